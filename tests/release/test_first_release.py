@@ -1,0 +1,84 @@
+"""What was written or stored with the first release keeps working."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+
+import torch_afdm as ta
+from tests.blocks import gaussian
+from tests.release import models, program, surface
+
+HERE = Path(__file__).parent
+RELEASED = json.loads((HERE / "surface.json").read_text())
+
+
+def breaks(released, now):
+    """Tell whether a call that fitted the released parameters could fail, or mean another thing."""
+    positional = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
+    defaults, known = {p[0]: p[2] for p in now}, {p[0] for p in released}
+    return (
+        [p[:2] for p in now[: len(positional)]] != [p[:2] for p in positional]
+        or not known <= defaults.keys()
+        or any(default not in (None, defaults[name]) for name, _, default in released)
+        or any(p[2] is None and "VAR" not in p[1] for p in now if p[0] not in known)
+    )
+
+
+@pytest.mark.parametrize(
+    ("now", "broken"),
+    [
+        (lambda a, b=1, d=3, *, c=2: 0, False),
+        (lambda a=0, b=1, c=2: 0, False),
+        (lambda a, d=3, b=1, *, c=2: 0, True),
+        (lambda a, *, b=1, c=2: 0, True),
+        (lambda a, b=5, *, c=2: 0, True),
+        (lambda a, b=1: 0, True),
+        (lambda a, b=1, *, c=2, d: 0, True),
+    ],
+)
+def test_a_break_is_noticed(now, broken):
+    released = surface.parameters(lambda a, b=1, *, c=2: 0)
+    assert breaks(released, surface.parameters(now)) == broken
+
+
+def test_names_and_signatures():
+    assert set(RELEASED["names"]["torch_afdm"]) <= set(ta.__all__)
+    now = surface.signatures()
+    released = RELEASED["signatures"]
+    assert [name for name in released if name not in now or breaks(released[name], now[name])] == []
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_flags_and_their_defaults(command):
+    now, released = surface.flags(command), RELEASED["flags"][command]
+    assert {flag: now.get(flag, "is gone") for flag in released} == released
+
+
+def test_a_program_gives_its_results(tmp_path):
+    found = program.results(tmp_path)
+    for name, parts in json.loads((HERE / "program.json").read_text()).items():
+        # Counts and quantiles pass through float32, which another processor may round otherwise.
+        slack = 2e-3 if name in ("counts", "scores", "ber", "llr") else 1e-5
+        for got, released in zip(found[name], parts, strict=True):
+            np.testing.assert_allclose(got, released, rtol=slack, atol=slack / 10, err_msg=name)
+
+
+@pytest.mark.parametrize("name", models.MAKERS)
+@torch.no_grad()
+def test_state_dicts_load_and_pickled_models_run(name):
+    stored = load_file(HERE / "models.safetensors")
+    state = {k.partition("/")[2]: v for k, v in stored.items() if k.startswith(f"{name}/")}
+    fresh = models.MAKERS[name]()
+    fresh.load_state_dict(state)
+    pickled = torch.load(HERE / "models.pt", weights_only=False)[name]  # Our own file.
+    for model in (fresh, pickled):
+        for dtype in (torch.complex128, torch.complex64):
+            output = model(models.INPUT.to(dtype))
+            expected = torch.view_as_complex(stored[name]).to(output)
+            torch.testing.assert_close(output, expected, atol=1e-3, rtol=0)
+    assert repr(pickled)
+    assert pickled(gaussian(5, 16, dtype=torch.complex64) / 4).isfinite().all()
