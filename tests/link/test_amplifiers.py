@@ -1,7 +1,11 @@
+import json
 import math
+import re
 
 import numpy as np
 import pytest
+import scipy.ndimage
+import scipy.signal
 import torch
 from torch.autograd import gradcheck
 from torch.testing import assert_close
@@ -106,3 +110,94 @@ def test_bad_captures_are_named():
         ta.MemoryPolynomialPA.fit(u, u * math.nan)
     with pytest.warns(UserWarning, match="aligned in time"):
         ta.MemoryPolynomialPA.fit(u, np.roll(u, 40))
+    with pytest.warns(UserWarning) as caught:
+        ta.MemoryPolynomialPA.fit(u, capture(seed=1))
+    assert "unexplained" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("pa", [ta.RappPA(), ta.RappPA(2.0, nominal_power=3.0, phase_order=3.0)])
+def test_backing_off_is_driving_softer(pa):
+    s, g = 3 * gaussian(200), 10 ** (-9 / 20)
+    assert_close(pa.at_backoff(9.0)(s), pa(g * s) / g)
+    assert_close(pa.at_backoff(4).at_backoff(5)(s), pa(g * s) / g)
+
+
+def test_only_backing_off_moves_the_phase_curve(cli):
+    def aclr(flags):
+        line = f"compare --designers conventional --blocks 200 --oversampling 4 --json {flags}"
+        return json.loads(cli(line).out)["designers"][0]["aclr_db"]
+
+    assert aclr("--ibo-db 30") == pytest.approx(24, abs=0.5)
+    # Both curves are of the fourth order, so the leakage falls by 4 dB for each dB.
+    assert aclr("--backoff-db 25") - aclr("--backoff-db 20") == pytest.approx(20, abs=0.3)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 0.03, 50.0])
+def test_units_do_not_change_the_amplifier(unit):
+    s = gaussian(200, dtype=torch.complex64)
+    assert_close(ta.RappPA(3.0, nominal_power=unit**2)(unit * s) / unit, ta.RappPA(3.0)(s))
+
+
+def narrow(factor, seed=0, samples=1000):
+    """Return periodic noise that fills one part in ``factor`` of the band."""
+    return scipy.signal.resample(gaussian(samples, seed=seed).numpy(), factor * samples) / 2
+
+
+def compressed(u):
+    return u * (1 - 0.1 * abs(u) ** 2)
+
+
+def delayed(signal, samples):
+    return np.fft.ifft(scipy.ndimage.fourier_shift(np.fft.fft(signal), samples))
+
+
+def nmse_db(pa, u, wanted):
+    return 20 * np.log10(
+        np.linalg.norm(pa(torch.from_numpy(u)).numpy() - wanted) / np.linalg.norm(wanted)
+    )
+
+
+@pytest.mark.parametrize("delay", [2, -2, 100, -37.5, 0.4, -0.3, 7.15, -0.1])
+@pytest.mark.parametrize("records", [1, 2])
+def test_fit_removes_the_captures_delay(delay, records, recwarn):
+    u = narrow(4)
+    late = delayed(compressed(u), delay) + 1e-3 * gaussian(len(u), seed=1).numpy()
+    pa = ta.MemoryPolynomialPA.fit(*(side[150:-150].reshape(records, -1) for side in (u, late)))
+    assert pa.delay + pa.latency == pytest.approx(delay, abs=0.005)
+    reports = [re.search("a delay of (.*) samples", str(w.message))[1] for w in recwarn]
+    assert reports == [f"{delay:.2f}"] * (abs(delay) > 0.25)
+    s = ta.AFDM()(qpsk(20, 64, dtype=torch.complex128)) / 3
+    assert_close(ta.evm_db(pa, s), ta.evm_db(compressed, s), atol=0.3, rtol=0)
+
+
+def test_an_aligned_amplifier_with_memory_keeps_its_own_timing(recwarn):
+    def amplifier(u):
+        return np.convolve(compressed(u), [1, 0.2, -0.03j])[: len(u)]
+
+    u, other = narrow(4), 0.8 * narrow(4, seed=1)
+    pa = ta.MemoryPolynomialPA.fit(u, amplifier(u) + 1e-3 * gaussian(len(u), seed=2).numpy())
+    assert nmse_db(pa, other, amplifier(other)) < -55
+    assert (pa.delay, len(recwarn)) == (0, 0)
+
+
+@pytest.mark.parametrize("taps", [8, 16])
+@pytest.mark.parametrize("echo", [0, 0.03])
+def test_the_fit_is_tame_outside_the_captures_band(taps, echo):
+    def amplifier(u):  # An echo from beyond the taps tempts the fit to extrapolate.
+        return compressed(u) + echo * np.roll(u, 22)
+
+    u, other = narrow(5), 0.8 * narrow(5, seed=1)
+    noise = 0.005 * gaussian(len(u), seed=2).numpy()
+    pa = ta.MemoryPolynomialPA.fit(u, amplifier(u) + noise, taps=taps)
+    assert nmse_db(pa, other, amplifier(other)) < (-29 if echo else -50)
+
+
+def test_too_little_oversampling_is_named_also_after_saving(recwarn):
+    u, s = narrow(5), ta.AFDM()(qpsk(2, 64))
+    fitted = ta.MemoryPolynomialPA.fit(u, compressed(u))
+    pa = ta.MemoryPolynomialPA(torch.ones(7, 8, dtype=torch.complex128), 1.0)
+    pa.load_state_dict(fitted.state_dict())
+    ta.evm_db(pa.at_backoff(15.0), s, oversampling=5)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="use oversampling 5"):
+        ta.Link(ta.AFDM(), pa=pa.at_backoff(15.0), oversampling=4).transmit(qpsk(64), 10.0)

@@ -1,7 +1,10 @@
 """The modified Rapp amplifier, and what any amplifier does to a block."""
 
+import copy
 import math
+import warnings
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -13,12 +16,14 @@ from torch_afdm.checks import (
     check_number,
     check_positive,
     common_shape,
+    holds_values,
 )
 from torch_afdm.waveform.metrics import decibels, safe_ratio
-from torch_afdm.waveform.spectral import decimate, fft, in_band, oversample, phasor, power
+from torch_afdm.waveform.spectral import advance, decimate, fft, in_band, oversample, phasor, power
 
-# Any differentiable map from complex [..., samples] to the same shape. If an output depends on
-# earlier inputs, the attribute ``memory`` says on how many.
+# Any differentiable map from complex [..., samples] to the same shape. It may have the attributes
+# ``memory``, the earlier inputs that an output depends on, and ``latency`` and
+# ``least_oversampling`` as MemoryPolynomialPA has them.
 Amplifier = Callable[[Tensor], Tensor]
 
 
@@ -26,15 +31,18 @@ class RappPA(nn.Module):
     """The modified Rapp amplifier, with unit gain for small signals. The defaults are the paper's.
 
     For an input of amplitude a, the gain is ``(1 + (a / A_sat)^(2p))^(-1 / (2p))`` and the phase
-    shift is ``kappa a^q / (1 + (a / A_phi)^q)``.
+    shift is ``kappa b^q / (1 + (b / A_phi)^q)``, where b is a over ``sqrt(nominal_power)``.
+
+    As in the paper, ``ibo_db`` moves the saturation alone. The phase curve stays, and keeps the
+    ACLR near 24 dB however large ``ibo_db`` is. To sweep the back-off, use :meth:`at_backoff`.
 
     Args:
         ibo_db: Input back-off in dB: ``A_sat^2`` over ``nominal_power``.
-        nominal_power: Mean input power that the back-off refers to, linear. It is never
+        nominal_power: Mean input power that both curves refer to, linear. It is never
             measured, so that no block's result depends on its neighbours.
         smoothness: p, at least 1.
         phase_gain: kappa, in radians. 0 turns AM/PM off.
-        phase_knee: A_phi, an amplitude.
+        phase_knee: A_phi, an amplitude over the nominal one.
         phase_order: q, at least 2.
 
     Example:
@@ -64,12 +72,27 @@ class RappPA(nn.Module):
         """Amplify complex samples of any shape."""
         check_complex("signal", s)
         # On a logarithmic scale neither curve can overflow, however deep the saturation.
-        level = (power(s) + torch.finfo(s.dtype).tiny ** 0.5).log()
-        saturation = self.nominal_power * 10 ** (self.ibo_db / 10)
-        drive = self.smoothness * (level - math.log(saturation))
+        level = (power(s) / self.nominal_power + torch.finfo(s.dtype).tiny ** 0.5).log()
+        drive = self.smoothness * (level - math.log(10 ** (self.ibo_db / 10)))
         gain = (nn.functional.logsigmoid(-drive) / (2 * self.smoothness)).exp()
         bend = torch.sigmoid(self.phase_order * (level / 2 - math.log(self.phase_knee)))
         return s * gain * phasor(self.phase_gain * self.phase_knee**self.phase_order * bend)
+
+    def at_backoff(self, backoff_db: float) -> Self:
+        """Return this amplifier driven softer: ``pa(g s) / g``, with ``g = 10^(-backoff_db / 20)``.
+
+        Both curves move, as they do in a real amplifier, and ``ibo_db`` grows by as much.
+
+        Example:
+            >>> RappPA().at_backoff(9.0).ibo_db
+            9.0
+        """
+        gain = 10 ** (-check_number("backoff_db", backoff_db, -100, 200) / 20)
+        softer = copy.deepcopy(self)
+        softer.ibo_db += backoff_db
+        softer.phase_knee /= gain
+        softer.phase_gain *= gain**self.phase_order
+        return softer
 
     def extra_repr(self) -> str:
         names = "ibo_db nominal_power smoothness phase_gain phase_knee phase_order"
@@ -94,11 +117,19 @@ def bussgang_gain(clean: Tensor, amplified: Tensor) -> Tensor:
 def amplify(pa: Amplifier, signal: Tensor, oversampling: int) -> Tensor:
     """Return the steady-state output ``[..., oversampling * n]`` for periodic blocks."""
     fine = oversample(signal, oversampling)
-    memory = getattr(pa, "memory", 0)
-    if not memory:
-        return pa(fine)
-    history = torch.cat([fine] * math.ceil(memory / fine.shape[-1]), -1)[..., -memory:]
-    return pa(torch.cat([history, fine], -1))[..., memory:]
+    if oversampling < (least := getattr(pa, "least_oversampling", 1)) and holds_values(signal):
+        warnings.warn(
+            f"at oversampling {oversampling} the signal is wider than the band that the amplifier "
+            f"was measured in, and its model is a guess there: use oversampling {least}",
+            stacklevel=1,
+        )
+    if memory := getattr(pa, "memory", 0):
+        history = torch.cat([fine] * math.ceil(memory / fine.shape[-1]), -1)[..., -memory:]
+        output = pa(torch.cat([history, fine], -1))[..., memory:]
+    else:
+        output = pa(fine)
+    latency = getattr(pa, "latency", 0)
+    return advance(output, latency) if latency else output
 
 
 def amplify_in_band(pa: Amplifier, signal: Tensor, oversampling: int) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,7 @@
 """An amplifier model fitted to measurements."""
 
+import copy
+import math
 import warnings
 from typing import Any, Self
 
@@ -16,10 +18,13 @@ from torch_afdm.checks import (
     check_positive,
     holds_values,
 )
+from torch_afdm.link.capture import aligned, bandwidth, bulk_delay
+from torch_afdm.link.regression import regress
 from torch_afdm.waveform.spectral import power
 
-# Samples in one step of the least-squares fit, which bounds its memory.
-_FIT_CHUNK = 2**16
+# A smaller fraction of a sample is the amplifier's own, and stays in the model as its latency.
+_OWN_DELAY = 0.25
+_MEASURED = ("delay", "latency", "bandwidth")
 
 
 class MemoryPolynomialPA(nn.Module):
@@ -32,10 +37,18 @@ class MemoryPolynomialPA(nn.Module):
     Args:
         coefficients: c, complex ``[order, taps]``.
         peak: The largest input amplitude that the model knows.
+
+    Attributes:
+        delay: By how many samples the captured output was late; :meth:`fit` removed that.
+        latency: The fraction of a sample by which the model's own output lags. The link and the
+            measures of a block remove it, as a receiver's timing would.
+        bandwidth: The width of the captured input, over its sample rate; None if unknown.
     """
 
     coefficients: Tensor
     peak: Tensor
+    delay = latency = 0.0
+    bandwidth: float | None = None
 
     def __init__(self, coefficients: Tensor, peak: float) -> None:
         super().__init__()
@@ -54,12 +67,15 @@ class MemoryPolynomialPA(nn.Module):
 
     @classmethod
     def fit(cls, pa_in: Any, pa_out: Any, order: int = 7, taps: int = 8) -> Self:
-        """Fit by least squares. The model works in the capture's own units; see :meth:`at_backoff`.
+        """Align two captures in time, and fit them with a ridge that is chosen from the data.
+
+        A delay between them, of either sign and whole or not, is removed with a warning. The model
+        works in the capture's own units; see :meth:`at_backoff`.
 
         Args:
             pa_in: Captured input: a complex tensor or array ``[samples]``, or ``[..., samples]``
-                for separate records.
-            pa_out: Captured output, aligned with it in time.
+                for separate records with one delay.
+            pa_out: Captured output, of the same shape.
             order: Highest power of the amplitude.
             taps: The present sample and ``taps - 1`` earlier ones.
         """
@@ -70,30 +86,39 @@ class MemoryPolynomialPA(nn.Module):
             raise ValueError(
                 f"pa_in has shape {list(given.shape)}, but pa_out has {list(wanted.shape)}"
             )
-        unknowns, length = order * taps, given.shape[-1]
-        if given[..., taps - 1 :].numel() < 2 * unknowns:
-            raise ValueError(f"pa_in has too few samples, {given.numel()}, for {unknowns} unknowns")
-        peak = float(given.abs().max())
-        # Each step reduces the equations so far to a triangle, with the outputs as last column.
-        triangle = given.new_zeros(0, unknowns + 1)
-        for inputs, outputs in zip(
-            given.reshape(-1, length), wanted.reshape(-1, length), strict=True
-        ):
-            for start in range(taps - 1, length, _FIT_CHUNK):
-                u = inputs[start - taps + 1 : start + _FIT_CHUNK] / peak
-                powers = torch.stack([u * u.abs() ** p for p in range(order)], -1)
-                terms = powers.unfold(0, taps, 1).flip(-1).flatten(1)
-                equations = torch.cat([terms, outputs[start : start + _FIT_CHUNK, None]], 1)
-                triangle = torch.linalg.qr(torch.cat([triangle, equations]), mode="r").R
-        solution = torch.linalg.pinv(triangle[:, :-1], rtol=1e-10) @ triangle[:, -1]
-        unexplained = power(triangle[:, :-1] @ solution - triangle[:, -1]).sum()
-        if (share := float(unexplained / power(triangle[:, -1]).sum())) > 0.1:
+        given, wanted = (side.reshape(-1, side.shape[-1]) for side in (given, wanted))
+        _check_enough(given, order, taps)
+        peak, lag = float(given.abs().max()), bulk_delay(given, wanted)
+
+        def attempt(delay: float) -> tuple[float, Tensor, float]:
+            inputs, outputs = aligned(given / peak, wanted, delay)
+            _check_enough(inputs, order, taps)
+            return delay, *regress(inputs, outputs, order, taps)
+
+        delay, coefficients, unexplained = attempt(round(lag))
+        if abs(lag - delay) >= _OWN_DELAY and (other := attempt(lag))[2] < 2 * unexplained:
+            delay, coefficients, unexplained = other
+        if delay:
             warnings.warn(
-                f"the fit leaves {share:.0%} of the output's power unexplained: "
-                "are pa_in and pa_out aligned in time?",
+                f"pa_in and pa_out are not aligned in time: the fit removed a delay of {lag:.2f} "
+                f"samples, by which pa_out is {'late' if delay > 0 else 'early'}",
                 stacklevel=2,
             )
-        return cls(solution.reshape(order, taps), peak)
+        if unexplained > 0.1:
+            warnings.warn(
+                f"the fit leaves {unexplained:.0%} of the output's power unexplained: are pa_in "
+                "and pa_out one capture, at one sample rate and carrier?",
+                stacklevel=2,
+            )
+        pa = cls(coefficients, peak)
+        pa.delay, pa.latency, pa.bandwidth = float(delay), round(lag - delay, 3), bandwidth(given)
+        return pa
+
+    @property
+    def least_oversampling(self) -> int:
+        """The oversampling at which a signal fits into the band that the capture excited."""
+        # The band that holds 99% of the power is a little narrower than the channel.
+        return math.ceil(0.95 / self.bandwidth) if self.bandwidth and self.memory else 1
 
     def at_backoff(self, ibo_db: float) -> Self:
         """Return this amplifier rescaled for signals of unit mean power, as ``Link`` sends them.
@@ -107,7 +132,10 @@ class MemoryPolynomialPA(nn.Module):
         amplitudes = torch.linspace(0, 0.5, 64, dtype=torch.float64, device=coefficients.device)
         curve = sum(row.sum() * amplitudes ** (p + 1) for p, row in enumerate(coefficients))
         gain = (amplitudes * curve).sum() / amplitudes.square().sum()
-        return type(self)(coefficients * peak / gain, peak)
+        rescaled = copy.deepcopy(self)
+        rescaled.coefficients = torch.view_as_real(coefficients * peak / gain)
+        rescaled.peak = rescaled.coefficients.new_tensor(peak)
+        return rescaled
 
     def forward(self, s: Tensor) -> Tensor:
         """Amplify complex ``[..., samples]``, starting from rest."""
@@ -132,6 +160,28 @@ class MemoryPolynomialPA(nn.Module):
 
     def extra_repr(self) -> str:
         return f"order={len(self.coefficients)}, taps={self.memory + 1}"
+
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.bandwidth is not None:
+            values = [getattr(self, name) for name in _MEASURED]
+            destination[f"{prefix}measured"] = torch.tensor(values, dtype=torch.float64)
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *rest: Any) -> None:
+        """Only a fitted model has measurements, and none that release 0.1 saved."""
+        if f"{prefix}coefficients" in state_dict:
+            measured = state_dict.pop(f"{prefix}measured", None)
+            values = (0.0, 0.0, None) if measured is None else measured.tolist()
+            vars(self).update(zip(_MEASURED, values, strict=True))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _check_enough(given: Tensor, order: int, taps: int) -> None:
+    if given[:, taps - 1 :].numel() < 2 * order * taps:
+        raise ValueError(
+            f"pa_in has too few samples in common with pa_out, {given.numel()}, for "
+            f"{order * taps} unknowns"
+        )
 
 
 def _capture(name: str, samples: Any) -> Tensor:

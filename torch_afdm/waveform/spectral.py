@@ -53,6 +53,12 @@ def oversample(signal: Tensor, factor: int) -> Tensor:
     return ifft(torch.cat([low, spectrum[..., positive:]], -1))
 
 
+def advance(signal: Tensor, samples: float) -> Tensor:
+    """Return periodic blocks ``[..., n]`` earlier by any fraction or number of samples."""
+    turns = samples * torch.fft.fftfreq(signal.shape[-1], dtype=torch.float64, device=signal.device)
+    return ifft(fft(signal) * phasor(2 * math.pi * turns).to(signal))
+
+
 def in_band(spectrum: Tensor, n: int) -> Tensor:
     """Return bins -n/2 to n/2 - 1 of a longer DFT, in DFT order."""
     return torch.cat([spectrum[..., : (n + 1) // 2], spectrum[..., -(n // 2) :]], -1)
