@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torch_afdm as ta
 from tests.blocks import DEVICES, angles, gaussian, problem, qpsk
+from torch_afdm.design.objective import Objective
 
 N = 16
 PLAIN = problem(
@@ -98,7 +99,6 @@ def test_modes_and_copies(module):
         pickle.loads(pickle.dumps(module)),
         nn.Sequential(nn.Identity(), module),
     ):
-        twin.load_state_dict(twin.state_dict())
         assert_close(twin(x), expected)
     assert value_and_gradient(module, x)[1].isfinite().all()
 
@@ -129,6 +129,27 @@ def test_devices(module, device):
     assert {tensor.device.type for tensor in tensors} == {device}
     if device != "meta":
         assert_close(output.cpu(), expected)
+
+
+@pytest.mark.parametrize("task", [PLAIN, AMPLIFIED])
+def test_the_line_search_makes_its_tensors_on_the_device_of_the_input(task, monkeypatch):
+    """The meta device has no values to search with. As the default, it spoils any stray tensor."""
+    solver, x = ta.NMLSSPG(task, 12, armijo=0.9), gaussian(6, N)
+    expected, sizes, select = solver(x), [], Objective.select
+    monkeypatch.setattr(Objective, "select", lambda o, rows: sizes.append(rows) or select(o, rows))
+    with torch.device("meta"):
+        assert torch.equal(solver(x), expected)
+    assert len(sizes) > 12
+    assert any(torch.is_tensor(rows) for rows in sizes)  # Some blocks backtracked alone.
+
+
+def test_a_state_dict_restores_another_instance(request, module):
+    other, x = MODULES[request.node.callspec.params["module"]](), gaussian(3, N)
+    for weights in module.parameters():
+        weights.data += angles(*weights.shape).float()
+    assert torch.equal(other(x), module(x)) == (not list(module.parameters()))
+    other.load_state_dict(module.state_dict())
+    assert torch.equal(other(x), module(x))
 
 
 def test_state_dict_carries_the_weights():

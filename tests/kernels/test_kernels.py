@@ -15,6 +15,7 @@ from torch.testing import assert_close
 import torch_afdm as ta
 from tests.blocks import angles, gaussian, problem, qpsk
 from torch_afdm.design import compiled
+from torch_afdm.design.terms import Sidelobes, SmoothPAPR
 from torch_afdm.kernels import elementary, lanes
 
 
@@ -156,3 +157,40 @@ def test_the_problems_compiled_backward_agrees_with_torch(shape, acf):
     (name, fast), (_, exact) = derivatives(x.cfloat()), derivatives(x)
     assert name == "PrecomputedBackward"
     assert all((a - b).norm() < 1e-4 * b.norm() for a, b in zip(fast, exact, strict=True))
+
+
+class Steeper(Sidelobes):
+    def value(self, s, origin):
+        return super().value(s, origin) ** 2
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        [SmoothPAPR(20, 4)],
+        [SmoothPAPR(3, 1)],
+        [SmoothPAPR(20, 1), SmoothPAPR(20, 1)],
+        [Sidelobes("aperiodic", None)],
+        [Sidelobes("periodic", torch.arange(63.0))],
+        [Steeper("periodic", None)],
+    ],
+)
+def test_a_term_is_not_taken_for_its_namesake(terms):
+    class Own(ta.Problem):
+        def _terms(self):
+            return [(torch.tensor(1 / len(terms)), term) for term in terms]
+
+    task, x = Own(ta.AFDM()), qpsk(64, 64)
+    solution = ta.NMLSSPG(task, 5).solve(x)
+    signals = [task.afdm(x, theta) for theta in (solution.theta, None)]
+    expected = terms[0].value(signals[0], None) / terms[0].value(signals[1], None)
+    assert_close(solution.value, expected, atol=1e-4, rtol=0)
+    assert_close(task(x, solution.theta.requires_grad_()), expected, atol=1e-4, rtol=0)
+    with torch.no_grad():
+        assert_close(ta.load_predictor(task)(x), ta.load_predictor(task, backend="torch")(x))
+
+
+def test_without_the_jit_all_runs_in_torch(python, tmp_path):
+    np.save(tmp_path / "x.npy", qpsk(5, 64))
+    command = "-m torch_afdm design x.npy -o out.npz --method predictor+solver:2"
+    assert "in torch" in python(*command.split(), NUMBA_DISABLE_JIT="1").out

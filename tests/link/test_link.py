@@ -68,3 +68,16 @@ def test_unwise_settings_are_named():
         ta.Link(ta.AFDM(), channel=FADING, prefix=1).transmit(qpsk(64), 10.0)
     with pytest.raises(ValueError, match="symbols has 32 entries"):
         ta.Link(ta.AFDM())(torch.zeros(64), 10.0)
+
+
+@pytest.mark.parametrize("level", [10, 2, 0.1])
+def test_symbols_of_another_power_are_named(level):
+    with pytest.warns(UserWarning, match=f"unit mean power, but these have {level}:"):
+        ta.Link(ta.AFDM()).transmit(level**0.5 * qpsk(64), 10.0)
+
+
+def test_chance_and_empty_subcarriers_are_no_fault(recwarn):
+    link, sparse = ta.Link(ta.AFDM(8)), qpsk(500, 8) * (torch.arange(8) < 2)
+    for x in (*ta.Constellation("256qam").sample(200, 8, generator=seeded()), sparse, 2 * sparse):
+        link.transmit(x, 10.0)
+    assert not recwarn

@@ -1,4 +1,6 @@
+import json
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -72,3 +74,35 @@ def test_cfar_window():
         ta.ca_cfar(torch.ones(16))
     with pytest.raises(TypeError, match="real tensor of powers"):
         ta.ca_cfar(gaussian(32))
+
+
+@pytest.mark.parametrize(
+    ("n", "c1"), [(63, None), (64, 0.0371), (15, -0.21), (64, None), (9, 1 / 3)]
+)
+def test_the_filter_has_a_peak_of_one_at_every_delay(n, c1):
+    afdm, s = ta.AFDM(n, c1), gaussian(n)
+    shifts = np.stack([reference.channel(n, afdm.c1, [1], [d], [0]) @ s.numpy() for d in range(n)])
+    targets = ta.Paths(torch.ones(n, 1, dtype=s.dtype), torch.arange(n)[:, None], 0)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        output = ta.matched_filter(ta.echo(afdm, s, targets), s, afdm=afdm) / s.norm() ** 2
+    np.testing.assert_allclose(output, shifts @ shifts.conj().T / float(s.norm()) ** 2, atol=1e-12)
+    np.testing.assert_allclose(output.diagonal(), 1)
+    assert_close(ta.ambiguity(s, [0.0], afdm=afdm)[0], output[0])
+    assert bool(said) != np.allclose(shifts[3], s.roll(3))
+
+
+@pytest.mark.parametrize("flags", ["--n 63", "--c1 0.0371"])
+def test_detection_does_not_depend_on_the_prefix_being_cyclic(cli, flags):
+    said = cli(f"cfar {flags} --snr-db 20 --designers conventional --max-blocks 2000 --json")
+    [pd] = [p for p in json.loads(said.out)["points"] if p["measure"] == "pd"]
+    assert pd["rate"] == pytest.approx(0.88, abs=0.04)
+    assert said.err.count("not those that the radar sees") == 1
+
+
+def test_a_problem_names_the_c1_that_makes_its_acf_the_radars(recwarn):
+    ta.Problem(ta.AFDM(63), papr_weight=1.0)
+    ta.Problem(ta.AFDM(63), acf="aperiodic")
+    ta.Problem(ta.AFDM(63, 3 / 63))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="not those that the radar sees.* c1 = 3/63"):
+        ta.Problem(ta.AFDM(63))

@@ -83,3 +83,18 @@ def test_learnable_points_get_gradients_and_keep_unit_power():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_samples_are_drawn_on_the_generators_device_and_then_moved():
+    indices = []
+
+    class Watch(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function is torch.Tensor.__getitem__:
+                indices.append(args[1].device.type)
+            return function(*args, **kwargs or {})
+
+    constellation = ta.Constellation("16qam").to("meta")
+    with Watch():
+        assert constellation.sample(3, generator=torch.Generator()).is_meta
+    assert indices == ["meta"]

@@ -27,6 +27,7 @@ _COLUMNS = {
     "objective": ("objective", ".3f"),
     "papr_db": ("PAPR dB", ".2f"),
     "papr_4x_db": ("PAPR 4x dB", ".2f"),
+    "papr_stream_db": ("as a stream", ".2f"),
     "sidelobes_db": ("sidelobes dB", ".2f"),
     "microseconds": ("us/block", ".2f"),
     "side_information_bits": ("side bits", "d"),

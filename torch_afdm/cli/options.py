@@ -1,6 +1,7 @@
 """The flags that several commands share, and what they build."""
 
 import inspect
+import logging
 import warnings
 
 import torch
@@ -10,7 +11,7 @@ from torch import nn
 from torch_afdm.angles import parse_angle
 from torch_afdm.checks import check_integer
 from torch_afdm.cli.flags import Parser, numbers, verbatim
-from torch_afdm.design.baselines import GPS, PerSlot
+from torch_afdm.design.baselines import GPS, PerSlot, for_problem
 from torch_afdm.design.combined import WarmStart, unwrapped
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
@@ -46,7 +47,19 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
     flag("lag_weights", [verbatim], None, "Linear weights of lags 1 to n-1; equal if unset.")
     flag("oversampling", int, 1, "Rate of the peaks and the amplifier, over the sample rate.")
     flag("distortion_weight", float, 0.0, "Rho, the weight of the amplifier's distortion, 0 to 1.")
-    flag("ibo_db", float | None, None, "Input back-off in dB; the amplifier is linear if unset.")
+    flag(
+        "ibo_db",
+        float | None,
+        None,
+        "Input back-off in dB; the amplifier is linear if unset. As in the paper, it leaves the "
+        "phase curve of Rapp's model where it is.",
+    )
+    flag(
+        "backoff_db",
+        float | None,
+        None,
+        "Drive the amplifier this many dB softer, phase curve too: for sweeps of the back-off.",
+    )
     flag(
         "pa_input",
         str | None,
@@ -100,7 +113,13 @@ def fit_amplifier(pa_input: str | None, pa_output: str | None) -> MemoryPolynomi
     """Return the amplifier fitted to two captures."""
     if not (pa_input and pa_output):
         raise ValueError("a measured amplifier needs both pa_input and pa_output")
-    return MemoryPolynomialPA.fit(read_samples(pa_input), read_samples(pa_output))
+    pa = MemoryPolynomialPA.fit(read_samples(pa_input), read_samples(pa_output))
+    logging.getLogger(__name__).info(
+        "fitted the amplifier: a delay of %.2f samples, and a bandwidth of %.2f sample rates",
+        round(pa.delay + pa.latency, 2) + 0.0,
+        pa.bandwidth,
+    )
+    return pa
 
 
 def build_predictor(args: Namespace, problem: Problem, backend: str) -> nn.Module:
@@ -144,13 +163,14 @@ def describe(problem: Problem, args: Namespace) -> dict[str, object]:
 
 def _amplifier(args: Namespace) -> Amplifier | None:
     measured = args.pa_input or args.pa_output
-    if args.ibo_db is None:
+    if args.ibo_db is None and args.backoff_db is None:
         if measured or args.distortion_weight:
-            raise ValueError("the amplifier needs a back-off: give --ibo-db")
+            raise ValueError("the amplifier needs a back-off: give --ibo-db or --backoff-db")
         return None
+    ibo_db, backoff_db = args.ibo_db or 0.0, args.backoff_db or 0.0
     if measured:
-        return fit_amplifier(args.pa_input, args.pa_output).at_backoff(args.ibo_db)
-    return RappPA(args.ibo_db)
+        return fit_amplifier(args.pa_input, args.pa_output).at_backoff(ibo_db + backoff_db)
+    return RappPA(ibo_db).at_backoff(backoff_db)
 
 
 def _designer(
@@ -170,9 +190,13 @@ def _designer(
                 problem, int(digits or args.max_iter), not args.last_iterate, args.backend
             )
         if kind == "gps":
-            return GPS(problem.afdm, int(digits or min(8, problem.n)), problem.oversampling)
+            return for_problem(
+                GPS(problem.afdm, int(digits or min(8, problem.n)), problem.oversampling), problem
+            )
         if kind == "per-slot":
-            return PerSlot(problem.afdm, int(digits or 16), problem.oversampling)
+            return for_problem(
+                PerSlot(problem.afdm, int(digits or 16), problem.oversampling), problem
+            )
     raise ValueError(f"the designer {name!r} is unknown: use {DESIGNER_HELP}")
 
 

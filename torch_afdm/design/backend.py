@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-from collections.abc import Sequence
 from types import ModuleType
 
 import torch
@@ -12,11 +11,11 @@ BACKENDS = ("auto", "torch", "numba")
 KERNEL_TERMS = ("papr", "sidelobes")
 
 
-def uses_kernel(backend: str, terms: Sequence[str], x: Tensor, obstacle: str | None = None) -> bool:
+def uses_kernel(backend: str, x: Tensor, obstacle: str | None) -> bool:
     """Tell whether the kernel runs. ``obstacle`` is the caller's own reason why it cannot."""
     if backend == "torch":
         return False
-    obstacle = obstacle or _obstacle(terms, x)
+    obstacle = obstacle or _obstacle(x)
     if obstacle and backend == "numba":
         raise ValueError(f"backend='numba' cannot run, since {obstacle}; use backend='auto'")
     return not obstacle
@@ -28,7 +27,7 @@ def kernels() -> ModuleType:
     return importlib.import_module("torch_afdm.design.compiled")
 
 
-def _obstacle(terms: Sequence[str], x: Tensor) -> str | None:
+def _obstacle(x: Tensor) -> str | None:
     if x.dtype != torch.complex64:
         return f"the symbols are {x.dtype}, not complex64"
     if not x.is_cpu:
@@ -36,7 +35,9 @@ def _obstacle(terms: Sequence[str], x: Tensor) -> str | None:
     n = x.shape[-1]
     if n & (n - 1):
         return f"n={n} is not a power of two"
-    for name in terms:
-        if name not in KERNEL_TERMS:
-            return f"the kernels lack the {name} term"
-    return None
+    return "NUMBA_DISABLE_JIT is set" if _is_disabled() else None
+
+
+@functools.cache
+def _is_disabled() -> bool:
+    return bool(importlib.import_module("numba").config.DISABLE_JIT)

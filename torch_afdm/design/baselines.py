@@ -1,43 +1,58 @@
 """The paper's two baselines. Both replace c2, and the receiver must be told how."""
 
+import copy
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_afdm.checks import check_blocks, check_integer
+from torch_afdm.design.problem import Problem, check_problem, spare_pilots
 from torch_afdm.exact import ExactModule
 from torch_afdm.waveform.afdm import AFDM, exact_phase
 from torch_afdm.waveform.metrics import papr_db
 
-# A candidate must win by this many dB, so that rounding never decides between equal peaks.
-_MARGIN_DB = 1e-4
+# A candidate must win by this much, so that rounding never decides between equal ones.
+_MARGIN = 1e-4
 
 
 class _Selection(ExactModule):
-    """A designer that tries a few alternatives for c2 and keeps the one with the lowest PAPR."""
+    """A designer that tries a few alternatives for c2 and keeps the best."""
 
     _settings = ("afdm", "oversampling", "side_information_bits")
 
-    def __init__(self, afdm: AFDM, oversampling: int, side_information_bits: int) -> None:
+    def __init__(
+        self, afdm: AFDM, oversampling: int, side_information_bits: int, problem: Problem | None
+    ) -> None:
         super().__init__()
         self.afdm = afdm
         self.oversampling = check_integer("oversampling", oversampling, 1)
         self.side_information_bits = side_information_bits
+        if problem is not None:
+            if repr(check_problem(problem).afdm) != repr(afdm):
+                raise ValueError(f"the problem has {problem.afdm}, but the modulator is {afdm}")
+            self.problem = problem
 
     def forward(self, x: Tensor) -> Tensor:
         """Return rotations ``[..., n]`` in ``[-pi, pi]`` for symbols ``[..., n]``."""
         check_blocks("symbols", x, self.afdm.n)
         x = x.detach()
-        best = self._first().to(x.real).expand(x.shape)
-        lowest = papr_db(self.afdm(x, best), self.oversampling)
+        best, lowest = self._judged(x, self._first().to(x.real).expand(x.shape))
         for index in range(self._alternatives):
-            theta = self._alternative(best, index)
-            peak = papr_db(self.afdm(x, theta), self.oversampling)
-            better = peak < lowest - _MARGIN_DB
+            theta, cost = self._judged(x, self._alternative(best, index))
+            better = cost < lowest - _MARGIN
             best = torch.where(better.unsqueeze(-1), theta, best)
-            lowest = torch.where(better, peak, lowest)
+            lowest = torch.where(better, cost, lowest)
         return best.contiguous()
+
+    def _judged(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a candidate as it would be sent, and its cost."""
+        problem, oversampling = getattr(self, "problem", None), self.oversampling
+        if problem is not None:
+            theta, oversampling = spare_pilots(problem, theta), problem.oversampling
+            if not wants_peaks_alone(problem):
+                return theta, problem(x, theta)
+        return theta, papr_db(self.afdm(x, theta), oversampling)
 
     def extra_repr(self) -> str:
         return f"alternatives={self._alternatives}, oversampling={self.oversampling}"
@@ -61,10 +76,14 @@ class GPS(_Selection):
         afdm: The modulator.
         groups: V. It is also ``side_information_bits``, per block.
         oversampling: The rate, over the sample rate, at which the candidates' peaks are compared.
+        problem: If given, its objective judges the candidates in place of that PAPR, and its
+            pilots stay untouched. Its other bounds do not apply.
     """
 
-    def __init__(self, afdm: AFDM, groups: int = 4, oversampling: int = 1) -> None:
-        super().__init__(afdm, oversampling, check_integer("groups", groups, 1, afdm.n))
+    def __init__(
+        self, afdm: AFDM, groups: int = 4, oversampling: int = 1, *, problem: Problem | None = None
+    ) -> None:
+        super().__init__(afdm, oversampling, check_integer("groups", groups, 1, afdm.n), problem)
         self._alternatives = groups
         m = torch.arange(afdm.n)
         undo_c2 = exact_phase(-afdm.c2, m.square().tolist())
@@ -88,11 +107,19 @@ class PerSlot(_Selection):
         afdm: The modulator.
         candidates: U. ``side_information_bits`` is its binary logarithm, rounded up.
         oversampling: The rate, over the sample rate, at which the candidates' peaks are compared.
+        problem: As for :class:`GPS`.
     """
 
-    def __init__(self, afdm: AFDM, candidates: int = 8, oversampling: int = 1) -> None:
+    def __init__(
+        self,
+        afdm: AFDM,
+        candidates: int = 8,
+        oversampling: int = 1,
+        *,
+        problem: Problem | None = None,
+    ) -> None:
         self._alternatives = check_integer("candidates", candidates, 1, 4096) - 1
-        super().__init__(afdm, oversampling, self._alternatives.bit_length())
+        super().__init__(afdm, oversampling, self._alternatives.bit_length(), problem)
         self._step = exact_phase((math.sqrt(5) - 1) / 2, (m * m for m in range(afdm.n)))
 
     def _first(self) -> Tensor:
@@ -100,6 +127,29 @@ class PerSlot(_Selection):
 
     def _alternative(self, best: Tensor, index: int) -> Tensor:
         return _wrapped((index + 1) * self._step).to(best)
+
+
+def wants_peaks_alone(problem: Problem) -> bool:
+    """Tell whether the objective only stands in for the PAPR, which a selection can use itself."""
+    return problem._obstacle is None and [term.name for _, term in problem._terms()] == ["papr"]
+
+
+def lacks_problem(designer: nn.Module | None) -> bool:
+    """Tell whether a designer is a baseline that chooses by PAPR, whatever the others solve."""
+    return isinstance(designer, _Selection) and not hasattr(designer, "problem")
+
+
+def for_problem(designer: nn.Module | None, problem: Problem) -> nn.Module | None:
+    """Return a baseline set to solve ``problem`` if it has none; any other designer as it is."""
+    if not lacks_problem(designer):
+        return designer
+    assert isinstance(designer, _Selection)
+    pilots = bool((torch.as_tensor(problem.theta_safe) == 0).any())
+    if wants_peaks_alone(problem) and not pilots and designer.oversampling >= problem.oversampling:
+        return designer
+    designer = copy.deepcopy(designer)
+    designer.problem = problem
+    return designer
 
 
 def _wrapped(angle: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from torch_afdm.design.problem import Problem, check_problem
+from torch_afdm.design.problem import Problem, check_problem, spare_pilots
 
 
 class WarmStart(nn.Module):
@@ -30,6 +30,11 @@ class WarmStart(nn.Module):
         """The problem of the second designer, which has the last word."""
         return self.second.problem  # type: ignore[return-value]
 
+    @property
+    def side_information_bits(self) -> int:
+        """What the second designer tells the receiver per block."""
+        return getattr(self.second, "side_information_bits", 0)
+
     def forward(self, x: Tensor) -> Tensor:
         """Return rotations ``[..., n]`` in radians for symbols ``[..., n]``."""
         return self.second(x, self.first(x))
@@ -37,6 +42,8 @@ class WarmStart(nn.Module):
 
 class Bounded(nn.Module):
     """Hold any module to a problem's bounds, so that it competes on equal terms.
+
+    One that tells the receiver its rotations is held only to the bounds of zero.
 
     Args:
         network: A module from symbols ``[..., n]`` to rotations ``[..., n]`` in radians.
@@ -47,9 +54,17 @@ class Bounded(nn.Module):
         super().__init__()
         self.network, self.problem = network, check_problem(problem)
 
+    @property
+    def side_information_bits(self) -> int:
+        """What the network tells the receiver per block."""
+        return getattr(self.network, "side_information_bits", 0)
+
     def forward(self, x: Tensor, theta0: Tensor | None = None) -> Tensor:
         """Return the network's rotations, clipped. ``theta0`` is passed on if given."""
-        return self.problem.project(self.network(x) if theta0 is None else self.network(x, theta0))
+        theta = self.network(x) if theta0 is None else self.network(x, theta0)
+        if self.side_information_bits:
+            return spare_pilots(self.problem, theta)
+        return self.problem.project(theta)
 
 
 def unwrapped(designer: nn.Module) -> nn.Module:

@@ -26,7 +26,7 @@ from torch_afdm.design.objective import Objective, Precomputed
 from torch_afdm.design.terms import Distortion, Sidelobes, SmoothPAPR, Term
 from torch_afdm.exact import ExactModule
 from torch_afdm.link.amplifier import Amplifier
-from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.afdm import AFDM, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING
 
 MAX_OVERSAMPLING = 64
@@ -34,6 +34,7 @@ MAX_OVERSAMPLING = 64
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**17, 2**24
 # Symbols in a batch from which its backward pass is worth loading the kernel.
 _KERNEL_SYMBOLS = 2**12
+UNSEEN_SIDELOBES = "the periodic ACF's sidelobes are not those that the radar sees"
 
 
 class Problem(ExactModule):
@@ -106,7 +107,8 @@ class Problem(ExactModule):
         nearest = self._bounds64.float()
         lower = nearest.nextafter(torch.zeros_like(nearest))
         self._bounds32 = torch.where(nearest > self._bounds64, lower, nearest)
-        self._term_names = tuple(term.name for _, term in self._terms())
+        if acf == "periodic" and any(isinstance(term, Sidelobes) for _, term in self._terms()):
+            warn_unless_cyclic(afdm, UNSEEN_SIDELOBES)
 
     def forward(self, x: Tensor, theta: Tensor) -> Tensor:
         """Return the objective ``[...]``, which is 1 at theta = 0. The bounds are not applied.
@@ -124,7 +126,7 @@ class Problem(ExactModule):
         if not wanted or is_transformed():
             return self._objective(x).value(theta)
         worthwhile = holds_values(x) and not x.requires_grad and x.numel() >= _KERNEL_SYMBOLS
-        if worthwhile and uses_kernel("auto", self._term_names, x):
+        if worthwhile and uses_kernel("auto", x, self._obstacle):
             found = self._kernels.differentiate(x, theta.detach())
             return Precomputed.apply(theta, x, *found, self._objective)
         return self._objective(x).differentiable_value(theta)
@@ -155,7 +157,7 @@ class Problem(ExactModule):
         if self.pa is not None:
             terms.append((self.distortion_weight, Distortion(self.pa, self.oversampling)))
         return [
-            (torch.as_tensor(weight, dtype=torch.float64), term)
+            (torch.as_tensor(weight, dtype=torch.float64, device=self._bounds64.device), term)
             for weight, term in terms
             if isinstance(weight, Tensor) or weight
         ]
@@ -175,6 +177,20 @@ class Problem(ExactModule):
             rows = slice(start, start + size)
             weighted = [(weight[rows], term) for weight, term in terms]
             yield Objective.of(self.afdm, x[rows], weighted), bounds[rows], theta[rows]
+
+    @functools.cached_property
+    def _obstacle(self) -> str | None:
+        """Why the kernels, which read the problem's own settings, cannot compute its terms."""
+        compiled = [
+            SmoothPAPR(self.mu, self.oversampling),
+            Sidelobes(self.acf, self._unit_lag_weights()),
+        ]
+        for _, term in self._terms():
+            twin = next((own for own in compiled if _is_twin(own, term)), None)
+            if twin is None:
+                return f"the kernels lack the {term.name} term as this problem has it"
+            compiled.remove(twin)
+        return None
 
     @functools.cached_property
     def _kernels(self) -> Any:
@@ -219,6 +235,19 @@ def check_problem(problem: Problem) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, but is of type {type(problem).__name__}")
     return problem
+
+
+def spare_pilots(problem: Problem, theta: Tensor) -> Tensor:
+    """Return rotations ``[..., n]`` with zeros wherever the problem's bound is zero."""
+    bounds = torch.as_tensor(problem.theta_safe, dtype=torch.float64, device=theta.device)
+    return theta.masked_fill(bounds == 0, 0)
+
+
+def _is_twin(term: Term, other: Term) -> bool:
+    def settings(term: Term) -> dict[str, Any]:
+        return {k: v.tolist() if isinstance(v, Tensor) else v for k, v in vars(term).items()}
+
+    return type(term) is type(other) and settings(term) == settings(other)
 
 
 def _number_or_tensor(name: str, value: float | Tensor, high: float) -> float | Tensor:

@@ -113,7 +113,7 @@ class NMLSSPG(nn.Module):
         super().__setattr__(name, value)
 
     def _is_compiled(self, x: Tensor) -> bool:
-        return uses_kernel(self.backend, self.problem._term_names, x)
+        return uses_kernel(self.backend, x, self.problem._obstacle)
 
     def _solve(self, x: Tensor, theta0: Tensor | None) -> Solution:
         problem = self.problem

@@ -31,6 +31,11 @@ class Term:
     name: str
     closed_form = False
 
+    def __init_subclass__(cls) -> None:
+        if "value" in vars(cls) and "value_and_gradient" not in vars(cls):
+            # The parent's gradient is that of the parent's value.
+            cls.value_and_gradient, cls.closed_form = Term.value_and_gradient, False  # type: ignore[method-assign]
+
     def value(self, s: Tensor, origin: Origin) -> Tensor:
         """Return the term, non-negative ``[...]``, for blocks ``[..., n]`` of unit mean power."""
         raise NotImplementedError

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_afdm.evaluation.designers import Designers, as_layers, describe, identify
+from torch_afdm.evaluation.designers import Designers, as_layers, describe, identify, warn_if_unfair
 from torch_afdm.evaluation.monte_carlo import Experiment, Measure, Task, check_snrs
 from torch_afdm.evaluation.results import Sweep
 from torch_afdm.link.amplifier import Amplifier
@@ -73,6 +73,7 @@ def measure_ber(
         "ber", list(designers), afdm.n, settings, target_errors, max_blocks, seed
     )
     with as_layers(designers, afdm) as layers:
+        warn_if_unfair(designers)
         links = [
             Link(
                 layer,

@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 
 from torch_afdm.checks import check_choice, check_integer
+from torch_afdm.design.baselines import for_problem
 from torch_afdm.design.layer import PerturbedAFDM
-from torch_afdm.design.problem import Problem
-from torch_afdm.evaluation.designers import Designers, as_layers
+from torch_afdm.design.problem import UNSEEN_SIDELOBES, Problem
+from torch_afdm.evaluation.designers import Designers, as_layers, check_designers
 from torch_afdm.evaluation.results import Score
 from torch_afdm.link.amplifier import aclr_db, evm_db
 from torch_afdm.seeds import stream
+from torch_afdm.waveform.afdm import framed, warn_unless_cyclic
 from torch_afdm.waveform.constellation import Constellation, warn_if_unsafe
-from torch_afdm.waveform.metrics import decibels, papr_db, sidelobes
+from torch_afdm.waveform.metrics import decibels, papr_db, sidelobes, stream_papr_db
 
 _BATCH_SYMBOLS = 2**17
 
@@ -36,7 +38,8 @@ def compare(
 
     Args:
         problem: Gives the modulator, the objective and any amplifier.
-        designers: By name; None is conventional AFDM.
+        designers: By name; None is conventional AFDM. A baseline without a problem of its own
+            chooses by this one's objective.
         constellation: QPSK by default.
         blocks: How many. The PAPR at CCDF 1e-2 needs some thousands.
         seed: Of the blocks.
@@ -55,6 +58,10 @@ def compare(
     constellation = Constellation("qpsk") if constellation is None else constellation
     warn_if_unsafe(problem.theta_safe, constellation.safe_angle, constellation.name)
     size = max(1, _BATCH_SYMBOLS // problem.n)
+    if problem.acf == "periodic":
+        warn_unless_cyclic(problem.afdm, UNSEEN_SIDELOBES)
+    check_designers(designers)
+    designers = {name: for_problem(designer, problem) for name, designer in designers.items()}
     with as_layers(designers, problem.afdm) as layers:
         records = {name: _Record(name, layer, problem) for name, layer in layers.items()}
         for index, start in enumerate(range(0, blocks, size)):
@@ -94,6 +101,9 @@ class _Record:
         if excess > 1e-5 and not self.layer.side_information_bits:
             warnings.warn(f"{self.name} leaves the problem's bounds", stacklevel=3)
         values = {"objective": problem(x, theta), "papr": papr_db(s), "papr_4x": papr_db(s, 4)}
+        values["stream"] = stream_papr_db(
+            framed(problem.afdm, s, problem.n // 4, problem.acf), s, 4
+        )
         if problem.pa is not None:
             expected = s if self.layer.side_information_bits else problem.afdm(x)
             values["error"] = 10 ** (evm_db(problem.pa, s, expected, problem.oversampling) / 10)
@@ -124,4 +134,5 @@ class _Record:
             aclr_db=-float(decibels(values["leakage"].mean())) if "leakage" in values else None,
             peaks_db=peaks,
             lobes=self.lobes / blocks,
+            papr_stream_db=float(np.quantile(values["stream"].numpy(), 0.99)),
         )

@@ -2,13 +2,16 @@
 
 import contextlib
 import hashlib
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_afdm.design.baselines import for_problem
 from torch_afdm.design.layer import PerturbedAFDM
+from torch_afdm.design.problem import Problem
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 
@@ -16,11 +19,30 @@ from torch_afdm.waveform.constellation import Constellation
 Designers = Mapping[str, nn.Module | None]
 
 
+def check_designers(designers: Designers) -> None:
+    """Require a mapping that is not empty."""
+    if not isinstance(designers, Mapping) or not designers:
+        raise ValueError("designers must map at least one name to a designer, or to None")
+
+
+def warn_if_unfair(designers: Designers) -> None:
+    """Warn of a baseline that chooses by PAPR beside designers that minimise something else."""
+    problems = [getattr(designer, "problem", None) for designer in designers.values()]
+    for name, designer in designers.items():
+        if any(
+            for_problem(designer, p) is not designer for p in problems if isinstance(p, Problem)
+        ):
+            warnings.warn(
+                f"{name} chooses by PAPR alone, while another designer solves a different "
+                "problem: give it problem=... for a fair comparison",
+                stacklevel=3,
+            )
+
+
 @contextlib.contextmanager
 def as_layers(designers: Designers, afdm: AFDM) -> Iterator[dict[str, PerturbedAFDM]]:
     """Yield each designer's layer, without gradients and in eval mode for the time being."""
-    if not isinstance(designers, Mapping) or not designers:
-        raise ValueError("designers must map at least one name to a designer, or to None")
+    check_designers(designers)
     layers = {name: PerturbedAFDM(designer, afdm) for name, designer in designers.items()}
     modes = {module: module.training for layer in layers.values() for module in layer.modules()}
     try:

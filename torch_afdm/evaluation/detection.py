@@ -1,6 +1,7 @@
 """The CFAR harness."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -9,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_afdm.checks import check_integer
-from torch_afdm.evaluation.designers import Designers, as_layers, describe
+from torch_afdm.evaluation.designers import Designers, as_layers, describe, warn_if_unfair
 from torch_afdm.evaluation.monte_carlo import Experiment, Measure, Task, check_snrs
 from torch_afdm.evaluation.results import Sweep
 from torch_afdm.link.channel import awgn
 from torch_afdm.sensing.cfar import ca_cfar
-from torch_afdm.sensing.radar import draw_targets, echo, matched_filter
+from torch_afdm.sensing.radar import draw_targets, matched_filter, reflect
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.spectral import power
@@ -83,8 +84,14 @@ def measure_cfar(
     settings = describe(designers, afdm, constellation) | {"scene": asdict(scene)}
     experiment = Experiment("cfar", list(designers), n, settings, target_errors, max_blocks, seed)
     with as_layers(designers, afdm) as layers:
-        for designer in designers.values():
+        warn_if_unfair(designers)
+        for name, designer in designers.items():
             constellation._warn_of(designer)
+            if (acf := getattr(getattr(designer, "problem", None), "acf", scene.acf)) != scene.acf:
+                warnings.warn(
+                    f"{name} designs for the {acf} ACF, but the radar sees the {scene.acf} one",
+                    stacklevel=2,
+                )
 
         def trial(snr: float | None, blocks: int, generator: torch.Generator) -> Tensor:
             x = constellation.sample(blocks, n, generator=generator)
@@ -112,8 +119,8 @@ def _detect(
     strength = 0 if snr_db is None else 10 ** (snr_db / 10) / max(scene.rcs)
     rcs = [strength * value for value in scene.rcs]
     targets = draw_targets(signals.shape[1:2], scene.delays, rcs, scene.dopplers, generator)
-    echoes = echo(afdm, signals, targets, scene.acf)
+    echoes = reflect(afdm, signals, targets, scene.acf)
     received = echoes + awgn(torch.zeros_like(echoes[0]), 1.0, generator)
-    cells = power(matched_filter(received, signals, scene.acf))
+    cells = power(matched_filter(received, signals, scene.acf, afdm))
     edge = "wrap" if scene.acf == "periodic" else "truncate"
     return ca_cfar(cells, scene.pfa, scene.training, scene.guard, edge)

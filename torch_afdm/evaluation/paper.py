@@ -31,6 +31,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "solver, pi/12": {"color": "C2"},
     "solver, pi/8": {"color": "C0"},
     "predictor, pi/8": {"color": "C3", "linestyle": "--"},
+    "solver, 4x objective": {"color": "C1"},
+    "solver, distortion": {"color": "C8"},
     "predictor, 4x objective": {"color": "C1", "linestyle": "--"},
     "predictor, distortion": {"color": "C8", "linestyle": "--"},
 }
@@ -71,21 +73,33 @@ def _proposed(papr_weight: float) -> dict[str, nn.Module]:
     return {**solvers, "predictor, pi/8": load_predictor(problems[8])}
 
 
+def _baselines(problem: Problem) -> dict[str, nn.Module]:
+    afdm = problem.afdm
+    return {"GPS": GPS(afdm, 8, problem=problem), "per-slot": PerSlot(afdm, 16, problem=problem)}
+
+
 def _contestants(papr_weight: float) -> dict[str, nn.Module | None]:
-    baselines = {"conventional": None, "GPS": GPS(AFDM(), 8), "per-slot": PerSlot(AFDM(), 16)}
-    return {**baselines, **_proposed(papr_weight)}
+    problem = Problem(AFDM(), papr_weight=papr_weight)
+    return {"conventional": None, **_baselines(problem), **_proposed(papr_weight)}
 
 
 def _papr(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
     problem = Problem(AFDM(), papr_weight=1.0)
     designers = _contestants(1.0)
-    designers["predictor, 4x objective"] = load_predictor(problem.replace(oversampling=4))
+    fine = problem.replace(oversampling=4)
+    designers["solver, 4x objective"] = NMLSSPG(fine, keep_best=False)
+    designers["predictor, 4x objective"] = load_predictor(fine)
     scores = compare(problem, designers, blocks=effort.blocks, seed=seed)
     figure, row = panels("At the sample rate, as in the paper", "4x oversampled")
     for axes, oversampled in zip(row, (False, True), strict=True):
         draw_ccdf(axes, scores, oversampled, _STYLES)
     return figure, [
-        {"designer": name, "papr_db": score.papr_db, "papr_4x_db": score.papr_4x_db}
+        {
+            "designer": name,
+            "papr_db": score.papr_db,
+            "papr_4x_db": score.papr_4x_db,
+            "papr_stream_db": score.papr_stream_db,
+        }
         for name, score in scores.items()
     ]
 
@@ -109,13 +123,10 @@ def _pacf(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
 
 def _pareto(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
     afdm = AFDM()
-    curves: dict[str, dict[str, nn.Module | None]] = {
-        "conventional": {"": None},
-        "GPS": {f"V={size}": GPS(afdm, size) for size in (2, 4, 8)},
-        "per-slot": {f"U={size}": PerSlot(afdm, size) for size in (4, 8, 16)},
-    }
+    curves: dict[str, dict[str, nn.Module | None]] = {"conventional": {"": None}}
     for weight in (k / (effort.weights - 1) for k in range(effort.weights)):
-        for name, designer in _proposed(weight).items():
+        rivals = _baselines(Problem(afdm, papr_weight=weight)) | _proposed(weight)
+        for name, designer in rivals.items():
             curves.setdefault(name, {})[f"lambda={weight:g}"] = designer
     figure, [axes] = panels("From lambda = 0 (right) to lambda = 1 (left)")
     rows = []
@@ -139,6 +150,7 @@ def _ber(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
         designers, pa = _contestants(1.0), RappPA(ibo_db)
         if ibo_db == 0:
             problem = Problem(AFDM(), pa=pa, distortion_weight=1.0)
+            designers["solver, distortion"] = NMLSSPG(problem, keep_best=False)
             designers["predictor, distortion"] = load_predictor(problem)
         sweep = measure_ber(
             AFDM(),

@@ -1,5 +1,6 @@
 """What the harnesses return."""
 
+import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -79,6 +80,8 @@ class Score:
         aclr_db: Adjacent-channel leakage ratio; None unless the amplifier runs at 3x or more.
         peaks_db: Each block's PAPR at the sample rate and 4x oversampled, ``[2, blocks]``.
         lobes: Mean power and mean magnitude of lags 1 to n - 1, linear, ``[2, n - 1]``.
+        papr_stream_db: As ``papr_4x_db``, but for blocks that are sent at the sample rate with a
+            guard of n/4, and interpolated by a radio as one stream.
     """
 
     objective: float
@@ -93,6 +96,7 @@ class Score:
     aclr_db: float | None
     peaks_db: Tensor
     lobes: Tensor
+    papr_stream_db: float = math.nan
 
     def as_dict(self) -> dict[str, Any]:
         """Return the single numbers."""

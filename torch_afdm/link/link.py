@@ -11,7 +11,7 @@ from torch_afdm.link.amplifier import Amplifier, amplify_in_band
 from torch_afdm.link.channel import Paths, apply_channel, as_taps, awgn
 from torch_afdm.link.equalizer import mmse_equalize
 from torch_afdm.waveform.afdm import AFDM
-from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.constellation import Constellation, warn_unless_unit_power
 from torch_afdm.waveform.spectral import phasor, power
 
 ChannelModel = Callable[[Sequence[int], torch.Generator | None], Paths | Tensor]
@@ -116,6 +116,7 @@ class Link(nn.Module):
         afdm = self.afdm
         theta = None if self.layer is None else self.layer.design(x)  # type: ignore[operator]
         clean = afdm(x, theta)
+        warn_unless_unit_power(x)
         noise_var = 10 ** (-check_constants("snr_db", snr_db, -300, 300) / 10).to(x.device)
         sent, gain = clean, torch.ones_like(clean[..., :1])
         if self.pa is not None:

@@ -34,6 +34,7 @@ class UnrolledPredictor(nn.Module):
         width: Hidden units of the network.
         terms: Names of the terms that the network steers. Any other term keeps a gain of 1.
         backend: As for :class:`NMLSSPG`, but Numba runs only when no gradient is wanted.
+        seed: Of the untrained weights. The global generator plays no part in them.
     """
 
     def __init__(
@@ -43,6 +44,8 @@ class UnrolledPredictor(nn.Module):
         width: int = 32,
         terms: Sequence[str] = KERNEL_TERMS,
         backend: str = "auto",
+        *,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         self.problem = check_problem(problem)
@@ -50,8 +53,8 @@ class UnrolledPredictor(nn.Module):
         self.terms = tuple(terms)
         check_integer("steps", steps, 1, 1000)
         check_integer("width", width, 1, 4096)
-        # A constant input to each layer carries its bias. The start is the same for every seed.
-        generator = torch.Generator().manual_seed(0)
+        # A constant input to each layer carries its bias.
+        generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
         self.hidden = nn.Parameter(
             0.5 * torch.randn(width, 7 + 2 * len(terms), generator=generator)
         )
@@ -73,7 +76,7 @@ class UnrolledPredictor(nn.Module):
         problem, hidden, output = self.problem, self.hidden, self.output
         theta0 = problem._check_inputs(x, theta0)
         obstacle = self._obstacle(x, theta0, hidden, output)
-        if uses_kernel(self.backend, problem._term_names, x, obstacle):
+        if uses_kernel(self.backend, x, obstacle):
             return problem._kernels.predict(x, theta0, hidden, output)
         check_finite("symbols", x)
         warm = theta0 is not None
@@ -90,9 +93,7 @@ class UnrolledPredictor(nn.Module):
         return {"steps": len(self.output), "width": len(self.hidden), "terms": list(self.terms)}
 
     def _is_compiled(self, x: Tensor) -> bool:
-        return uses_kernel(
-            self.backend, self.problem._term_names, x, self._obstacle(x, self.hidden, self.output)
-        )
+        return uses_kernel(self.backend, x, self._obstacle(x, self.hidden, self.output))
 
     def _obstacle(self, *sources: Tensor | None) -> str | None:
         if torch.compiler.is_compiling() or is_transformed():
@@ -101,7 +102,7 @@ class UnrolledPredictor(nn.Module):
             return "a gradient is wanted (call it under torch.no_grad())"
         if self.terms != KERNEL_TERMS:
             return f"the kernel steers {KERNEL_TERMS}, but this predictor steers {self.terms}"
-        return None
+        return self.problem._obstacle
 
     def _unroll(self, objective: Objective, bounds: Tensor, theta: Tensor, warm: bool) -> Tensor:
         n, low = theta.shape[-1], -bounds

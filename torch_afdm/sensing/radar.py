@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torch_afdm.checks import check_blocks, check_choice, check_constants, common_shape
 from torch_afdm.link.channel import Paths
-from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.afdm import AFDM, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING, correlate, safe_ratio
 from torch_afdm.waveform.spectral import phasor, power
 
@@ -52,6 +52,13 @@ def echo(afdm: AFDM, signal: Tensor, targets: Paths, acf: str = "periodic") -> T
         acf: ``"periodic"`` sends a prefix that covers every delay, and returns the n samples after
             it. ``"aperiodic"`` sends the block between silences, and returns 2n samples.
     """
+    if acf == "periodic":
+        warn_unless_cyclic(afdm, "matched_filter finds this echo only if it is given afdm")
+    return reflect(afdm, signal, targets, acf)
+
+
+def reflect(afdm: AFDM, signal: Tensor, targets: Paths, acf: str) -> Tensor:
+    """Return the :func:`echo`, for a caller whose filter knows the prefix."""
     n = afdm.n
     check_blocks("signal", signal, n)
     length = n * ACF_PADDING[check_choice("acf", acf, ACF_PADDING)]
@@ -65,13 +72,17 @@ def echo(afdm: AFDM, signal: Tensor, targets: Paths, acf: str = "periodic") -> T
     return (targets._courses(n, length).to(signal) * delayed).sum(-2)
 
 
-def matched_filter(received: Tensor, signal: Tensor, acf: str = "periodic") -> Tensor:
-    """Return ``sum_i received[i + k] conj(signal[i])`` for delays k below n, complex ``[..., n]``.
+def matched_filter(
+    received: Tensor, signal: Tensor, acf: str = "periodic", afdm: AFDM | None = None
+) -> Tensor:
+    """Return ``sum_i received[i] conj(sent[i - k])`` for delays k below n, complex ``[..., n]``.
 
     Args:
         received: Complex ``[..., n]``, or longer if ``acf`` is ``"aperiodic"``.
         signal: The blocks that were sent, complex ``[..., n]``.
-        acf: ``"periodic"`` wraps the index of ``received``; ``"aperiodic"`` reads zeros past it.
+        acf: What was sent before each block: a prefix if ``"periodic"``, else silence.
+        afdm: The modulator, whose c1 sets the phase of that prefix. None takes it to be cyclic,
+            which it is only if both ``2 n c1`` and ``c1 n^2`` are whole.
     """
     check_blocks("signal", signal)
     check_blocks("received", received)
@@ -80,16 +91,24 @@ def matched_filter(received: Tensor, signal: Tensor, acf: str = "periodic") -> T
     if length < n or (acf == "periodic" and length > n):
         raise ValueError(f"received has {length} samples, which a {acf} filter of {n} cannot take")
     common_shape("the batch of received", received.shape[:-1], "the signal's", signal.shape[:-1])
+    if acf == "periodic" and afdm is not None and not afdm._is_cyclic:
+        received, signal = pad(received, (n, 0)), afdm.add_prefix(signal, n)
     return correlate(received, signal, acf)[..., :n]
 
 
-def ambiguity(signal: Tensor, dopplers: Tensor | Sequence[float], acf: str = "periodic") -> Tensor:
+def ambiguity(
+    signal: Tensor,
+    dopplers: Tensor | Sequence[float],
+    acf: str = "periodic",
+    afdm: AFDM | None = None,
+) -> Tensor:
     """Return the matched filter's output for a unit target at each shift, over that at rest.
 
     Args:
         signal: Complex ``[..., n]``.
         dopplers: Shifts in subcarrier spacings, ``[shifts]``, signed as in :class:`Paths`.
         acf: ``"periodic"`` or ``"aperiodic"``.
+        afdm: The modulator, as for :func:`matched_filter`.
 
     Returns:
         Complex ``[..., shifts, n]`` for delays 0 to n - 1. Delay -k at a shift has the magnitude
@@ -99,5 +118,5 @@ def ambiguity(signal: Tensor, dopplers: Tensor | Sequence[float], acf: str = "pe
     shifts = check_constants("dopplers", dopplers, -math.inf).reshape(-1)
     signal = signal.unsqueeze(-2)
     moving = Paths(torch.ones_like(shifts), [0], shifts)._courses(signal.shape[-1]).to(signal)
-    response = matched_filter(moving * signal, signal, acf)
+    response = matched_filter(moving * signal, signal, acf, afdm)
     return safe_ratio(response, power(signal).sum(-1, keepdim=True), 0.0)

@@ -1,6 +1,7 @@
 """The AFDM modulator, with the perturbation of c2 as a differentiable input."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,7 +18,7 @@ from torch_afdm.checks import (
     common_shape,
 )
 from torch_afdm.exact import ExactModule
-from torch_afdm.waveform.spectral import fft, ifft, phasor
+from torch_afdm.waveform.spectral import fft, ifft, oversample, phasor
 
 MAX_SUBCARRIERS = 65_536
 
@@ -122,6 +123,12 @@ class AFDM(ExactModule):
     def extra_repr(self) -> str:
         return f"n={self.n}, c1={self.c1}, c2={self.c2}"
 
+    @property
+    def _is_cyclic(self) -> bool:
+        """Whether the prefix is a plain copy of the block's end."""
+        turns = (self.c1 * self.n * self.n, 2 * self.c1 * self.n)
+        return all(abs(turn - round(turn)) < 1e-9 * self.n for turn in turns)
+
     def _chirps(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return self._pre_chirp.to(like), self._post_chirp.to(like)
 
@@ -133,6 +140,34 @@ class AFDM(ExactModule):
             return x, theta
         shape = common_shape("theta", theta.shape, "the symbols", x.shape)
         return x.expand(shape), theta.expand(shape)
+
+
+def warn_unless_cyclic(afdm: AFDM, consequence: str) -> None:
+    """Warn if the prefix is not a plain copy, and name the nearest c1 for which it is."""
+    if not afdm._is_cyclic:
+        divisor = afdm.n * (1 if afdm.n % 2 else 2)
+        multiple = math.floor(afdm.c1 * divisor + 0.5 + 1e-9)
+        warnings.warn(
+            f"at n={afdm.n} and c1={afdm.c1:.6g} the prefix is not cyclic, so {consequence}. It "
+            f"is cyclic for c1 = {multiple}/{divisor} = {multiple / divisor!r}",
+            stacklevel=3,
+        )
+
+
+def framed(afdm: AFDM, s: Tensor, length: int, acf: str, factor: int = 1) -> Tensor:
+    """Return blocks ``[..., n]`` with their guards, interpolated: ``[..., factor (length + n)]``.
+
+    Every ``factor``-th sample is one of ``afdm.add_prefix(s, length)`` if ``acf`` is periodic,
+    and else of ``afdm.zero_pad(s, length)``.
+    """
+    fine, n = oversample(s, factor), afdm.n
+    if acf != "periodic":
+        return pad(fine, (0, factor * length))
+    # Whole cycles per sample do not show in the samples. Between them they would leave the band.
+    drift = math.remainder(2 * n * afdm.c1, 1)
+    between = phasor(-2 * math.pi * drift * torch.arange(factor, dtype=torch.float64) / factor)
+    wrap = (afdm._wrap[n - length :, None] * between.to(afdm._wrap)).flatten()
+    return torch.cat([fine[..., factor * (n - length) :] * wrap.to(fine), fine], -1)
 
 
 class _Modulate(torch.autograd.Function):

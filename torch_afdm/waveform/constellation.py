@@ -98,16 +98,18 @@ class Constellation(ExactModule):
         return alphabets.bits_of(self._distances(y).argmin(-1), self.bits_per_symbol).flatten(-2)
 
     def sample(self, *shape: int, generator: torch.Generator | None = None) -> Tensor:
-        """Return symbols of the given shape, drawn uniformly."""
+        """Return symbols of the given shape, drawn uniformly, on the device of the points."""
         points = self.points
         device = points.device if generator is None else generator.device
-        return points[torch.randint(len(points), shape, generator=generator, device=device)]
+        labels = torch.randint(len(points), shape, generator=generator, device=device)
+        return points[labels.to(points.device)]
 
     def extra_repr(self) -> str:
         return f"{self.name}, {2**self.bits_per_symbol} points"
 
     def _warn_of(self, designer: nn.Module | None) -> None:
-        if (problem := getattr(designer, "problem", None)) is not None:
+        problem = getattr(designer, "problem", None)
+        if problem is not None and not getattr(designer, "side_information_bits", 0):
             warn_if_unsafe(problem.theta_safe, self.safe_angle, self.name)
 
     def _exact_points(self) -> Tensor:
@@ -127,6 +129,20 @@ def warn_if_unsafe(theta_safe: float | Tensor, safe_angle: float, name: str) -> 
         warnings.warn(
             f"theta_safe is {math.degrees(largest):.1f} degrees, but the safe angle of {name} is "
             f"{math.degrees(safe_angle):.1f}: an unchanged receiver will err even without noise",
+            stacklevel=3,
+        )
+
+
+def warn_unless_unit_power(x: Tensor) -> None:
+    """Warn if symbols are further from unit power than chance and empty subcarriers explain."""
+    if not holds_values(x) or not (used := int(x.count_nonzero())):
+        return
+    energy = float(torch.linalg.vector_norm(x.detach(), dtype=torch.complex128)) ** 2
+    slack = math.exp(0.2 + 3.5 / math.sqrt(used))
+    if energy / x.numel() > slack or energy / used < 1 / slack:
+        warnings.warn(
+            f"the SNR and the back-off refer to symbols of unit mean power, but these have "
+            f"{energy / used:.2g}: divide them by their RMS",
             stacklevel=3,
         )
 

@@ -38,6 +38,20 @@ def papr_db(signal: Tensor, oversampling: int = 1) -> Tensor:
     return decibels(safe_ratio(samples.amax(-1), samples.mean(-1), 1.0))
 
 
+def stream_papr_db(frames: Tensor, blocks: Tensor, oversampling: int) -> Tensor:
+    """Return each frame's PAPR in dB, ``[frames]``, once a radio has interpolated them in a row.
+
+    Its ideal filter mixes the ends of neighbouring frames, which a periodic block never sees.
+
+    Args:
+        frames: Blocks with their guards, at the sample rate, complex ``[frames, samples]``.
+        blocks: The same without the guards, whose mean power the peaks are set against.
+        oversampling: The rate at which peaks are measured, over the sample rate.
+    """
+    samples = power(oversample(frames.flatten(), oversampling)).unflatten(0, (len(frames), -1))
+    return decibels(safe_ratio(samples.amax(-1), power(blocks).mean(-1), 1.0))
+
+
 def correlate(signal: Tensor, reference: Tensor, acf: str) -> Tensor:
     """Return ``sum_i signal[i + k] conj(reference[i])`` for k from 0 to the signal's length."""
     length = signal.shape[-1]
@@ -50,7 +64,8 @@ def autocorrelation(signal: Tensor, acf: str = "periodic") -> Tensor:
 
     Args:
         signal: Complex ``[..., n]``.
-        acf: ``"periodic"`` for a prefixed block, ``"aperiodic"`` for a zero-padded one.
+        acf: ``"periodic"`` for a cyclic prefix, ``"aperiodic"`` for zero padding. For any other
+            prefix, see :func:`ambiguity`.
     """
     check_blocks("signal", signal)
     return correlate(signal, signal, check_choice("acf", acf, ACF_PADDING))
