@@ -21,6 +21,7 @@ def test_imports_point_one_way():
     package = Path(ta.__file__).parent
     for path in package.rglob("[a-z]*.py"):
         allowed = LAYERS[: LAYERS.index(path.parent.name) + 1] if path.parent != package else []
+        allowed = LAYERS if path.name == "public.py" else allowed
         imported = set(re.findall(r"(?:from|import) torch_afdm\.(\w+)", path.read_text()))
         assert imported & set(LAYERS) <= set(allowed), path
         assert path.parent.name != "kernels" or not re.search(

@@ -1,65 +1,23 @@
 """AFDM waveform design for integrated sensing and communication."""
 
-from torch_afdm.design.baselines import GPS, PerSlot
-from torch_afdm.design.combined import WarmStart
-from torch_afdm.design.layer import PerturbedAFDM
-from torch_afdm.design.problem import Problem
-from torch_afdm.design.solver import NMLSSPG
-from torch_afdm.link.amplifier import RappPA, aclr_db, bussgang_gain, evm_db
-from torch_afdm.link.channel import JakesChannel, Paths, apply_channel, awgn, channel_matrix
-from torch_afdm.link.equalizer import mmse_equalize
-from torch_afdm.link.link import Link
-from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
-from torch_afdm.predictors.checkpoint import load_predictor, save_predictor
-from torch_afdm.predictors.coverage import Coverage
-from torch_afdm.predictors.direct import DirectPredictor
-from torch_afdm.predictors.export import export_onnx
-from torch_afdm.predictors.unrolled import UnrolledPredictor
-from torch_afdm.sensing.cfar import ca_cfar
-from torch_afdm.sensing.radar import ambiguity, draw_targets, echo, matched_filter
-from torch_afdm.training.targets import solver_targets
-from torch_afdm.waveform.afdm import AFDM
-from torch_afdm.waveform.constellation import Constellation
-from torch_afdm.waveform.metrics import autocorrelation, papr_db, sidelobes
-from torch_afdm.waveform.spectral import oversample
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-__all__ = [
-    "AFDM",
-    "GPS",
-    "NMLSSPG",
-    "Constellation",
-    "Coverage",
-    "DirectPredictor",
-    "JakesChannel",
-    "Link",
-    "MemoryPolynomialPA",
-    "Paths",
-    "PerSlot",
-    "PerturbedAFDM",
-    "Problem",
-    "RappPA",
-    "UnrolledPredictor",
-    "WarmStart",
-    "aclr_db",
-    "ambiguity",
-    "apply_channel",
-    "autocorrelation",
-    "awgn",
-    "bussgang_gain",
-    "ca_cfar",
-    "channel_matrix",
-    "draw_targets",
-    "echo",
-    "evm_db",
-    "export_onnx",
-    "load_predictor",
-    "matched_filter",
-    "mmse_equalize",
-    "oversample",
-    "papr_db",
-    "save_predictor",
-    "sidelobes",
-    "solver_targets",
-]
+if TYPE_CHECKING:
+    from torch_afdm.public import *  # noqa: F403
+
+
+def __getattr__(name: str) -> Any:
+    """Load the library on first use, so that a command can handle signals while torch loads."""
+    if name == "__all__" or not name.startswith("_"):
+        public = importlib.import_module("torch_afdm.public")
+        globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})
+    if name not in globals():
+        raise AttributeError(f"module 'torch_afdm' has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*__getattr__("__all__"), *globals()})

@@ -16,7 +16,7 @@ MAX_BYTES = 4 * 2**30
 
 @dataclass(frozen=True)
 class Format:
-    """A kind of file, and the version of it that this release writes."""
+    """A kind of file, and the version of it that this release writes. It reads the earlier too."""
 
     kind: str
     version: int
@@ -51,7 +51,9 @@ class Format:
             raise ValueError(
                 f"{path} is not a torch-afdm {self.kind}: its format is {metadata.get('format')!r}"
             )
-        if (version := metadata.get("format_version")) != str(self.version):
+        if (version := metadata.get("format_version")) not in [
+            str(k + 1) for k in range(self.version)
+        ]:
             raise ValueError(
                 f"{path} has format version {version}, but this release reads version "
                 f"{self.version}: upgrade torch-afdm"

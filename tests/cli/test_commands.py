@@ -1,10 +1,12 @@
 import json
 import math
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
+import scipy.signal
 import sigmf
 import torch
 
@@ -199,3 +201,76 @@ def test_help_and_version(line, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(line.split())
     assert (ta.__version__ if line == "--version" else "--output") in capsys.readouterr().out
+
+
+def replace_unless_mapped(path, target):
+    """Rename as Windows does."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and path.parent.name in maps.read_text():
+        raise PermissionError(f"{path} is in use")
+    os.rename(path, target)  # noqa: PTH104
+
+
+def read_signal(output):
+    if "sigmf" in output:
+        return sigmf.fromfile(output).read_samples().reshape(len(X), -1)
+    return (np.load if output.endswith("npz") else scipy.io.loadmat)(output)["signal"]
+
+
+@pytest.mark.parametrize("output", ["o.npz", "o.mat", "o.sigmf", "o.sigmf-meta"])
+@pytest.mark.parametrize("c1", [5 / 128, 0.0371])
+def test_the_oversampled_output_is_the_waveform_that_was_designed(cli, output, c1):
+    line = f"design x.npy --c1 {c1} --oversampling 4 --papr-weight 1 --prefix 5"
+    cli(f"{line} -o plain.npz")
+    cli(f"{line} -o {output} --output-oversampling 4")
+    frames, s = read_signal(output), np.load("plain.npz")["signal"]
+    bins, times = np.arange(-32, 32), np.arange(256) / 4
+    fine = np.fft.fft(s)[:, bins] @ np.exp(2j * np.pi * np.outer(bins, times) / 64) / 64
+    np.testing.assert_allclose(frames[:, 20:], fine, atol=1e-5)
+    np.testing.assert_allclose(abs(frames[:, :20]), abs(fine[:, -20:]), atol=1e-5)
+    prefixed = ta.AFDM(c1=c1).add_prefix(torch.from_numpy(s), 5)
+    np.testing.assert_allclose(frames[:, ::4], prefixed, atol=1e-5)
+    drift = np.angle(frames[:, 1:20] / fine[:, -19:] * fine[:, -20:-1] / frames[:, :19])
+    np.testing.assert_allclose(drift, 2 * np.pi * (5 - 128 * c1) / 4, atol=1e-3)
+
+
+def test_design_and_compare_report_the_peaks_of_the_stream_too(cli):
+    np.save("x.npy", qpsk(4000, 64))
+    flags = "--oversampling 4 --papr-weight 1"
+    said = cli(f"design x.npy -o o.sigmf-meta --method predictor {flags}").out
+    designed, stream = (float(row.split()[-1]) for row in said.splitlines() if "written" in row)
+    samples = scipy.signal.resample_poly(
+        sigmf.fromfile("o").read_samples(), 4, 1, window=scipy.signal.firwin(4001, 0.25)
+    )
+    peaks = 20 * np.log10(abs(samples).reshape(4000, -1).max(1))
+    assert stream == pytest.approx(np.quantile(peaks, 0.99), abs=0.15)
+    assert designed < 5 < 5.8 < stream
+    [row] = json.loads(cli(f"compare --designers predictor --json {flags}").out)["designers"]
+    assert (row["papr_4x_db"], row["papr_stream_db"]) == pytest.approx((designed, stream), abs=0.15)
+
+
+def test_an_aperiodic_design_is_sent_with_silence(cli):
+    cli("design x.npy -o o.npz --acf aperiodic --output-oversampling 2")
+    stored = np.load("o.npz")
+    assert stored["signal"].any(0).tolist() == [True] * 128 + [False] * 32
+    names = ("format_version", "oversampling", "zero_padding", "sample_rate_hz")
+    assert [stored[name] for name in names] == [2, 2, 16, 1.92e6]
+
+
+@pytest.mark.parametrize("output", ["o.sigmf", "o.sigmf-meta"])
+def test_a_recording_alone_is_enough_to_decode_a_baseline(cli, output, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(symbols, "_CHUNK", 2 * 64)
+        patch.setattr(Path, "replace", replace_unless_mapped)
+        cli(f"design x.npy -o {output} --method gps --output-oversampling 2")
+    recording = sigmf.fromfile(output)
+    recording.validate()
+    info, notes = recording.get_global_info(), recording.get_annotations()
+    assert (info["core:sample_rate"], info["afdm:side_information_bits"]) == (1.92e6, 8)
+    for x, note in zip(X, notes, strict=True):
+        frame = recording.read_samples(note["core:sample_start"], note["core:sample_count"])
+        block = torch.tensor(frame[:: info["afdm:oversampling"]][info["afdm:prefix"] :])
+        told = torch.exp(-1j * torch.tensor(note["afdm:theta"]))
+        torch.testing.assert_close(ta.AFDM().demodulate(block) * told, x)
+    definition = (Path(__file__).parents[2] / "docs" / "afdm.sigmf-ext.md").read_text()
+    assert all(f"`{key[5:]}`" in definition for key in info | note if key.startswith("afdm:"))

@@ -1,7 +1,6 @@
 import csv
 import json
 import math
-import shutil
 import socket
 import time
 from pathlib import Path
@@ -22,6 +21,12 @@ AFDM, PLAIN, Q = ta.AFDM(), {"plain": None}, scipy.stats.norm.sf
 def near(point, expected, slack=0.0):
     """Tell whether a value lies in the interval, widened to about four standard errors."""
     return 2 * point.low - point.rate - slack <= expected <= 2 * point.high - point.rate + slack
+
+
+def launcher():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        place = f"--master-addr 127.0.0.1 --master-port {free.getsockname()[1]}"
+    return f"-m torch.distributed.run --nproc-per-node 2 {place}".split()
 
 
 def sixteen_qam(snr):
@@ -151,12 +156,7 @@ def test_a_killed_run_keeps_its_finished_points(cli, spawn):
 @pytest.mark.parametrize("command", ["ber", "cfar"])
 def test_two_processes_give_the_result_of_one(command, cli, python):
     line = f"{command} --designers conventional solver --snr-db 0 15 --max-blocks 2500 --json -o"
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    launcher = (
-        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
-    )
-    shared = python(*f"{launcher} -m torch_afdm {line} shared".split())
+    shared = python(*launcher(), *f"-m torch_afdm {line} shared".split())
     assert json.loads(shared.out) == json.loads(cli(f"{line} alone").out)
 
 
@@ -180,10 +180,29 @@ def test_compare_warns_of_unfair_or_unsafe_designs():
         compare(problem(), PLAIN, constellation=ta.Constellation("64qam"), blocks=4)
 
 
-def test_version_1_results_still_open(tmp_path):
-    path = Path(shutil.copy(Path(__file__).parents[1] / "stored" / "ber-1.json", tmp_path))
-    stored = json.loads(path.read_text())
-    assert measure_ber(AFDM, PLAIN, [3], max_blocks=10, output=path).as_dict() == stored
-    path.write_text(json.dumps(stored | {"format_version": 2}))
-    with pytest.raises(ValueError, match="format version 2"):
-        measure_ber(AFDM, PLAIN, [3], max_blocks=10, output=path)
+def test_a_point_waits_for_enough_blocks_with_errors():
+    """In flat fading, the first 16 blocks of 4,096 have thousands of errors, and say little."""
+    flat, bpsk = ta.JakesChannel(speed_kmh=0, delays=[0]), ta.Constellation("bpsk")
+    [point] = measure_ber(ta.AFDM(4096), PLAIN, [8], channel=flat, constellation=bpsk).points
+    assert point.blocks >= 100
+    assert point.rate == pytest.approx((1 - math.sqrt(1 / (1 + 10**-0.8))) / 2, rel=0.3)
+
+
+def test_one_rank_can_stay_out_of_the_group(python, tmp_path):
+    (tmp_path / "job.py").write_text(
+        "import torch.distributed as dist, torch_afdm as ta\n"
+        "from torch_afdm.evaluation import measure_ber, measure_cfar\n"
+        "dist.init_process_group('gloo')\n"
+        "arguments = ta.AFDM(), {'plain': None}, [5]\n"
+        "if dist.get_rank() == 1:\n"
+        "    for measure in (measure_ber, measure_cfar):\n"
+        "        measure(*arguments, max_blocks=9, output=measure.__name__, distributed=False)\n"
+        "try:\n"
+        "    measure_ber(*arguments, output='job.py/inside')\n"
+        "except OSError as error:\n"
+        "    open(f'error-{dist.get_rank()}', 'w').write(str(error))\n"
+        "dist.destroy_process_group()\n"
+    )
+    assert "distributed=False" in python(*launcher(), "job.py").err
+    assert all((tmp_path / f"measure_{kind}.json").exists() for kind in ("ber", "cfar"))
+    assert all("cannot write" in (tmp_path / f"error-{rank}").read_text() for rank in (0, 1))

@@ -46,3 +46,17 @@ def test_what_cannot_be_exported_is_named(tmp_path):
     with pytest.raises(ValueError, match="cannot be exported"):
         ta.export_onnx(ta.NMLSSPG(problem(16)), tmp_path / "p.onnx")
     assert not list(tmp_path.iterdir())
+
+
+def test_one_wrong_theta_fails_the_self_check(tmp_path, monkeypatch):
+    run = onnxruntime.InferenceSession.run
+
+    def faulty(session, *arguments):
+        [theta] = run(session, *arguments)
+        theta[3:4, 5] += 0.01
+        return [theta]
+
+    monkeypatch.setattr(onnxruntime.InferenceSession, "run", faulty)
+    with pytest.raises(ValueError, match=r"differs from torch's by 0\.01 radians"):
+        ta.export_onnx(ta.UnrolledPredictor(problem(16), 1), tmp_path / "p.onnx")
+    assert not list(tmp_path.iterdir())

@@ -5,6 +5,7 @@ import torch
 
 import torch_afdm as ta
 from tests.blocks import gaussian, problem, qpsk
+from torch_afdm.design.terms import SmoothPAPR
 from torch_afdm.training.data import DesignData
 from torch_afdm.training.losses import Stage, stage_at
 
@@ -80,9 +81,24 @@ def test_cached_targets_are_read_back_or_refused(tmp_path, monkeypatch):
         ta.solver_targets(task, -x, 5, path)
 
 
-def test_a_version_1_target_set_still_opens():
+def test_cached_targets_know_a_problems_own_terms(tmp_path):
+    class Softer(ta.Problem):
+        def _terms(self):
+            return [(torch.tensor(1.0), SmoothPAPR(3, 2))]
+
     x = ta.Constellation("qpsk").double().points[torch.arange(32).reshape(2, 16) ** 2 % 7 % 4]
-    path = Path(__file__).parents[1] / "stored" / "targets-1.safetensors"
+    own, stored = Softer(ta.AFDM(16)), Path(__file__).parents[1] / "stored"
+    with pytest.raises(ValueError, match="differs in objective"):
+        ta.solver_targets(own, x, 3, stored / "targets-2.safetensors")
+    with pytest.warns(UserWarning, match="cannot be checked"):
+        theta = ta.solver_targets(own, x, 3, stored / "targets-1.safetensors").theta
+    assert torch.equal(theta, ta.NMLSSPG(own, 3)(x))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_target_set_still_opens(version):
+    x = ta.Constellation("qpsk").double().points[torch.arange(32).reshape(2, 16) ** 2 % 7 % 4]
+    path = Path(__file__).parents[1] / "stored" / f"targets-{version}.safetensors"
     assert path.exists()
     torch.testing.assert_close(
         ta.solver_targets(problem(16), x, 3, path).theta, ta.NMLSSPG(problem(16), 3)(x)

@@ -1,5 +1,6 @@
 import json
 import shutil
+import signal
 import time
 from pathlib import Path
 
@@ -111,12 +112,16 @@ def test_a_killed_run_ends_where_an_unbroken_one_does(cli, spawn, tmp_path):
     assert "model.learning_rate" in cli(f"{line} -o whole --model.learning_rate 1", 2).err
 
 
-def test_a_version_1_state_still_resumes(cli):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_state_still_resumes(cli, version):
     Path("run").mkdir()
     shutil.copy(
-        Path(__file__).parents[1] / "stored" / "resume-1.safetensors", "run/resume.safetensors"
+        Path(__file__).parents[1] / "stored" / f"resume-{version}.safetensors",
+        "run/resume.safetensors",
     )
-    cli(f"{SMALL} --trainer.max_steps 4 -o run")
+    assert ("cannot be checked" in cli(f"{SMALL} --trainer.max_steps 4 -o run").err) == (
+        version == 1
+    )
     cli(f"{SMALL} --trainer.max_steps 4 -o whole")
     weights = [load_file(f"{run}/predictor.safetensors") for run in ("run", "whole")]
     torch.testing.assert_close(*weights, atol=2e-3, rtol=0)
@@ -145,3 +150,48 @@ def test_two_processes_train_on_different_data(python, tmp_path):
 @pytest.mark.parametrize("recipe", ["unrolled", "oversampled", "distortion", "direct"])
 def test_shipped_recipes_run(cli, recipe):
     assert "Wrote" in cli(f"train {recipe} --trainer.max_steps 4 --data.validation_batches 1").out
+
+
+def test_the_seed_changes_the_run_but_not_its_validation(cli):
+    said = [
+        cli(f"{SMALL} --trainer.max_steps 3 --seed_everything {seed} -o run{index}").out
+        for index, seed in enumerate([0, 1, 1])
+    ]
+    first, second, third = (load_file(f"run{k}/predictor.safetensors") for k in range(3))
+    torch.testing.assert_close(second, third, atol=0, rtol=0)
+    assert (first["hidden"] - second["hidden"]).abs().mean() > 0.1
+    assert len({text.split("solver's")[1].split()[0] for text in said}) == 1
+
+
+def test_a_run_knows_its_files_by_content_and_its_designer_by_its_code(cli, tmp_path, monkeypatch):
+    np.save("x.npy", qpsk(40, 32))
+    line = f"{SMALL} {define(tmp_path)} --trainer.max_steps 2 -o run --data.symbols"
+    cli(f"{line} x.npy")
+    shutil.copy("x.npy", "moved.npy")
+    cli(f"{line} moved.npy")
+    np.save("x.npy", qpsk(40, 32, seed=1))
+    assert "(data.symbols" in cli(f"{line} x.npy", 2).err
+    edited = "own_designer.Network.forward"
+    monkeypatch.setattr(edited, lambda self, x: self.layers(x.imag))
+    assert "(the designer's code)" in cli(f"{line} moved.npy", 2).err
+
+
+@pytest.mark.parametrize(("stop", "devices"), [(signal.SIGTERM, 1), (signal.SIGINT, 2)])
+def test_a_signal_saves_the_step_and_says_how_to_resume(stop, devices, cli, spawn, tmp_path):
+    line = f"{SMALL} {define(tmp_path)} --trainer.max_steps 300 --save_every 1000"
+    shared = ["--trainer.devices=2", "--trainer.strategy=ddp"] * (devices > 1)
+    victim = spawn("-m", "torch_afdm", *line.split(), *shared, "-o", "broken")
+    while victim.poll() is None and not Path("seen-0").exists():
+        time.sleep(0.01)
+    victim.send_signal(signal.SIGSTOP)
+    assert "another run is writing" in cli(f"{line} -o broken", 2).err
+    victim.send_signal(stop)
+    victim.send_signal(signal.SIGCONT)
+    [said] = victim.communicate(timeout=120)[1].splitlines()
+    assert (victim.returncode, said.endswith("again to resume")) == (128 + stop, True)
+    assert {"last.safetensors", "resume.safetensors"} <= {p.name for p in Path("broken").iterdir()}
+    if devices == 1:
+        for run in ("broken", "whole"):
+            cli(f"{line} -o {run}")
+        weights = [load_file(f"{run}/predictor.safetensors") for run in ("broken", "whole")]
+        torch.testing.assert_close(*weights, atol=0, rtol=0)

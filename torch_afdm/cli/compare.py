@@ -3,6 +3,7 @@
 import torch
 from jsonargparse import Namespace
 
+from torch_afdm.atomic import claimed, write_together
 from torch_afdm.cli import options
 from torch_afdm.cli.flags import Parser
 from torch_afdm.cli.tables import rate, table
@@ -10,7 +11,7 @@ from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation import Scene, compare, measure_ber, measure_cfar
 from torch_afdm.evaluation.designers import Designers
 from torch_afdm.evaluation.plots import comparison_figure, save_figure
-from torch_afdm.evaluation.report import Row, document, sibling, to_json, write_csv, write_json
+from torch_afdm.evaluation.report import Row, document, result_files, to_json, write_csv, write_json
 from torch_afdm.evaluation.results import Point
 from torch_afdm.waveform.constellation import Constellation
 
@@ -40,6 +41,11 @@ _COLUMNS = {
 def run(arguments: list[str]) -> None:
     """Print the table, and write it with its figure."""
     args = _parser().read(arguments)
+    with claimed(*result_files(args.output)):
+        _compare(args)
+
+
+def _compare(args: Namespace) -> None:
     problem, constellation = options.build_problem(args), Constellation(args.constellation)
     designers = options.build_designers(args, problem, args.designers, _DEFAULT)
     solver = next(
@@ -60,15 +66,20 @@ def run(arguments: list[str]) -> None:
             row |= {measure: point.rate, f"{measure}_low": point.low, f"{measure}_high": point.high}
     settings = options.describe(problem, args) | {"threads": torch.get_num_threads()}
     content = document("compare", settings=settings, designers=rows)
-    figure = sibling(args.output, ".png")
-    write_json(sibling(args.output, ".json"), content)
-    write_csv(sibling(args.output, ".csv"), rows)
-    save_figure(comparison_figure(scores), figure)
+    numbers, sheet, figure = result_files(args.output)
+    write_together(
+        {
+            numbers: lambda path: write_json(path, content),
+            sheet: lambda path: write_csv(path, rows),
+            figure: lambda path: save_figure(comparison_figure(scores), path),
+        }
+    )
     if args.json:
         print(to_json(content))
         return
     print(
-        f"{args.blocks:,} {constellation.name} blocks of {problem.n}. PAPR is at CCDF 1e-2.",
+        f"{args.blocks:,} {constellation.name} blocks of {problem.n}. PAPR is at CCDF 1e-2; at 4x "
+        "it is that of each block alone, then of critically sampled blocks as a stream.",
         end=" ",
     )
     print("Agreement is the correlation with the solver's theta.\n" if solver else "\n")
@@ -101,6 +112,7 @@ def _rates(
 ) -> dict[str, list[Point]]:
     rates, afdm = {}, problem.afdm
     common = {"constellation": constellation, "max_blocks": args.blocks, "seed": args.seed}
+    common["distributed"] = False
     if args.ber is not None:
         link = {"pa": problem.pa, "oversampling": problem.oversampling}
         rates["ber"] = measure_ber(afdm, designers, [args.ber], **link, **common).points  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """``torch-afdm design``."""
 
-import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,16 +10,21 @@ from jsonargparse import Namespace
 from torch import Tensor
 from tqdm import tqdm
 
+from torch_afdm.atomic import claimed
 from torch_afdm.checks import check_choice, check_integer, check_positive
 from torch_afdm.cli import options
 from torch_afdm.cli.flags import Parser
+from torch_afdm.cli.tables import table
 from torch_afdm.design.layer import PerturbedAFDM
-from torch_afdm.design.problem import Problem
-from torch_afdm.io.designs import SIGMF, Design, write_arrays, write_sigmf
+from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem
+from torch_afdm.evaluation.peaks import PeakHistogram
+from torch_afdm.io.designs import ARRAYS, Design, write_arrays
+from torch_afdm.io.recordings import SIGMF, recording_files, write_sigmf
 from torch_afdm.io.symbols import LAYOUTS, SymbolFile
+from torch_afdm.waveform.afdm import framed
 from torch_afdm.waveform.alphabets import MAX_POINTS, safe_angle
-from torch_afdm.waveform.constellation import warn_if_unsafe
-from torch_afdm.waveform.metrics import papr_db
+from torch_afdm.waveform.constellation import warn_if_unsafe, warn_unless_unit_power
+from torch_afdm.waveform.metrics import papr_db, stream_papr_db
 from torch_afdm.waveform.spectral import power
 
 _PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
@@ -31,28 +36,17 @@ def run(arguments: list[str]) -> None:
     args = _parser().read(arguments)
     if args.output is None:
         raise ValueError("the output is missing: give -o OUT.npz")
-    problem, output = options.build_problem(args), Path(args.output)
-    source = SymbolFile(args.input, problem.n, args.layout, args.variable)
-    if output.exists() and output.samefile(source.path):
+    output = Path(args.output)
+    if output.suffix.lower() not in (*ARRAYS, *SIGMF):
+        raise ValueError(f"the output {output} must end in {', '.join((*ARRAYS, *SIGMF))}")
+    recorded = output.suffix.lower() in SIGMF
+    files = recording_files(output) if recorded else [output]
+    if Path(args.input).resolve() in [path.resolve() for path in files]:
         raise ValueError(f"the output {output} would replace the input")
-    args.method = args.method or ("predictor" if args.checkpoint else "solver")
-    [designer] = options.build_designers(args, problem, [args.method], []).values()
-    dtype = _PRECISIONS[check_choice("precision", args.precision, _PRECISIONS)]
-    job = _Job(source, PerturbedAFDM(designer, problem.afdm), problem, dtype)
-    settings = options.describe(problem, args)
-    if output.suffix.lower() in SIGMF:
-        _write_recording(output, job, args)
-    else:
-        write_arrays(output, job.designs(), (source.blocks, problem.n), settings)
-    empty = torch.empty(0, problem.n, dtype=dtype)
-    parts: list[Any] = list(job.layer.modules())
-    compiled = any(part._is_compiled(empty) for part in parts if hasattr(part, "_is_compiled"))
-    print(f"Read {source.blocks:,} blocks of {problem.n} symbols, {LAYOUTS[source.layout]}.")
-    print(f"Designed them with {args.method}, {'compiled by Numba' if compiled else 'in torch'}.")
-    if source.blocks:
-        objective, before, after = (job.sums / source.blocks).tolist()
-        print(f"Mean objective 1 -> {objective:.3f}; mean PAPR {before:.2f} -> {after:.2f} dB.")
-    print(f"Wrote {output}")
+    with claimed(*files):
+        job = _Job(args, recorded)
+        job.write(output)
+    print(f"{job.report()}\nWrote {output}")
 
 
 def _parser() -> Parser:
@@ -75,60 +69,125 @@ def _parser() -> Parser:
     )
     flag("variable", str | None, None, "What to read from a .mat or .npz file.")
     flag("precision", str, "single", "single, or double, which runs in torch.")
-    flag("prefix", int | None, None, "SigMF: guard in samples, zeros if aperiodic; n/4 if unset.")
     flag(
-        "spacing_hz", float, 15e3, "SigMF: subcarrier spacing in Hz; n times it is the sample rate."
+        "output_oversampling",
+        int | None,
+        None,
+        "Write the signal ready to send, in any format: interpolated so often, with its guard.",
     )
+    flag("prefix", int | None, None, "Guard before oversampling, zeros if aperiodic; n/4 if unset.")
+    flag("spacing_hz", float, 15e3, "Subcarrier spacing in Hz; n times it is the sample rate.")
     options.add_problem(parser)
     options.add_designers(parser)
     return parser
 
 
 class _Job:
-    """Designs a file chunk by chunk, and adds up the objective and the PAPR before and after."""
+    """Designs a file chunk by chunk, and keeps count of the objective and the peaks."""
 
-    def __init__(
-        self, source: SymbolFile, layer: PerturbedAFDM, problem: Problem, dtype: torch.dtype
-    ) -> None:
-        self.source, self.layer, self.problem, self.dtype = source, layer, problem, dtype
-        self.sums = torch.zeros(3, dtype=torch.float64)
+    def __init__(self, args: Namespace, recorded: bool) -> None:
+        self.args, self.recorded = args, recorded
+        self.problem = problem = options.build_problem(args)
+        self.source = SymbolFile(args.input, problem.n, args.layout, args.variable)
+        args.method = args.method or ("predictor" if args.checkpoint else "solver")
+        [designer] = options.build_designers(args, problem, [args.method], []).values()
+        self.layer = PerturbedAFDM(designer, problem.afdm)
+        self.dtype = _PRECISIONS[check_choice("precision", args.precision, _PRECISIONS)]
+        self.ready = args.output_oversampling is not None
+        factor = args.output_oversampling if self.ready else 1
+        self.factor = check_integer("output_oversampling", factor, 1, MAX_OVERSAMPLING)
+        guard = problem.n // 4 if args.prefix is None else args.prefix
+        self.guard = check_integer("prefix", guard, 0, problem.n)
+        self.rate = self.factor if self.factor > 1 else problem.oversampling  # of the peaks
+        self.objective = 0.0
+        self.peaks: dict[str, PeakHistogram] = defaultdict(PeakHistogram)
 
-    def designs(self) -> Iterator[Design]:
+    def write(self, output: Path) -> None:
+        args, afdm = self.args, self.problem.afdm
+        rate = self.factor * afdm.n * check_positive("spacing_hz", args.spacing_hz)
+        told = {"side_information_bits": self.layer.side_information_bits}
+        framing = {"prefix" if args.acf == "periodic" else "zero_padding": self.guard}
+        framing |= {"oversampling": self.factor} if self.factor > 1 else {}
+        if self.recorded:
+            fields = {"n": afdm.n, "c1": afdm.c1, "c2": afdm.c2, "method": args.method}
+            write_sigmf(output, self._designs(), rate, fields | told | framing)
+            return
+        numbers = framing | {"oversampling": self.factor, "sample_rate_hz": rate}
+        settings = options.describe(self.problem, args) | told
+        write_arrays(
+            output, self._designs(), self.source.blocks, settings, numbers if self.ready else {}
+        )
+
+    def report(self) -> str:
+        source, empty = self.source, torch.empty(0, self.problem.n, dtype=self.dtype)
+        parts: list[Any] = list(self.layer.modules())
+        compiled = any(part._is_compiled(empty) for part in parts if hasattr(part, "_is_compiled"))
+        lines = [
+            f"Read {source.blocks:,} blocks of {source.n} symbols, {LAYOUTS[source.layout]}.",
+            f"Designed them with {self.args.method}, "
+            f"{'compiled by Numba' if compiled else 'in torch'}.",
+        ]
+        if source.blocks:
+            before, after = (self.peaks[name].mean() for name in ("conventional", "designed"))
+            lines.append(
+                f"Mean objective 1 -> {self.objective / source.blocks:.3f}; "
+                f"mean PAPR {before:.2f} -> {after:.2f} dB."
+            )
+        if source.blocks and self.rate > 1:
+            lines += ["", self._peak_table(), ""]
+        return "\n".join(lines)
+
+    def _peak_table(self) -> str:
+        titles = {
+            "conventional": "conventional",
+            "designed": f"designed, if written with --output-oversampling {self.rate}",
+            "stream": "critically sampled, as written, once a radio interpolates it",
+        }
+        if self.factor > 1:
+            titles["designed"] = "designed, as written"
+            titles["stream"] = "if sent critically sampled, once a radio interpolates it"
+        rows = [
+            [title, f"{self.peaks[name].mean():.2f}", f"{self.peaks[name].headline():.2f}"]
+            for name, title in titles.items()
+        ]
+        return table([f"PAPR at {self.rate}x, dB", "mean", "CCDF 1e-2"], rows)
+
+    def _designs(self) -> Iterator[Design]:
         problem, afdm = self.problem, self.problem.afdm
         with tqdm(
             total=self.source.blocks, unit="block", disable=None, leave=False, delay=1
         ) as bar:
-            for index, x in enumerate(self.source.chunks(self.dtype)):
-                if not index and len(x):
-                    _warn_of(x, problem)
-                theta = self.layer.design(x)
-                signal = afdm(x, theta)
-                peaks = (papr_db(s, problem.oversampling) for s in (afdm(x), signal))
-                self.sums += torch.stack([problem(x, theta), *peaks]).sum(-1)
-                bar.update(len(x))
-                yield Design(theta.numpy(), afdm.delta_c2(theta).numpy(), signal.numpy())
+            for index, chunk in enumerate(self.source.chunks(self.dtype)):
+                if not index and len(chunk):
+                    _warn_of(chunk, problem, self.layer)
+                # Oversampling would multiply a chunk's memory.
+                for x in chunk.chunk(max(1, self.rate // 4)):
+                    theta = self.layer.design(x)
+                    signal = afdm(x, theta)
+                    if len(x):
+                        self._count(x, theta, signal)
+                    if self.ready or self.recorded:
+                        signal = framed(afdm, signal, self.guard, problem.acf, self.factor)
+                    bar.update(len(x))
+                    yield Design(theta.numpy(), afdm.delta_c2(theta).numpy(), signal.numpy())
+
+    def _count(self, x: Tensor, theta: Tensor, signal: Tensor) -> None:
+        problem, afdm = self.problem, self.problem.afdm
+        self.objective += float(problem(x, theta).sum())
+        self.peaks["conventional"].add(papr_db(afdm(x), self.rate))
+        self.peaks["designed"].add(papr_db(signal, self.rate))
+        if self.rate > 1:
+            frames = framed(afdm, signal, self.guard, problem.acf)
+            self.peaks["stream"].add(stream_papr_db(frames, signal, self.rate))
 
 
-def _warn_of(x: Tensor, problem: Problem) -> None:
+def _warn_of(x: Tensor, problem: Problem, layer: PerturbedAFDM) -> None:
     """Warn of what the symbols themselves show to be unwise."""
+    if problem.distortion_weight:
+        warn_unless_unit_power(x)
     level = float(power(x.to(torch.complex128)).mean())
-    if problem.distortion_weight and not 0.5 < level < 2:
-        warnings.warn(
-            f"the back-off assumes unit power, but the symbols have {level:.3g}", stacklevel=1
-        )
     used = x.flatten()[:16384].to(torch.complex128)
     used = torch.view_as_real(used[used != 0] / level**0.5)
     points = torch.view_as_complex((used.round(decimals=3) + 0.0).unique(dim=0))
-    if 1 < len(points) <= min(MAX_POINTS, len(used) / 2):
+    if 1 < len(points) <= min(MAX_POINTS, len(used) / 2) and not layer.side_information_bits:
         warn_if_unsafe(problem.theta_safe, safe_angle(points), "the file's constellation")
-
-
-def _write_recording(output: Path, job: _Job, args: Namespace) -> None:
-    afdm = job.problem.afdm
-    length = afdm.n // 4 if args.prefix is None else check_integer("prefix", args.prefix, 0, afdm.n)
-    guard, add = (
-        ("prefix", afdm.add_prefix) if args.acf == "periodic" else ("zero_padding", afdm.zero_pad)
-    )
-    frames = (add(torch.from_numpy(design.signal), length).numpy() for design in job.designs())
-    fields = {"n": afdm.n, "c1": afdm.c1, "c2": afdm.c2, guard: length, "method": args.method}
-    write_sigmf(output, frames, afdm.n * check_positive("spacing_hz", args.spacing_hz), fields)

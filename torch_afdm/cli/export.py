@@ -1,7 +1,9 @@
 """``torch-afdm export``."""
 
 import logging
+from pathlib import Path
 
+from torch_afdm.atomic import claimed
 from torch_afdm.cli import options
 from torch_afdm.cli.flags import Parser
 from torch_afdm.predictors.export import export_onnx
@@ -20,6 +22,7 @@ def run(arguments: list[str]) -> None:
     args = parser.read(arguments)
     problem = options.build_problem(args)
     predictor = options.build_predictor(args, problem, "torch")
-    logging.getLogger(__name__).info("tracing the predictor, which can take a minute")
-    export_onnx(predictor, args.output)
+    with claimed(Path(args.output)):
+        logging.getLogger(__name__).info("tracing the predictor, which can take a minute")
+        export_onnx(predictor, args.output)
     print(f"Wrote {args.output}: iq [batch, {problem.n}, 2] to theta [batch, {problem.n}]")

@@ -1,16 +1,18 @@
-"""The entry point: it picks the command, and turns a user's mistakes into one line."""
+"""The entry point: it picks the command, and turns a mistake or a signal into one line."""
 
 import argparse
+import contextlib
 import importlib
 import logging
+import os
+import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jsonargparse import ArgumentError, ArgumentParser
-
 from torch_afdm import __version__
+from torch_afdm.signals import STOPS, clean_up, handled
 
 COMMANDS = {
     "design": "design the blocks in a file of symbols",
@@ -21,42 +23,52 @@ COMMANDS = {
     "reproduce": "draw the paper's five figures",
     "export": "write a predictor as ONNX",
 }
-_MISTAKES = (ArgumentError, ValueError, TypeError, OSError, ImportError, MemoryError)
+_RESUMABLE = ("train", "ber", "cfar")
+_MISTAKES = (argparse.ArgumentError, ValueError, TypeError, OSError, ImportError, MemoryError)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
-    arguments = sys.argv[1:] if arguments is None else list(arguments)
-    log, handler = logging.getLogger("torch_afdm"), logging.StreamHandler()
-    level, log.propagate = log.level, False
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
+    words = sys.argv[1:] if arguments is None else list(arguments)
+
+    def end(stop: int, _: Any) -> None:
+        # An exception would not do: imports, Numba's compiler and Lightning each swallow some.
+        with handled(lambda *_: None):
+            clean_up()
+            if os.environ.get("LOCAL_RANK", "0") == "0":
+                os.write(2, ("\r\033[K" * os.isatty(2) + _farewell(stop, words)).encode())
+            os._exit(128 + stop)
+
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+        # A program that calls this function outlives Ctrl-C.
+        with handled(end, STOPS if arguments is None else (signal.SIGTERM,)), _messages():
             # Each command is imported only when it is wanted: some load Lightning or Matplotlib.
-            command = _parser().parse_args(arguments[:1] or ["--help"]).command
-            importlib.import_module(f"torch_afdm.cli.{command}").run(arguments[1:])
+            command = _parser().parse_args(words[:1] or ["--help"]).command
+            importlib.import_module(f"torch_afdm.cli.{command}").run(words[1:])
     except _MISTAKES as error:
         print(f"torch-afdm: error: {_one_line(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("torch-afdm: interrupted", file=sys.stderr)
-        return 130
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
-        log.propagate = True
+        sys.stderr.write(_farewell(signal.SIGINT, words))
+        return 128 + signal.SIGINT
     return 0
 
 
-def _parser() -> ArgumentParser:
-    parser = ArgumentParser(
+def _farewell(stop: int, words: list[str]) -> str:
+    how = "no output is half written, so run the same command again to start over"
+    if words[:1] and words[0] in _RESUMABLE:
+        overwrites = any(word.startswith("--overwrite") for word in words)
+        how = f"run the same command again{', without --overwrite,' * overwrites} to resume"
+    return f"torch-afdm: interrupted by {signal.Signals(stop).name}; {how}\n"
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
         prog="torch-afdm",
         usage="torch-afdm [--version] COMMAND [--help | FLAGS]",
         description="AFDM waveform design for integrated sensing and communication.",
         epilog="\n".join(f"  {name:11}{purpose}" for name, purpose in COMMANDS.items()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,  # type: ignore[arg-type]
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         exit_on_error=False,
     )
     parser.add_argument("--version", action="version", version=f"torch-afdm {__version__}")
@@ -64,8 +76,28 @@ def _parser() -> ArgumentParser:
     return parser
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"torch-afdm: warning: {_one_line(message)}", file=sys.stderr)
+@contextlib.contextmanager
+def _messages() -> Iterator[None]:
+    """Show the library's notices, and each of its warnings once, a line each."""
+    log, handler = logging.getLogger("torch_afdm"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("torch-afdm: %(message)s"))
+    level, log.propagate, shown = log.level, False, set()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (line := _one_line(message)) not in shown:
+            shown.add(line)
+            log.warning("warning: %s", line)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = True
 
 
 def _one_line(message: object) -> str:

@@ -1,8 +1,11 @@
 """``torch-afdm reproduce``."""
 
 import logging
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+from torch_afdm.atomic import claimed, write_together
 from torch_afdm.cli.flags import Parser
 from torch_afdm.cli.tables import table
 from torch_afdm.evaluation import paper
@@ -21,13 +24,18 @@ def run(arguments: list[str]) -> None:
     parser.flag("json", bool, False, "Print all numbers as JSON in place of the table.")
     args = parser.read(arguments)
     folder, numbers = Path(args.output), {}
-    for name, figure, rows in paper.figures(paper.QUICK if args.quick else paper.FULL, args.seed):
-        save_figure(figure, folder / f"{name}.png")
-        write_csv(folder / f"{name}.csv", rows)
-        numbers[name] = rows
-        logging.getLogger(__name__).info("wrote %s and its .csv", folder / f"{name}.png")
-    content = document("reproduce", settings={"quick": args.quick, "seed": args.seed}, **numbers)
-    write_json(folder / "paper.json", content)
+    effort = paper.QUICK if args.quick else paper.FULL
+    writers: dict[Path, Callable[[Path], None]] = {}
+    with claimed(folder / "paper.json"):
+        for name, figure, rows in paper.figures(effort, args.seed):
+            writers[folder / f"{name}.png"] = partial(save_figure, figure)
+            writers[folder / f"{name}.csv"] = partial(write_csv, rows=rows)
+            numbers[name] = rows
+            logging.getLogger(__name__).info("drew %s.png", name)
+        settings = {"quick": args.quick, "seed": args.seed}
+        content = document("reproduce", settings=settings, **numbers)
+        write_together(writers | {folder / "paper.json": partial(write_json, content=content)})
+    logging.getLogger(__name__).info("wrote the figures and their numbers to %s", folder)
     print(to_json(content) if args.json else _summary(numbers))
 
 

@@ -13,9 +13,9 @@ from torch_afdm.cli.tables import points_table, table
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation.comparison import compare
 from torch_afdm.evaluation.designers import Designers
-from torch_afdm.evaluation.monte_carlo import is_leader
 from torch_afdm.evaluation.report import to_json
 from torch_afdm.evaluation.results import Sweep
+from torch_afdm.evaluation.team import Team
 from torch_afdm.waveform.constellation import Constellation
 
 _DEFAULT = ["conventional", "solver", "predictor"]
@@ -29,7 +29,12 @@ def add_sweep(parser: Parser, command: str, snr_db: str, papr_weight: float) -> 
         "designers", [str], None, f"{', '.join(_DEFAULT)} if unset. Any of {options.DESIGNER_HELP}"
     )
     flag("constellation", str, "qpsk", "bpsk, qpsk, 8psk, 16qam, 64qam and so on.")
-    flag("target_errors", int, 1000, "A point ends when every designer has this many errors,")
+    flag(
+        "target_errors",
+        int,
+        1000,
+        "A point ends when every designer has this many errors, in enough blocks,",
+    )
     flag("max_blocks", int, 50_000, "or after this many blocks.")
     flag("seed", int, 0, "Of all that is random.")
     flag(
@@ -62,9 +67,10 @@ def run_sweep(
             max_blocks=args.max_blocks,
             seed=args.seed,
             output=args.output,
+            distributed=shared,
             **more,
         )
-        if is_leader():
+        if Team(shared).leads:
             _report(args, sweep, _amplifier(args, problem, designers) if "pa" in more else {})
     finally:
         if shared:

@@ -1,5 +1,7 @@
 """``torch-afdm train``."""
 
+import contextlib
+import hashlib
 import json
 import logging
 import os
@@ -14,20 +16,22 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from torch_afdm.atomic import claimed
 from torch_afdm.checks import check_integer
 from torch_afdm.cli.options import fit_amplifier
 from torch_afdm.io.symbols import SymbolFile
 from torch_afdm.predictors.checkpoint import save_predictor
 from torch_afdm.predictors.definition import read_definition
 from torch_afdm.shipped import find_yaml
+from torch_afdm.signals import if_stopped
 from torch_afdm.training.data import DesignData
 from torch_afdm.training.module import DesignerTraining
-from torch_afdm.training.resume import SafeCheckpointIO, Snapshots
+from torch_afdm.training.resume import SafeCheckpointIO, Snapshots, probe_designer
 
 _DESCRIPTION = (
     "Train a predictor. RECIPE is a YAML file or a shipped one: unrolled (the default), "
     "oversampled, distortion, direct, single. Flags override it. Run the same command again to "
-    "resume after a kill."
+    "resume after a kill. --seed_everything sets the first weights and the training's draws."
 )
 _TRAINER = {
     "max_steps": 1000,
@@ -51,6 +55,7 @@ _DECISIVE = (
     "gradient_clip_val",
     "accumulate_grad_batches",
 )
+_FILES = ("data.symbols", "data.pa_input", "data.pa_output", "model.start_from")
 
 
 class FileData(DesignData):
@@ -100,7 +105,13 @@ class _Training(LightningCLI):
         recipe["model.definition"] = read_definition(self.model.definition)[0]
         recipe = json.loads(json.dumps(recipe, default=vars))
         every = check_integer("save_every", config.save_every, 1)
-        self.snapshots = Snapshots(self.folder, every, recipe)
+        if not isinstance(config.seed_everything, bool):
+            self.datamodule.run_seed = config.seed_everything
+        # A file that is gone is not needed: the state holds the weights that it gave.
+        found = (name for name in _FILES if config[name] and Path(config[name]).is_file())
+        contents: dict[str, Any] = {name: _digest(config[name]) for name in found}
+        contents["the designer's code"] = probe_designer(self.model, self.datamodule)
+        self.snapshots = Snapshots(self.folder, every, recipe, contents)
         if config.trainer.logger in (None, True):
             kwargs["logger"] = TensorBoardLogger(self.folder, "", "logs", default_hp_metric=False)
         trainer = super().instantiate_trainer(**kwargs)
@@ -136,6 +147,20 @@ def _train(arguments: list[str]) -> None:
             "exit_on_error": False,
         },
     )
+    path = cli.folder / "predictor.safetensors"
+    claim = claimed(path) if cli.trainer.is_global_zero else contextlib.nullcontext()
+    # The processes that Lightning started write nothing, and would only complain of being left.
+    launcher = cli.trainer.strategy.launcher
+    with claim, if_stopped(lambda: [process.kill() for process in getattr(launcher, "procs", [])]):
+        try:
+            _fit(cli, path)
+        except SystemExit:
+            if cli.trainer.interrupted:  # This is how Lightning passes Ctrl-C on.
+                raise KeyboardInterrupt from None
+            raise
+
+
+def _fit(cli: _Training, path: Path) -> None:
     trainer, snapshots = cli.trainer, cli.snapshots
     resume = None if cli.config.overwrite else snapshots.resume_path()
     if "OMP_NUM_THREADS" not in os.environ:
@@ -148,7 +173,6 @@ def _train(arguments: list[str]) -> None:
         raise ValueError(f"training stopped at step {trainer.global_step}: {error}{rest}") from None
     [scores] = trainer.validate(cli.model, cli.datamodule, verbose=False)
     if trainer.is_global_zero:
-        path = cli.folder / "predictor.safetensors"
         save_predictor(cli.model.designer, path, cli.datamodule.coverage)
         print(
             f"Objective on unseen blocks: {scores['val/objective']:.4f}, against the solver's "
@@ -170,6 +194,11 @@ def _with_recipe(arguments: list[str]) -> list[str]:
         str(find_yaml("train", word)) if flag in ("-c", "--config") else word
         for flag, word in zip(["", *words], words, strict=False)
     ]
+
+
+def _digest(path: str) -> str:
+    with Path(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _is_decisive(name: str) -> bool:

@@ -7,9 +7,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_afdm.evaluation.designers import Designers, as_layers, describe, identify, warn_if_unfair
+from torch_afdm.evaluation.designers import Designers, as_layers, warn_if_unfair
 from torch_afdm.evaluation.monte_carlo import Experiment, Measure, Task, check_snrs
 from torch_afdm.evaluation.results import Sweep
+from torch_afdm.evaluation.stages import link_stages, transmitter_stages
+from torch_afdm.evaluation.team import Team
 from torch_afdm.link.amplifier import Amplifier
 from torch_afdm.link.channel import JakesChannel
 from torch_afdm.link.link import ChannelModel, Link
@@ -34,10 +36,9 @@ def measure_ber(
     seed: int = 0,
     output: str | Path | None = None,
     progress: bool = True,
+    distributed: bool | None = None,
 ) -> Sweep:
     """Measure uncoded BER. All designers see the same bits, channels and noise.
-
-    If ``torch.distributed`` is initialised, the processes share the work, with the same result.
 
     Args:
         afdm: The modulator.
@@ -48,12 +49,17 @@ def measure_ber(
         channel: As for :class:`Link`; the paper's by default, and None for noise alone.
         prefix: Length in samples; None takes the channel's largest delay.
         oversampling: The amplifier's rate over the sample rate.
-        target_errors: A point ends when every designer has made this many bit errors,
+        target_errors: A point ends when every designer has made this many bit errors, in enough
+            separate blocks (a tenth as many, and 100 unless the target is lower),
         max_blocks: or after this many blocks.
         seed: Of the bits, the channels and the noise.
         output: Common name of the .json, .csv and .png files to write. Points that the first holds
-            are not measured again. ``{id}`` in it stands for a digest of the settings.
+            are not measured again, unless a stage acts otherwise by now, which is an error.
+            ``{id}`` in it stands for a digest of the settings.
         progress: Show bars on a terminal.
+        distributed: If ``torch.distributed`` is initialised, its processes share the work, with
+            the same result, and **all must make this call**. False stays out of the group, as a
+            call on one rank of your own job must. True joins it without a notice.
 
     Example:
         >>> sweep = measure_ber(AFDM(), {"plain": None}, [0.0], channel=None)
@@ -63,15 +69,6 @@ def measure_ber(
     """
     constellation = Constellation("qpsk") if constellation is None else constellation
     width = afdm.n * constellation.bits_per_symbol
-    settings = describe(designers, afdm, constellation) | {
-        "pa": f"{pa!r}: {identify(pa)}" if isinstance(pa, torch.nn.Module) else identify(pa),
-        "channel": identify(channel),
-        "prefix": prefix,
-        "oversampling": oversampling,
-    }
-    experiment = Experiment(
-        "ber", list(designers), afdm.n, settings, target_errors, max_blocks, seed
-    )
     with as_layers(designers, afdm) as layers:
         warn_if_unfair(designers)
         links = [
@@ -96,4 +93,10 @@ def measure_ber(
 
         measures = [Measure("ber", width)]
         tasks = [Task(snr, measures, functools.partial(trial, snr)) for snr in check_snrs(snr_db)]
+        stages = transmitter_stages(layers, afdm, constellation)
+        stages += link_stages(afdm, pa, oversampling, channel)
+        settings = {"prefix": prefix, "oversampling": oversampling}
+        experiment = Experiment(
+            "ber", afdm, stages, settings, target_errors, max_blocks, seed, Team(distributed)
+        )
         return experiment.run(tasks, output, progress)

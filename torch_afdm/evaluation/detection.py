@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from torch_afdm.checks import check_integer
-from torch_afdm.evaluation.designers import Designers, as_layers, describe, warn_if_unfair
+from torch_afdm.evaluation.designers import Designers, as_layers, warn_if_unfair
 from torch_afdm.evaluation.monte_carlo import Experiment, Measure, Task, check_snrs
 from torch_afdm.evaluation.results import Sweep
+from torch_afdm.evaluation.stages import transmitter_stages
+from torch_afdm.evaluation.team import Team
 from torch_afdm.link.channel import awgn
 from torch_afdm.sensing.cfar import ca_cfar
 from torch_afdm.sensing.radar import draw_targets, matched_filter, reflect
@@ -56,6 +58,7 @@ def measure_cfar(
     seed: int = 0,
     output: str | Path | None = None,
     progress: bool = True,
+    distributed: bool | None = None,
 ) -> Sweep:
     """Measure detection and false alarms. All designers see the same symbols, targets and noise.
 
@@ -70,19 +73,18 @@ def measure_cfar(
         scene: The targets and the detector.
         constellation: QPSK by default.
         target_errors: A point ends when every designer has this many misses, or false alarms for
-            noise alone,
+            noise alone, in as many blocks as :func:`measure_ber` asks for,
         max_blocks: or after this many blocks.
         seed: Of the symbols, the targets' phases and the noise.
         output: As for :func:`measure_ber`.
         progress: Show bars on a terminal.
+        distributed: As for :func:`measure_ber`.
     """
     scene, n = scene or Scene(), afdm.n
     constellation = Constellation("qpsk") if constellation is None else constellation
     cells = [check_integer("each target's delay", delay, 0, n - 1) for delay in scene.delays]
     if not 0 < len(set(cells)) == len(cells) < n or max(scene.rcs, default=0) <= 0:
         raise ValueError(f"delays {cells} must all differ, and some rcs must be above 0")
-    settings = describe(designers, afdm, constellation) | {"scene": asdict(scene)}
-    experiment = Experiment("cfar", list(designers), n, settings, target_errors, max_blocks, seed)
     with as_layers(designers, afdm) as layers:
         warn_if_unfair(designers)
         for name, designer in designers.items():
@@ -109,6 +111,12 @@ def measure_cfar(
         ]
         tasks = [Task(snr, measures, functools.partial(trial, snr)) for snr in check_snrs(snr_db)]
         tasks.append(Task(None, [Measure("pfa", n)], functools.partial(trial, None)))
+        stages, settings = transmitter_stages(layers, afdm, constellation), {"scene": asdict(scene)}
+        experiment = Experiment(
+            "cfar", afdm, stages, settings, target_errors, max_blocks, seed, Team(distributed)
+        )
+        if scene.acf == "periodic" and not afdm._is_cyclic:
+            experiment.fault = "the matched filter took the prefix to be cyclic"
         return experiment.run(tasks, output, progress)
 
 

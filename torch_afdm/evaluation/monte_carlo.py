@@ -1,23 +1,26 @@
-"""The loop behind the BER and CFAR harnesses: stopping, sharing, saving and resuming."""
+"""The loop behind the BER and CFAR harnesses: batches, stopping, and what is left to measure."""
 
-import hashlib
+import contextlib
+import functools
 import json
+import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from tqdm import tqdm
 
 from torch_afdm.checks import check_integer, check_number
-from torch_afdm.evaluation.plots import save_figure, sweep_figure
-from torch_afdm.evaluation.rates import Tally
-from torch_afdm.evaluation.report import read_json, sibling, write_csv, write_json
+from torch_afdm.evaluation.ledger import open_sweep, save_sweep
+from torch_afdm.evaluation.rates import Tally, blocks_to_hit
 from torch_afdm.evaluation.results import Point, Sweep
+from torch_afdm.evaluation.stages import Stage
+from torch_afdm.evaluation.team import Team
 from torch_afdm.seeds import stream
+from torch_afdm.waveform.afdm import AFDM
 
 _BATCH_SYMBOLS = 2**16
 
@@ -44,57 +47,47 @@ class Experiment:
     """What is common to the tasks of a run."""
 
     kind: str
-    designers: list[str]
-    n: int
-    settings: dict[str, Any]
+    afdm: AFDM
+    stages: Sequence[Stage]
+    settings: dict[str, Any]  # all else that the points depend on
     target_errors: int
     max_blocks: int
     seed: int
+    team: Team
+    fault: str | None = None  # why a file of version 1 is wrong for these settings
 
     def __post_init__(self) -> None:
+        self.designers = {s.name: s.description for s in self.stages if s.name is not None}
+        others = {s.setting: s.description for s in self.stages if s.name is None}
+        settings = {"designers": self.designers, "afdm": repr(self.afdm), **others, **self.settings}
         for name, least in (("target_errors", 1), ("max_blocks", 1), ("seed", 0)):
-            self.settings[name] = check_integer(name, getattr(self, name), least)
-        self.settings = json.loads(json.dumps(self.settings))
+            settings[name] = check_integer(name, getattr(self, name), least)
+        self.settings = json.loads(json.dumps(settings))
 
     def run(self, tasks: Sequence[Task], output: str | Path | None, progress: bool) -> Sweep:
         """Measure the tasks that ``output`` does not hold yet, saving after each."""
-        path = None
-        if output is not None:
-            digest = hashlib.sha256(json.dumps(self.settings).encode()).hexdigest()[:8]
-            path = sibling(str(output).replace("{id}", digest), ".json")
-        points = _from_leader(lambda: self._finished(path))
-        hidden = None if progress and is_leader() else True
-        for task in tqdm(tasks, self.kind, unit="point", disable=hidden, leave=False):
-            if not any(point.snr_db == task.snr_db for point in points):
-                points += self._measure(task, hidden)
-                points.sort(key=lambda point: (point.snr_db is not None, point.snr_db))
-                if path and is_leader():
-                    write_json(path, Sweep(self.kind, self.settings, points).as_dict())
-        if path and is_leader():
-            write_csv(sibling(path, ".csv"), [asdict(point) for point in points])
-            save_figure(
-                sweep_figure(Sweep(self.kind, self.settings, points)), sibling(path, ".png")
-            )
+        sweep, team = Sweep(self.kind, self.settings, []), self.team
+        hidden = None if progress and team.leads else True
+        with contextlib.ExitStack() as locks:
+            if output is not None:
+                sweep = team.from_leader(
+                    functools.partial(open_sweep, sweep, self.stages, self.fault, output, locks)
+                )
+            stored = {point.snr_db for point in sweep.points}
+            missing = [task for task in tasks if task.snr_db not in stored]
+            if (reused := len(tasks) - len(missing)) and team.leads:
+                logging.getLogger(__name__).warning(
+                    "reused %d of %d points from %s", reused, len(tasks), sweep.path
+                )
+            for task in tqdm(missing, self.kind, unit="point", disable=hidden, leave=False):
+                sweep.points.extend(self._measure(task, hidden))
+                sweep.points.sort(key=lambda point: (point.snr_db is not None, point.snr_db))
+                if sweep.path:
+                    team.from_leader(lambda: save_sweep(sweep))
+            if not missing:
+                team.from_leader(lambda: save_sweep(sweep))
         wanted = {task.snr_db for task in tasks}
-        return Sweep(self.kind, self.settings, [p for p in points if p.snr_db in wanted], path)
-
-    def _finished(self, path: Path | None) -> list[Point]:
-        if path is None or not path.exists():
-            return []
-        earlier = read_json(path, self.kind)
-        try:
-            differing = [
-                key for key, now in self.settings.items() if earlier["settings"][key] != now
-            ]
-            points = [Point(**fields) for fields in earlier["points"]]
-        except (KeyError, TypeError) as error:
-            raise ValueError(f"{path} is damaged: {error}") from None
-        if differing:
-            raise ValueError(
-                f"{path} holds a run with other settings ({', '.join(differing)}): "
-                "name another output, or delete it"
-            )
-        return points
+        return replace(sweep, points=[p for p in sweep.points if p.snr_db in wanted], reused=reused)
 
     def _measure(self, task: Task, hidden: bool | None) -> list[Point]:
         tallies = [[Tally()] * len(task.measures) for _ in self.designers]
@@ -105,7 +98,7 @@ class Experiment:
                     for row, news in zip(tallies, batch.tolist(), strict=True)
                 ]
                 bar.update(int(batch[0, 0, 0]))
-                if all(row[0].events >= self.target_errors for row in tallies):
+                if all(self._is_enough(row[0]) for row in tallies):
                     break
         return [
             _point(designer, task.snr_db, measure, tally)
@@ -113,20 +106,21 @@ class Experiment:
             for measure, tally in zip(task.measures, row, strict=True)
         ]
 
+    def _is_enough(self, tally: Tally) -> bool:
+        wanted = self.target_errors
+        return tally.events >= wanted and tally.blocks_hit >= blocks_to_hit(wanted)
+
     def _batches(self, task: Task) -> Iterator[Tensor]:
         """Yield each batch's tallies in order, so that no result depends on who computed it."""
-        rank, world = (dist.get_rank(), dist.get_world_size()) if _is_shared() else (0, 1)
-        size = max(1, _BATCH_SYMBOLS // self.n)
+        rank, world = self.team.rank, self.team.size
+        size = max(1, _BATCH_SYMBOLS // self.afdm.n)
         starts = range(0, self.max_blocks, size)
         for first in range(0, len(starts), world):
             own = torch.zeros(len(self.designers), len(task.measures), 5, dtype=torch.int64)
             if (index := first + rank) < len(starts):
                 blocks = min(size, self.max_blocks - starts[index])
                 own = Tally.summarise(task.trial(blocks, stream(self.kind, self.seed, index)))
-            gathered = [own] * world
-            if world > 1:
-                dist.all_gather_object(gathered, own)
-            yield from gathered[: len(starts) - first]
+            yield from self.team.gather(own)[: len(starts) - first]
 
 
 def check_snrs(snr_db: Sequence[float]) -> list[float]:
@@ -134,22 +128,6 @@ def check_snrs(snr_db: Sequence[float]) -> list[float]:
     if not (values := sorted({check_number("snr_db", float(v), -200, 200) for v in snr_db})):
         raise ValueError("snr_db is empty")
     return values
-
-
-def is_leader() -> bool:
-    """Tell whether this process is the one that prints and writes."""
-    return not _is_shared() or dist.get_rank() == 0
-
-
-def _is_shared() -> bool:
-    return dist.is_available() and dist.is_initialized()
-
-
-def _from_leader(compute: Callable[[], list[Point]]) -> list[Point]:
-    box = [compute() if is_leader() else []]
-    if _is_shared():
-        dist.broadcast_object_list(box)
-    return box[0]
 
 
 def _point(designer: str, snr_db: float | None, measure: Measure, tally: Tally) -> Point:

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torch_afdm.atomic import replacing
 from torch_afdm.evaluation.results import Score, Sweep
 
 Styles = Mapping[str, dict[str, Any]]
@@ -42,8 +41,7 @@ def save_figure(figure: Figure, path: Path) -> None:
         fontsize="small",
         frameon=False,
     )
-    with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=110)
+    figure.savefig(path, dpi=110)
 
 
 def draw_ccdf(axes: Axes, scores: Mapping[str, Score], oversampled: bool, styles: Styles) -> None:
@@ -60,7 +58,7 @@ def draw_rates(axes: Axes, sweep: Sweep, measure: str, styles: Styles) -> None:
     logarithmic = not measure.startswith("pd")
     for name in sweep.settings["designers"]:
         points = [point for point in sweep.curve(name, measure) if point.snr_db is not None]
-        table = np.array([(p.snr_db, p.rate, p.low, p.high) for p in points])
+        table = np.array([(p.snr_db, p.rate, p.low, p.high) for p in points]).reshape(-1, 4)
         seen = table[:, 1] > 0 if logarithmic else np.ones(len(table), bool)
         snr, rate, low, high = table[seen].T
         [line] = axes.plot(snr, rate, marker=".", label=name, **styles[name])

@@ -48,6 +48,14 @@ class Tally(NamedTuple):
         return min(low, rate), max(high, rate)
 
 
+def blocks_to_hit(target_errors: int) -> int:
+    """Return how many blocks with errors a point needs, beside the errors themselves.
+
+    One faded block can hold thousands of errors, but is still a single draw.
+    """
+    return min(target_errors, max(100, target_errors // 10))
+
+
 def _binomial_end(
     blocks: int, events: float, squares: float, per_block: int, level: float
 ) -> float:

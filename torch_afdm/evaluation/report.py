@@ -7,9 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torch_afdm.atomic import replacing
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Row = dict[str, Any]
 
 
@@ -25,8 +23,7 @@ def to_json(content: Any) -> str:
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Write a :func:`document`."""
-    with replacing(path) as scratch:
-        scratch.write_text(to_json(content) + "\n")
+    path.write_text(to_json(content) + "\n")
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:
@@ -37,9 +34,9 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
         raise ValueError(f"{path} is not whole JSON: {error}") from None
     if not isinstance(content, dict) or content.get("format") != f"torch-afdm {kind}":
         raise ValueError(f"{path} exists, and does not hold torch-afdm {kind} results")
-    if (version := content.get("format_version")) != FORMAT_VERSION:
+    if (version := content.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{path} has format version {version}, but this release reads version {FORMAT_VERSION}"
+            f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}"
         )
     return content
 
@@ -49,7 +46,7 @@ def write_csv(path: Path, rows: Sequence[Row]) -> None:
     rows = [row | {"format_version": FORMAT_VERSION} for row in rows]
     plain = all(str(value).isascii() for row in rows for value in row.values())
     encoding = "ascii" if plain else "utf-8-sig"  # Excel needs the mark; other readers dislike it.
-    with replacing(path) as scratch, scratch.open("w", newline="", encoding=encoding) as file:
+    with path.open("w", newline="", encoding=encoding) as file:
         writer = csv.DictWriter(file, list(rows[0]))
         writer.writeheader()
         writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
@@ -61,6 +58,11 @@ def sibling(stem: str | Path, suffix: str) -> Path:
     return stem.with_name(
         (stem.stem if stem.suffix in (".csv", ".json", ".png") else stem.name) + suffix
     )
+
+
+def result_files(stem: str | Path) -> list[Path]:
+    """Return the JSON file, the CSV file and the figure of a result."""
+    return [sibling(stem, suffix) for suffix in (".json", ".csv", ".png")]
 
 
 def _inert(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """What the harnesses return."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -46,12 +46,18 @@ class Sweep:
         settings: All that the points depend on, as plain values.
         points: In order of SNR, designer and measure.
         path: The JSON file that holds them, if any.
+        reused: At how many SNRs the points came from that file.
+        probes: What each stage answered to a fixed input; the file is checked against them.
+        unchecked_snr_db: The SNRs whose points came from a file without probes.
     """
 
     kind: str
     settings: dict[str, Any]
     points: list[Point]
     path: Path | None = None
+    reused: int = field(default=0, compare=False)
+    probes: dict[str, list[float] | None] = field(default_factory=dict, compare=False)
+    unchecked_snr_db: list[float | None] = field(default_factory=list, compare=False)
 
     def curve(self, designer: str, measure: str | None = None) -> list[Point]:
         """Return a designer's points for one measure; by default ``"ber"`` or ``"pd"``."""
@@ -60,7 +66,12 @@ class Sweep:
 
     def as_dict(self) -> dict[str, Any]:
         """Return what the JSON file holds."""
-        return document(self.kind, settings=self.settings, points=[asdict(p) for p in self.points])
+        content = document(
+            self.kind, settings=self.settings, points=[asdict(p) for p in self.points]
+        )
+        if self.points and {point.snr_db for point in self.points} <= set(self.unchecked_snr_db):
+            return content | {"format_version": 1}  # Nothing newer has joined them.
+        return content | {"probes": self.probes, "unchecked_snr_db": self.unchecked_snr_db}
 
 
 @dataclass(frozen=True)

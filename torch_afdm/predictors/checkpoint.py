@@ -8,7 +8,6 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_afdm import shipped
 from torch_afdm.checks import check_choice
 from torch_afdm.design.backend import BACKENDS
 from torch_afdm.design.combined import Bounded, unwrapped
@@ -16,6 +15,7 @@ from torch_afdm.design.problem import Problem, check_problem
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.predictors.direct import DirectPredictor
 from torch_afdm.predictors.unrolled import UnrolledPredictor
+from torch_afdm.shipped import ROOT
 from torch_afdm.stored import Format
 
 CHECKPOINT = Format("checkpoint", 1, ("architecture", "coverage"))
@@ -107,7 +107,7 @@ def _read(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Any], Coverage
 
 
 def _shipped_for(wanted: Coverage) -> Path:
-    paths = [shipped.ROOT / "checkpoints" / f"{name}.safetensors" for name in _SHIPPED]
+    paths = [ROOT / "checkpoints" / f"{name}.safetensors" for name in _SHIPPED]
     misses = []
     for path in paths:
         if not (gaps := _read(path)[2].gaps(wanted)):

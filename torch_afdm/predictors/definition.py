@@ -11,6 +11,7 @@ from torch import nn
 
 from torch_afdm.design.problem import Problem
 from torch_afdm.predictors.checkpoint import bounded
+from torch_afdm.predictors.unrolled import UnrolledPredictor
 from torch_afdm.shipped import find_yaml
 
 
@@ -30,19 +31,24 @@ def read_definition(definition: str | Path | dict[str, Any]) -> tuple[dict[str, 
     return fields, folder
 
 
-def build_designer(definition: str | Path | dict[str, Any], problem: Problem) -> nn.Module:
+def build_designer(
+    definition: str | Path | dict[str, Any], problem: Problem, seed: int = 0
+) -> nn.Module:
     """Return an untrained designer that keeps to the problem's bounds.
 
     Args:
         definition: ``class_path`` and ``init_args``: as a dict, a YAML file, or the name of a
             shipped one. The class is imported, also from the file's folder or the working one.
         problem: Given to the class if it has an argument of that name.
+        seed: Of the unrolled predictor's first weights, unless the definition gives one.
     """
     fields, folder = read_definition(definition)
     kind = _import(str(fields["class_path"]), folder)
     arguments = dict(fields.get("init_args") or {})
     if "problem" in inspect.signature(kind).parameters:
         arguments["problem"] = problem
+    if kind is UnrolledPredictor:
+        arguments.setdefault("seed", seed)
     return bounded(kind(**arguments), problem)
 
 

@@ -18,7 +18,7 @@ from torch_afdm.predictors.real_graph import RealGraph
 from torch_afdm.seeds import stream
 
 FORMAT_VERSION = 1
-# Median difference in radians that the exported model may have from torch's.
+# Radians by which any theta may differ from torch's, beyond what the predictor makes of rounding.
 _TOLERANCE = 1e-3
 
 
@@ -46,21 +46,25 @@ def export_onnx(predictor: nn.Module, path: str | Path) -> None:
     if problem._bounds64.ndim > 1 or isinstance(problem.papr_weight, Tensor):
         raise ValueError("theta_safe and papr_weight must be the same for all blocks, to export")
     model = _FromIQ(copy.deepcopy(predictor)).float().cpu().eval().requires_grad_(False)
-    iq = torch.randn(8, problem.n, 2, generator=stream("export")) / 2**0.5
+    iq = torch.randn(32, problem.n, 2, generator=stream("export")) / 2**0.5
     with _quiet():
         program = _convert(model, problem.n)
         optimizer.fold_constants(program.model)
         optimizer.remove_unused_nodes(program.model)
         expected = model(iq)
+        jitter = 1 + 1e-6 * torch.randn(iq.shape, generator=stream("export jitter"))
+        allowed = _TOLERANCE + 3 * float((model(iq * jitter) - expected).abs().max())
     program.model.metadata_props.update(format_version=str(FORMAT_VERSION), problem=repr(problem))
     with replacing(path) as scratch:
         program.save(scratch, external_data=False)
         session = onnxruntime.InferenceSession(scratch)
         if isinstance(session.get_inputs()[0].shape[0], int):
             raise ValueError("this predictor cannot be exported: it depends on the batch size")
-        [theta] = session.run(None, {"iq": iq.numpy()})
-        if not (gap := float((torch.from_numpy(theta) - expected).abs().median())) < _TOLERANCE:
-            raise ValueError(f"the exported model differs from torch's by {gap:.2g} radians")
+        for blocks in (1, len(iq)):
+            [theta] = session.run(None, {"iq": iq[:blocks].numpy()})
+            gap = float((torch.from_numpy(theta) - expected[:blocks]).abs().max())
+            if not gap < allowed:
+                raise ValueError(f"the exported model differs from torch's by {gap:.2g} radians")
 
 
 class _FromIQ(nn.Module):

@@ -83,6 +83,7 @@ class DesignData(LightningDataModule):
         self._measured: MemoryPolynomialPA | None = None
         self._pools: dict[str, Tensor] = {}
         self._taught: Targets | None = None
+        self.run_seed = 0  # It changes the training's draws, but not the validation's.
 
     def use_symbols(self, symbols: Tensor) -> None:
         """Train on these blocks, ``[blocks, n]``. The last tenth is kept for validation."""
@@ -104,9 +105,14 @@ class DesignData(LightningDataModule):
         """Return the amplifier at a back-off in dB."""
         return RappPA(ibo_db) if self._measured is None else self._measured.at_backoff(ibo_db)
 
+    def stream(self, purpose: str, step: int, rank: int) -> torch.Generator:
+        """Return the generator for a purpose at a step, in one process."""
+        run = [self.run_seed] if self.run_seed and purpose != "validation" else []
+        return stream(purpose, self.seed, step, rank, *run)
+
     def batch(self, purpose: str, step: int, rank: int = 0) -> Batch:
         """Return the batch for ``"training"`` or ``"validation"`` at a step, in one process."""
-        generator = stream(purpose, self.seed, step, rank)
+        generator = self.stream(purpose, step, rank)
         dice = Dice(generator, usual=float(torch.rand((), generator=generator)) < self.paper_share)
         n = dice.subcarriers(self.coverage.span("n"))
         blocks = max(1, self.batch_symbols // n)

@@ -14,7 +14,6 @@ from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.predictors.checkpoint import load_predictor
 from torch_afdm.predictors.definition import build_designer
-from torch_afdm.seeds import stream
 from torch_afdm.training.data import Batch, DesignData
 from torch_afdm.training.losses import Stage, bits_loss, imitation_loss, stage_at
 from torch_afdm.training.pictures import ccdf_picture, constellation_picture
@@ -68,7 +67,7 @@ class DesignerTraining(LightningModule):
     def configure_model(self) -> None:
         if not hasattr(self, "designer"):
             problem = self.data.batch("training", 0).problem
-            self.designer = build_designer(self.definition, problem)
+            self.designer = build_designer(self.definition, problem, self.data.run_seed)
             if self.start_from:
                 load_predictor(problem, self.start_from, model=self.designer).train()
 
@@ -82,8 +81,8 @@ class DesignerTraining(LightningModule):
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         # Dropout and the like draw from the global generator, which a resumed run must repeat.
-        seed = stream("dropout", self.data.seed, self.global_step, self.global_rank).initial_seed()
-        torch.manual_seed(seed)
+        dropout = self.data.stream("dropout", self.global_step, self.global_rank)
+        torch.manual_seed(dropout.initial_seed())
         problem, x, dice = batch.problem, batch.symbols, Dice(batch.generator, usual=False)
         stage = stage_at(self.stages, self.global_step / self.trainer.max_steps)
         start = []

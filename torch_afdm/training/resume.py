@@ -1,17 +1,25 @@
 """Saving a run so that it can go on after a kill, without pickle."""
 
+import contextlib
+import signal
+import warnings
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import CheckpointIO
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_afdm.predictors.checkpoint import save_predictor
+from torch_afdm.predictors.definition import build_designer
+from torch_afdm.probes import Probe, agree, probe
+from torch_afdm.signals import held
 from torch_afdm.stored import Format
+from torch_afdm.training.data import DesignData
 from torch_afdm.training.module import DesignerTraining
 
-STATE = Format("training state", 1, ("state",))
+STATE = Format("training state", 2, ("state",))
 
 
 class SafeCheckpointIO(CheckpointIO):
@@ -34,46 +42,104 @@ class SafeCheckpointIO(CheckpointIO):
 
 
 class Snapshots(Callback):
-    """Writes the run's state and its weights so far, at regular steps and at the end.
+    """Writes the run's state and its weights so far, at regular steps, at a signal and at the end.
 
     Args:
         folder: Where ``resume.safetensors`` and ``last.safetensors`` go.
         every: Steps between snapshots.
         recipe: The run's settings as plain values. A state made with others is refused.
+        contents: What its files hold and its designer does: digests, and probes as lists.
     """
 
-    def __init__(self, folder: Path, every: int, recipe: dict[str, Any]) -> None:
+    def __init__(
+        self, folder: Path, every: int, recipe: dict[str, Any], contents: dict[str, Any]
+    ) -> None:
         self.state_path, self.weights_path = (
             folder / "resume.safetensors",
             folder / "last.safetensors",
         )
-        self.every, self.recipe = every, recipe
+        self.every, self.recipe, self.contents = every, recipe, contents
+        self._hold = contextlib.ExitStack()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._signals = self._hold.enter_context(held())
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:  # type: ignore[override]
         assert isinstance(pl_module, DesignerTraining)
+        if trainer.fit_loop._should_accumulate():
+            return
         step = trainer.global_step
-        due = step and (step % self.every == 0 or step == trainer.max_steps)
-        if due and not trainer.fit_loop._should_accumulate():
+        stopped = trainer.strategy.reduce_boolean_decision(bool(self._signals), all=False)
+        if stopped or (step and (step % self.every == 0 or step == trainer.max_steps)):
             if trainer.is_global_zero:
                 save_predictor(pl_module.designer, self.weights_path, pl_module.data.coverage)
             trainer.save_checkpoint(self.state_path)
+        if stopped:
+            for logger in trainer.loggers:
+                logger.finalize("interrupted")
+            self._signals.append(signal.SIGTERM)  # for the processes that got none themselves
+            self._hold.close()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._hold.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:  # type: ignore[override]
+        self._hold.close()
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint["recipe"] = self.recipe
+        checkpoint["recipe"], checkpoint["contents"] = self.recipe, self.contents
 
     def resume_path(self) -> Path | None:
         """Return the state to go on from, if there is one."""
         if not self.state_path.exists():
             return None
-        earlier = SafeCheckpointIO().load_checkpoint(self.state_path)["recipe"]
-        if changed := [name for name in earlier if earlier[name] != self.recipe.get(name)]:
+        stored = SafeCheckpointIO().load_checkpoint(self.state_path)
+        earlier, contents = stored["recipe"], stored.get("contents", {})
+        changed = [name for name in earlier if earlier[name] != self.recipe.get(name)]
+        # A file may have moved, as long as it holds the same.
+        changed = [
+            name
+            for name in changed
+            if not _is_file(self.contents.get(name)) or name not in contents
+        ] + [name for name in contents if not _same(contents[name], self.contents.get(name))]
+        if changed := list(dict.fromkeys(changed)):
             raise ValueError(
                 f"{self.state_path.parent} holds a run with other settings ({', '.join(changed)}): "
                 "give another --output, or --overwrite true"
             )
+        if not contents:
+            warnings.warn(
+                f"{self.state_path} is of format version 1, so the run's files and its designer's "
+                "code cannot be checked: if you have edited any, give --overwrite true",
+                stacklevel=1,
+            )
         return self.state_path
+
+
+def probe_designer(training: DesignerTraining, data: DesignData) -> Probe | None:
+    """Return what the designer's code does, with fixed weights in place of the trained ones."""
+
+    def answer(generator: torch.Generator) -> Tensor:
+        batch = data.batch("validation", 0)
+        designer = build_designer(training.definition, batch.problem).eval()
+        for weights in designer.parameters():
+            if not nn.parameter.is_lazy(weights):
+                weights.copy_(0.1 * torch.randn(weights.shape, generator=generator))
+        return designer(batch.symbols)
+
+    return probe(answer)
+
+
+def _is_file(content: Any) -> bool:
+    return isinstance(content, str)
+
+
+def _same(earlier: Any, now: Any) -> bool:
+    if isinstance(earlier, list) and isinstance(now, list):
+        return agree(earlier, now, 1e-3)  # A job may resume on another kind of processor.
+    return earlier == now or (_is_file(earlier) and now is None)
 
 
 def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:

@@ -1,5 +1,6 @@
 """The solver as a teacher."""
 
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.seeds import stream
 from torch_afdm.stored import Format
 
-TARGETS = Format("target set", 1, ("settings",))
+TARGETS = Format("target set", 2, ("settings",))
 
 
 class Targets(NamedTuple):
@@ -47,8 +48,18 @@ def solver_targets(
         TARGETS.save(cache, tensors | {"theta": theta}, settings=settings)
         return Targets(symbols, theta)
     stored, fields = TARGETS.load(cache)
+    if "objective" not in stored:  # Version 1 knew a problem by its settings alone.
+        if type(problem)._terms is Problem._terms:
+            del tensors["objective"]
+        else:
+            warnings.warn(
+                f"{cache} cannot be checked against this problem's terms, so it is not used",
+                stacklevel=2,
+            )
+            return Targets(symbols, solver(symbols))
     differing = [name for name in settings if fields["settings"].get(name) != settings[name]]
     differing += [name for name in tensors if not _same(stored.get(name), tensors[name])]
+    differing = [name for name in differing if name != "objective"] or differing
     if "theta" not in stored or stored["theta"].shape != symbols.shape:
         differing.append("shape")
     if differing:
@@ -75,6 +86,9 @@ def _identity(
     with torch.no_grad():
         pa = problem.pa if problem.distortion_weight else None
         tensors["pa"] = torch.view_as_real(probe if pa is None else pa(probe.to(symbols))).double()
+        # So can a subclass's terms.
+        angles = torch.rand(problem.n, generator=stream("objective probe")) - 0.5
+        tensors["objective"] = problem(symbols, angles).double().mean()
     return settings | {"iterations": iterations}, tensors
 
 

@@ -1,0 +1,39 @@
+"""The faults of release 0.1 that can be in a sweep's file of version 1."""
+
+from typing import Any
+
+from torch import nn
+
+from torch_afdm.design.baselines import GPS, PerSlot
+from torch_afdm.design.combined import Bounded
+from torch_afdm.design.problem import Problem
+from torch_afdm.evaluation.results import Point
+from torch_afdm.link.amplifier import RappPA
+from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
+
+
+def fault_in(stage: Any) -> str | None:
+    """Return how that release got a stage wrong, if it did."""
+    for part in stage.modules() if isinstance(stage, nn.Module) else ():
+        if isinstance(part, RappPA) and part.nominal_power != 1:
+            return "nominal_power did not scale the phase curve"
+        if isinstance(part, MemoryPolynomialPA) and part.bandwidth is not None:
+            return "the amplifier's fit was neither aligned nor regularised"
+        if isinstance(part, Problem) and type(part)._terms is not Problem._terms and part._obstacle:
+            return "a term could be taken for another of its name"
+        if isinstance(part, GPS | PerSlot) and hasattr(part, "problem"):
+            return "the baselines ignored the objective and the pilots"
+        if isinstance(part, Bounded) and part.side_information_bits:
+            return "a loaded designer lost its side information"
+    return None
+
+
+def stopped_early(point: Point, settings: dict[str, Any], blocks_hit: int) -> bool:
+    """Tell whether a point may have ended before it had that many blocks with errors.
+
+    The file does not count those, but few of them leave a wide interval.
+    """
+    if point.blocks >= settings["max_blocks"]:
+        return False
+    wide = point.low < point.rate * (1 - 4 / blocks_hit**0.5)
+    return point.blocks < blocks_hit or (point.measure == "ber" and wide)

@@ -1,0 +1,104 @@
+"""What a sweep's file records of the designers and the other stages, to know them again."""
+
+import hashlib
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_afdm.design.layer import PerturbedAFDM
+from torch_afdm.link.amplifier import Amplifier, amplify
+from torch_afdm.link.channel import as_taps
+from torch_afdm.link.link import ChannelModel
+from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.constellation import Constellation
+
+_PROBE_SYMBOLS = 2**14
+
+
+class Stage(NamedTuple):
+    """A part of a sweep that may be a user's own code."""
+
+    setting: str  # where the sweep's settings describe it
+    name: str | None  # a designer's, within that setting
+    part: Any
+    description: str
+    answer: Callable[[torch.Generator], Tensor]  # to an input drawn from the generator
+
+    @property
+    def key(self) -> str:
+        """Its name among the probes."""
+        return self.setting if self.name is None else f"{self.setting}.{self.name}"
+
+
+def transmitter_stages(
+    layers: Mapping[str, PerturbedAFDM], afdm: AFDM, constellation: Constellation
+) -> list[Stage]:
+    """Return the designers and the constellation."""
+
+    def designer(name: str, layer: PerturbedAFDM) -> Stage:
+        def answer(generator: torch.Generator) -> Tensor:
+            theta = layer.design(constellation.sample(_blocks(afdm), afdm.n, generator=generator))
+            return theta + 1j * bool(layer.side_information_bits)
+
+        return Stage("designers", name, layer.designer, identify(layer.designer), answer)
+
+    described = f"{constellation.name}: {identify(constellation)}"
+    return [
+        *(designer(name, layer) for name, layer in layers.items()),
+        Stage("constellation", None, constellation, described, lambda _: constellation.points),
+    ]
+
+
+def link_stages(
+    afdm: AFDM, pa: Amplifier | None, oversampling: int, channel: ChannelModel | None
+) -> list[Stage]:
+    """Return the amplifier and the channel."""
+    blocks, device = _blocks(afdm), afdm._device
+
+    def amplified(generator: torch.Generator) -> Tensor:
+        noise = torch.randn(blocks, afdm.n, dtype=torch.complex64, generator=generator)
+        signal = (noise * torch.logspace(-0.5, 0.3, blocks).unsqueeze(-1)).to(device)
+        return signal if pa is None else amplify(pa, signal, oversampling)
+
+    def taps(generator: torch.Generator) -> Tensor:
+        return torch.ones(1) if channel is None else as_taps(channel((blocks,), generator), afdm.n)
+
+    described = f"{pa!r}: {identify(pa)}" if isinstance(pa, nn.Module) else identify(pa)
+    return [
+        Stage("pa", None, pa, described, amplified),
+        Stage("channel", None, channel, identify(channel), taps),
+    ]
+
+
+def identify(part: Any) -> str:
+    """Return a description that changes when a module's plain settings or weights do.
+
+    Files of version 1 hold nothing else, so it must stay as it is.
+    """
+    if not isinstance(part, nn.Module):
+        return getattr(part, "__qualname__", None) or without_addresses(repr(part))
+    digest = hashlib.sha256(repr(part).encode())
+    attributes = [
+        value
+        for module in part.modules()
+        for name, value in vars(module).items()
+        if not name.startswith("_") and name != "training"
+    ]
+    for value in (*attributes, *part.state_dict().values()):
+        if isinstance(value, Tensor):
+            digest.update(repr(value.tolist()).encode())
+        elif isinstance(value, int | float | str):
+            digest.update(repr(value).encode())
+    return f"{type(part).__name__} {digest.hexdigest()[:16]}"
+
+
+def without_addresses(description: str) -> str:
+    """Drop what differs between two processes in the description of one object."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", description)
+
+
+def _blocks(afdm: AFDM) -> int:
+    return max(4, _PROBE_SYMBOLS // afdm.n)

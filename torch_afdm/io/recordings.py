@@ -1,0 +1,93 @@
+"""Writing designed blocks as a SigMF recording. docs/afdm.sigmf-ext.md defines our fields."""
+
+import hashlib
+import json
+import shutil
+import tarfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from torch_afdm.atomic import replacing_all
+from torch_afdm.io.designs import Design
+
+SIGMF = (".sigmf", ".sigmf-meta", ".sigmf-data")
+
+
+def recording_files(path: Path) -> list[Path]:
+    """Return the archive for .sigmf, and else the data file and the meta file."""
+    if path.suffix.lower() == ".sigmf":
+        return [path]
+    return [path.with_suffix(".sigmf-data"), path.with_suffix(".sigmf-meta")]
+
+
+def write_sigmf(
+    path: Path, chunks: Iterable[Design], sample_rate: float, settings: dict[str, Any]
+) -> None:
+    """Write each block's ``signal``, which holds its guard, and an annotation that marks it.
+
+    The sigmf package only checks the metadata. It would keep the samples mapped, and Windows
+    cannot rename a mapped file.
+    """
+    files = recording_files(path)
+    with replacing_all(files) as scratches:
+        data, meta, notes = (scratches[0].with_suffix(end) for end in (*SIGMF[:0:-1], ".notes"))
+        digest = _write_blocks(data, notes, chunks, bool(settings["side_information_bits"]))
+        header = _header(digest, sample_rate, settings)
+        with meta.open("w", encoding="utf-8") as file, notes.open(encoding="utf-8") as annotations:
+            # A million annotations are too many to hold, so they are spliced in as text.
+            file.write(json.dumps(header, indent=1).removesuffix("\n}") + ',\n "annotations": [')
+            shutil.copyfileobj(annotations, file)
+            file.write("\n ]\n}\n")
+        if len(files) == 1:
+            with tarfile.open(scratches[0], "w", format=tarfile.PAX_FORMAT) as archive:
+                archive.add(data.parent, path.stem, recursive=False, filter=_anonymous)
+                for member in (data, meta):
+                    archive.add(member, f"{path.stem}/{member.name}", filter=_anonymous)
+
+
+def _write_blocks(data: Path, notes: Path, chunks: Iterable[Design], tell_theta: bool) -> str:
+    """Write the samples and the annotations, and return the SHA-512 of the samples."""
+    digest, start = hashlib.sha512(), 0
+    with data.open("wb") as samples, notes.open("w", encoding="utf-8") as annotations:
+        for chunk in chunks:
+            digest.update(raw := chunk.signal.astype("<c8").tobytes())
+            samples.write(raw)
+            count = chunk.signal.shape[1]
+            for theta in chunk.theta:
+                note = {
+                    "core:sample_start": start,
+                    "core:sample_count": count,
+                    "core:label": "AFDM",
+                }
+                told = {"afdm:theta": theta.astype(float).round(7).tolist()} if tell_theta else {}
+                annotations.write(f"{',' if start else ''}\n  {json.dumps(note | told)}")
+                start += count
+    if not start:
+        raise ValueError("there are no blocks, and a SigMF recording cannot be empty")
+    return digest.hexdigest()
+
+
+def _header(digest: str, sample_rate: float, settings: dict[str, Any]) -> dict[str, Any]:
+    import sigmf  # Slow to import, and seldom needed.
+
+    # A reader of version 1 would cut an oversampled recording in the wrong places.
+    version = "2.0.0" if "oversampling" in settings else "1.1.0"
+    fields = {
+        "core:datatype": "cf32_le",
+        "core:sample_rate": sample_rate,
+        "core:sha512": digest,
+        "core:description": "AFDM blocks with a perturbed c2, each with its guard",
+        "core:recorder": "torch-afdm",
+        "core:extensions": [{"name": "afdm", "version": version, "optional": True}],
+    }
+    recording = sigmf.SigMFFile(global_info=fields | {f"afdm:{k}": v for k, v in settings.items()})
+    recording.add_capture(0)
+    recording.validate()
+    return {"global": recording.get_global_info(), "captures": recording.get_captures()}
+
+
+def _anonymous(member: tarfile.TarInfo) -> tarfile.TarInfo:
+    member.uid, member.gid, member.uname, member.gname = 0, 0, "", ""
+    member.mode = 0o755 if member.isdir() else 0o644
+    return member

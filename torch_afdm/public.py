@@ -1,0 +1,63 @@
+"""The public names of ``torch_afdm``."""
+
+from torch_afdm.design.baselines import GPS, PerSlot
+from torch_afdm.design.combined import WarmStart
+from torch_afdm.design.layer import PerturbedAFDM
+from torch_afdm.design.problem import Problem
+from torch_afdm.design.solver import NMLSSPG
+from torch_afdm.link.amplifier import RappPA, aclr_db, bussgang_gain, evm_db
+from torch_afdm.link.channel import JakesChannel, Paths, apply_channel, awgn, channel_matrix
+from torch_afdm.link.equalizer import mmse_equalize
+from torch_afdm.link.link import Link
+from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.predictors.checkpoint import load_predictor, save_predictor
+from torch_afdm.predictors.coverage import Coverage
+from torch_afdm.predictors.direct import DirectPredictor
+from torch_afdm.predictors.export import export_onnx
+from torch_afdm.predictors.unrolled import UnrolledPredictor
+from torch_afdm.sensing.cfar import ca_cfar
+from torch_afdm.sensing.radar import ambiguity, draw_targets, echo, matched_filter
+from torch_afdm.training.targets import solver_targets
+from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.metrics import autocorrelation, papr_db, sidelobes
+from torch_afdm.waveform.spectral import oversample
+
+__all__ = [
+    "AFDM",
+    "GPS",
+    "NMLSSPG",
+    "Constellation",
+    "Coverage",
+    "DirectPredictor",
+    "JakesChannel",
+    "Link",
+    "MemoryPolynomialPA",
+    "Paths",
+    "PerSlot",
+    "PerturbedAFDM",
+    "Problem",
+    "RappPA",
+    "UnrolledPredictor",
+    "WarmStart",
+    "aclr_db",
+    "ambiguity",
+    "apply_channel",
+    "autocorrelation",
+    "awgn",
+    "bussgang_gain",
+    "ca_cfar",
+    "channel_matrix",
+    "draw_targets",
+    "echo",
+    "evm_db",
+    "export_onnx",
+    "load_predictor",
+    "matched_filter",
+    "mmse_equalize",
+    "oversample",
+    "papr_db",
+    "save_predictor",
+    "sidelobes",
+    "solver_targets",
+]
