@@ -53,7 +53,7 @@ def test_design_writes_what_the_library_gives(cli, output, load, method, make, m
 @pytest.mark.parametrize("output", ["out.sigmf", "out.sigmf-meta"])
 def test_design_writes_valid_sigmf_with_the_prefix(cli, output):
     cli(f"design x.npy -o {output} --prefix 3 --c1 0.01")
-    recording, afdm = sigmf.fromfile(output), ta.AFDM(c1=0.01)
+    recording, afdm = sigmf.sigmffile.fromfile(output), ta.AFDM(c1=0.01)
     recording.validate()
     assert recording.get_global_field("core:sample_rate") == 960_000
     frames = afdm.add_prefix(afdm(X, ta.NMLSSPG(ta.Problem(afdm))(X)), 3)
@@ -213,7 +213,7 @@ def replace_unless_mapped(path, target):
 
 def read_signal(output):
     if "sigmf" in output:
-        return sigmf.fromfile(output).read_samples().reshape(len(X), -1)
+        return sigmf.sigmffile.fromfile(output).read_samples().reshape(len(X), -1)
     return (np.load if output.endswith("npz") else scipy.io.loadmat)(output)["signal"]
 
 
@@ -240,7 +240,7 @@ def test_design_and_compare_report_the_peaks_of_the_stream_too(cli):
     said = cli(f"design x.npy -o o.sigmf-meta --method predictor {flags}").out
     designed, stream = (float(row.split()[-1]) for row in said.splitlines() if "written" in row)
     samples = scipy.signal.resample_poly(
-        sigmf.fromfile("o").read_samples(), 4, 1, window=scipy.signal.firwin(4001, 0.25)
+        sigmf.sigmffile.fromfile("o").read_samples(), 4, 1, window=scipy.signal.firwin(4001, 0.25)
     )
     peaks = 20 * np.log10(abs(samples).reshape(4000, -1).max(1))
     assert stream == pytest.approx(np.quantile(peaks, 0.99), abs=0.15)
@@ -263,12 +263,12 @@ def test_a_recording_alone_is_enough_to_decode_a_baseline(cli, output, monkeypat
         patch.setattr(symbols, "_CHUNK", 2 * 64)
         patch.setattr(Path, "replace", replace_unless_mapped)
         cli(f"design x.npy -o {output} --method gps --output-oversampling 2")
-    recording = sigmf.fromfile(output)
+    recording = sigmf.sigmffile.fromfile(output)
     recording.validate()
     info, notes = recording.get_global_info(), recording.get_annotations()
     assert (info["core:sample_rate"], info["afdm:side_information_bits"]) == (1.92e6, 8)
     for x, note in zip(X, notes, strict=True):
-        frame = recording.read_samples(note["core:sample_start"], note["core:sample_count"])
+        frame = recording.read_samples()[note["core:sample_start"] :][: note["core:sample_count"]]
         block = torch.tensor(frame[:: info["afdm:oversampling"]][info["afdm:prefix"] :])
         told = torch.exp(-1j * torch.tensor(note["afdm:theta"]))
         torch.testing.assert_close(ta.AFDM().demodulate(block) * told, x)

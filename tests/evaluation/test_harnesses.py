@@ -185,7 +185,7 @@ def test_a_point_waits_for_enough_blocks_with_errors():
     flat, bpsk = ta.JakesChannel(speed_kmh=0, delays=[0]), ta.Constellation("bpsk")
     [point] = measure_ber(ta.AFDM(4096), PLAIN, [8], channel=flat, constellation=bpsk).points
     assert point.blocks >= 100
-    assert point.rate == pytest.approx((1 - math.sqrt(1 / (1 + 10**-0.8))) / 2, rel=0.3)
+    assert point.rate == pytest.approx((1 - math.sqrt(1 / (1 + 10**-0.8))) / 2, rel=0.2)
 
 
 def test_one_rank_can_stay_out_of_the_group(python, tmp_path):

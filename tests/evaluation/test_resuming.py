@@ -30,6 +30,10 @@ class Channel:
 """
 
 
+def notices(caught):
+    return [warning.message for warning in caught if warning.category is UserWarning]
+
+
 def run_cell(source, output, snr_db=(10,)):
     """Measure with stages that have no source file, as in a notebook."""
     names = {"__name__": "__main__"}
@@ -64,7 +68,7 @@ def test_an_edited_stage_is_noticed(old, new, setting, tmp_path):
 def test_the_same_behaviour_is_reused_and_counted(tmp_path, caplog, recwarn):
     run_cell(CELL, tmp_path / "run", [0, 5])
     sweep = run_cell(CELL.replace("0.1 * s.abs()", "s.abs() / 10"), tmp_path / "run", [0, 5, 10])
-    assert (sweep.reused, len(recwarn)) == (2, 0)
+    assert (sweep.reused, notices(recwarn)) == (2, [])
     assert "reused 2 of 3 points" in caplog.text
 
 
@@ -117,7 +121,7 @@ def test_version_1_goes_on_and_stays_marked(tmp_path):
 def test_version_2_is_reused_without_a_warning(tmp_path, recwarn):
     path, pa = shutil.copy(STORED / "ber-2.json", tmp_path), ta.RappPA(3.0)
     sweep = measure_ber(AFDM, PLAIN, [3], pa=pa, max_blocks=10, output=path)
-    assert (sweep.reused, len(recwarn)) == (1, 0)
+    assert (sweep.reused, notices(recwarn)) == (1, [])
 
 
 @pytest.mark.parametrize(

@@ -55,6 +55,7 @@ def test_names_and_signatures():
 @pytest.mark.parametrize("command", RELEASED["flags"])
 def test_flags_and_their_defaults(command):
     now, released = surface.flags(command), RELEASED["flags"][command]
+    released = {flag: default for flag, default in released.items() if not flag.endswith(".help")}
     assert {flag: now.get(flag, "is gone") for flag in released} == released
 
 

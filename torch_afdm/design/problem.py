@@ -107,6 +107,7 @@ class Problem(ExactModule):
         nearest = self._bounds64.float()
         lower = nearest.nextafter(torch.zeros_like(nearest))
         self._bounds32 = torch.where(nearest > self._bounds64, lower, nearest)
+        _ = self._obstacle  # It reads values, which a traced call could not.
         if acf == "periodic" and any(isinstance(term, Sidelobes) for _, term in self._terms()):
             warn_unless_cyclic(afdm, UNSEEN_SIDELOBES)
 
@@ -181,6 +182,8 @@ class Problem(ExactModule):
     @functools.cached_property
     def _obstacle(self) -> str | None:
         """Why the kernels, which read the problem's own settings, cannot compute its terms."""
+        if type(self)._terms is Problem._terms:
+            return "the kernels lack the distortion term" if self.distortion_weight else None
         compiled = [
             SmoothPAPR(self.mu, self.oversampling),
             Sidelobes(self.acf, self._unit_lag_weights()),

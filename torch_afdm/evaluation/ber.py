@@ -49,8 +49,8 @@ def measure_ber(
         channel: As for :class:`Link`; the paper's by default, and None for noise alone.
         prefix: Length in samples; None takes the channel's largest delay.
         oversampling: The amplifier's rate over the sample rate.
-        target_errors: A point ends when every designer has made this many bit errors, in enough
-            separate blocks (a tenth as many, and 100 unless the target is lower),
+        target_errors: A point ends when every designer has made this many bit errors, spread
+            over enough blocks to be worth a tenth as many equal bursts,
         max_blocks: or after this many blocks.
         seed: Of the bits, the channels and the noise.
         output: Common name of the .json, .csv and .png files to write. Points that the first holds

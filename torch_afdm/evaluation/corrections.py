@@ -7,6 +7,7 @@ from torch import nn
 from torch_afdm.design.baselines import GPS, PerSlot
 from torch_afdm.design.combined import Bounded
 from torch_afdm.design.problem import Problem
+from torch_afdm.evaluation.rates import ERRORS_PER_BURST
 from torch_afdm.evaluation.results import Point
 from torch_afdm.link.amplifier import RappPA
 from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
@@ -28,12 +29,13 @@ def fault_in(stage: Any) -> str | None:
     return None
 
 
-def stopped_early(point: Point, settings: dict[str, Any], blocks_hit: int) -> bool:
-    """Tell whether a point may have ended before it had that many blocks with errors.
+def stopped_early(point: Point, settings: dict[str, Any]) -> bool:
+    """Tell whether a point may have ended before it had enough blocks with errors.
 
     The file does not count those, but few of them leave a wide interval.
     """
     if point.blocks >= settings["max_blocks"]:
         return False
-    wide = point.low < point.rate * (1 - 4 / blocks_hit**0.5)
-    return point.blocks < blocks_hit or (point.measure == "ber" and wide)
+    bursts = settings["target_errors"] / ERRORS_PER_BURST
+    wide = point.low < point.rate * (1 - 2 / bursts**0.5)
+    return point.blocks < min(settings["target_errors"], 100) or (point.measure == "ber" and wide)

@@ -14,7 +14,6 @@ from typing import Any
 from torch_afdm.atomic import claimed, replacing, write_together
 from torch_afdm.evaluation.corrections import fault_in, stopped_early
 from torch_afdm.evaluation.plots import save_figure, sweep_figure
-from torch_afdm.evaluation.rates import blocks_to_hit
 from torch_afdm.evaluation.report import read_json, result_files, sibling, write_csv, write_json
 from torch_afdm.evaluation.results import Point, Sweep
 from torch_afdm.evaluation.stages import Stage, without_addresses
@@ -129,8 +128,7 @@ def _sound(
     path: Path, points: list[Point], settings: dict[str, Any], fault: str | None
 ) -> list[Point]:
     """Return the points of version 1 that no corrected fault touched, and back the file up."""
-    least = blocks_to_hit(settings["target_errors"])
-    wrong = {p.snr_db for p in points if fault or stopped_early(p, settings, least)}
+    wrong = {p.snr_db for p in points if fault or stopped_early(p, settings)}
     if wrong:
         with replacing(backup := path.with_suffix(".v1.json")) as scratch:
             shutil.copyfile(path, scratch)

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from torch_afdm.checks import check_integer, check_number
 from torch_afdm.evaluation.ledger import open_sweep, save_sweep
-from torch_afdm.evaluation.rates import Tally, blocks_to_hit
+from torch_afdm.evaluation.rates import Tally
 from torch_afdm.evaluation.results import Point, Sweep
 from torch_afdm.evaluation.stages import Stage
 from torch_afdm.evaluation.team import Team
@@ -98,17 +98,13 @@ class Experiment:
                     for row, news in zip(tallies, batch.tolist(), strict=True)
                 ]
                 bar.update(int(batch[0, 0, 0]))
-                if all(self._is_enough(row[0]) for row in tallies):
+                if all(row[0].meets(self.target_errors) for row in tallies):
                     break
         return [
             _point(designer, task.snr_db, measure, tally)
             for designer, row in zip(self.designers, tallies, strict=True)
             for measure, tally in zip(task.measures, row, strict=True)
         ]
-
-    def _is_enough(self, tally: Tally) -> bool:
-        wanted = self.target_errors
-        return tally.events >= wanted and tally.blocks_hit >= blocks_to_hit(wanted)
 
     def _batches(self, task: Task) -> Iterator[Tensor]:
         """Yield each batch's tallies in order, so that no result depends on who computed it."""

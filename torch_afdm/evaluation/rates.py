@@ -7,6 +7,7 @@ from scipy.special import betaincinv
 from torch import Tensor
 
 _TAIL = 0.025  # on each side of a 95% interval
+ERRORS_PER_BURST = 10
 
 
 class Tally(NamedTuple):
@@ -29,6 +30,17 @@ class Tally(NamedTuple):
         sums = (a + b for a, b in zip(self[:-1], other[:-1], strict=True))
         return Tally(*sums, worst=max(self.worst, other.worst))  # type: ignore[misc]
 
+    def meets(self, target_errors: int) -> bool:
+        """Tell whether there are so many events, spread over enough blocks.
+
+        One faded block can hold thousands of errors, but is still a single draw. So the bursts
+        must be worth a tenth as many of equal size: ``events^2 / squares`` is that number.
+        """
+        spread = self.events**2 * ERRORS_PER_BURST >= target_errors * self.squares
+        return (
+            spread and self.events >= target_errors and self.blocks_hit >= min(target_errors, 100)
+        )
+
     def interval(self, per_block: int) -> tuple[float, float]:
         """Return the 95% interval of the rate, with ``per_block`` trials in each block.
 
@@ -46,14 +58,6 @@ class Tally(NamedTuple):
         )
         rate = self.events / (self.blocks * per_block)
         return min(low, rate), max(high, rate)
-
-
-def blocks_to_hit(target_errors: int) -> int:
-    """Return how many blocks with errors a point needs, beside the errors themselves.
-
-    One faded block can hold thousands of errors, but is still a single draw.
-    """
-    return min(target_errors, max(100, target_errors // 10))
 
 
 def _binomial_end(
