@@ -87,7 +87,11 @@ class _Interpreter(fx.Interpreter):
 
     def _fft(self, z: _IQ, dims: list[int], normalisation: int, forward: bool) -> _IQ:
         [dim] = dims
-        z, n = z.each(lambda t: t.transpose(dim, -1)), z.re.shape[dim]
+        if dim % z.re.ndim != z.re.ndim - 1:
+            # Only here: ONNX Runtime up to 1.26 fuses a transpose that moves nothing as a real one.
+            z = self._fft(z.each(lambda t: t.transpose(dim, -1)), [-1], normalisation, forward)
+            return z.each(lambda t: t.transpose(dim, -1))
+        n = z.re.shape[-1]
         sign, scale = -1 if forward else 1, n ** (-normalisation / 2)
         inner = max(k for k in range(1, math.isqrt(n) + 1) if n % k == 0) if n > _DIRECT_DFT else 1
         outer = n // inner
@@ -96,7 +100,7 @@ class _Interpreter(fx.Interpreter):
             z = _product(torch.matmul, z, self.dft(inner, inner, sign / inner, 1))
             z = _product(torch.mul, z, self.dft(outer, inner, sign / n, 1)).each(lambda t: t.mT)
         z = _product(torch.matmul, z, self.dft(outer, outer, sign / outer, scale))
-        return z.each(lambda t: (t.mT.flatten(-2) if inner > 1 else t).transpose(dim, -1))
+        return z.each(lambda t: t.mT.flatten(-2)) if inner > 1 else z
 
 
 def _dft_table(rows: int, columns: int, turn: float, scale: float) -> _IQ:
