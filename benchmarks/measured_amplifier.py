@@ -12,7 +12,7 @@ from pathlib import Path
 import torch_afdm as ta
 from torch_afdm.cli.tables import table
 from torch_afdm.evaluation import compare
-from torch_afdm.io.symbols import read_samples
+from torch_afdm.io.captures import read_samples
 
 if __name__ == "__main__":
     train_in, train_out, test_in, test_out = (

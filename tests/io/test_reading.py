@@ -8,7 +8,8 @@ import scipy.io
 
 from tests.blocks import gaussian
 from torch_afdm.io import cells, limits, symbols
-from torch_afdm.io.symbols import SymbolFile, read_samples
+from torch_afdm.io.captures import read_samples
+from torch_afdm.io.symbols import SymbolFile
 
 N = 8
 X = gaussian(3, N).numpy().round(4)

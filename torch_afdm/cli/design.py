@@ -20,7 +20,7 @@ from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem
 from torch_afdm.evaluation.peaks import PeakHistogram
 from torch_afdm.io.designs import ARRAYS, Design, write_arrays
 from torch_afdm.io.recordings import SIGMF, recording_files, write_sigmf
-from torch_afdm.io.symbols import LAYOUTS, SymbolFile
+from torch_afdm.io.symbols import SymbolFile
 from torch_afdm.waveform.afdm import framed
 from torch_afdm.waveform.alphabets import MAX_POINTS, safe_angle
 from torch_afdm.waveform.constellation import warn_if_unsafe, warn_unless_unit_power
@@ -123,7 +123,7 @@ class _Job:
         parts: list[Any] = list(self.layer.modules())
         compiled = any(part._is_compiled(empty) for part in parts if hasattr(part, "_is_compiled"))
         lines = [
-            f"Read {source.blocks:,} blocks of {source.n} symbols, {LAYOUTS[source.layout]}.",
+            f"Read {source}.",
             f"Designed them with {self.args.method}, "
             f"{'compiled by Numba' if compiled else 'in torch'}.",
         ]

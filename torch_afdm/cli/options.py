@@ -15,7 +15,7 @@ from torch_afdm.design.baselines import GPS, PerSlot, for_problem
 from torch_afdm.design.combined import WarmStart, unwrapped
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
-from torch_afdm.io.symbols import read_samples
+from torch_afdm.io.captures import read_captures
 from torch_afdm.link.amplifier import Amplifier, RappPA
 from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.predictors.checkpoint import load_predictor
@@ -111,9 +111,7 @@ def build_problem(args: Namespace) -> Problem:
 
 def fit_amplifier(pa_input: str | None, pa_output: str | None) -> MemoryPolynomialPA:
     """Return the amplifier fitted to two captures."""
-    if not (pa_input and pa_output):
-        raise ValueError("a measured amplifier needs both pa_input and pa_output")
-    pa = MemoryPolynomialPA.fit(read_samples(pa_input), read_samples(pa_output))
+    pa = MemoryPolynomialPA.fit(*read_captures(pa_input, pa_output))
     logging.getLogger(__name__).info(
         "fitted the amplifier: a delay of %.2f samples, and a bandwidth of %.2f sample rates",
         round(pa.delay + pa.latency, 2) + 0.0,

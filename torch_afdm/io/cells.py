@@ -2,13 +2,18 @@
 
 import codecs
 import csv
+import os
 import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from tqdm import tqdm
+
 from torch_afdm.io.limits import MAX_TEXT_BYTES
 
+_PIECE = 2**21  # characters
 _MARKS = (
     ("utf-32", (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
     ("utf-16", (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
@@ -17,7 +22,9 @@ _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", ",": "."} | dict.fromkeys(
 # A spreadsheet's #DIV/0! or #N/A is a cell, not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+([!?,;\t]|$)))")
 # NumPy writes a header as a comment, and the order of I and Q in it matters.
-_COMMENTED_HEADER = re.compile(r"\W+([a-z]+\W+[a-z]+)\W*", re.IGNORECASE)
+_COMMENTED_HEADER = re.compile(r"[#%\s]+([a-z].*)", re.IGNORECASE)
+_REAL = r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*"
+_PAIR = re.compile(rf"\({_REAL},{_REAL}\)")  # as C++ and Fortran print a complex number
 
 
 class Row(NamedTuple):
@@ -25,66 +32,75 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+    commented: bool = False
 
 
-def read_rows(path: Path) -> list[Row]:
-    """Return the lines that are neither blank nor comments."""
-    lines = {}
-    for number, line in enumerate(_decode(path).splitlines(), 1):
-        if not _COMMENT.match(line):
-            lines[number] = line
-        elif header := _COMMENTED_HEADER.fullmatch(line):
-            lines[number] = header[1]
-    delimiter, rows = _delimiter(path, list(lines.values())), []
-    for number, line in lines.items():
-        cells = _split(line, delimiter)
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            rows.append(Row(number, cells))
-    return rows
+class Piece(NamedTuple):
+    """Some whole lines of a file."""
+
+    line: int  # the first
+    text: str
+
+    def rows(self, delimiter: str) -> Iterator[Row]:
+        """Yield the lines that are not blank. Of the comments, it is those that may be headers."""
+        for number, line in enumerate(self.text.split("\n"), self.line):
+            if commented := bool(_COMMENT.match(line)):
+                line = header[1] if (header := _COMMENTED_HEADER.fullmatch(line)) else ""
+            cells = split(line, delimiter)
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield Row(number, cells, commented)
+
+
+def read_pieces(path: Path) -> Iterator[Piece]:
+    """Yield a file's text in pieces, with a progress bar if that takes long."""
+    if (size := path.stat().st_size) > MAX_TEXT_BYTES:
+        raise ValueError(f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MiB; use .npy")
+    encoding, line = _encoding(path), 1
+    # Without a mark, another code page can affect only the titles: digits are ASCII in all.
+    with (
+        path.open(encoding=encoding or "utf-8", errors="strict" if encoding else "replace") as file,
+        tqdm(None, path.name, size, False, unit="B", unit_scale=True, disable=None, delay=1) as bar,
+    ):
+        try:
+            while text := file.read(_PIECE) + file.readline():
+                if "\0" in text:
+                    raise ValueError(f"{path} is not a text file")
+                if not text.isascii():
+                    text = unicodedata.normalize("NFKC", text.replace("\ufeff", ""))
+                text = text.rstrip("\x1a")
+                yield Piece(line, _PAIR.sub(r"\1+\2j", text) if _has_pairs(text) else text)
+                line += text.count("\n")
+                bar.update(os.lseek(file.fileno(), 0, os.SEEK_CUR) - bar.n)
+        except UnicodeError as error:
+            raise ValueError(f"{path} is not whole {encoding} text: {error}") from None
 
 
 def parse_number(cell: str) -> float | complex | None:
-    """Return a cell's number: real, or a+bi or a+bj, with a decimal point or comma."""
-    text = cell.lower().translate(_PLAIN).replace("+-", "-")
-    # A bare i is a header, and a gap between digits is two numbers.
-    if text.lstrip("+-") in ("i", "j") or re.search(r"[\d.,]\s+[\d.,]|_", cell):
+    """Return a cell's number: real, or a+bi, a+bj or a+bim, with a decimal point or comma."""
+    text = cell.lower().translate(_PLAIN).replace("+-", "-").replace("++", "+")
+    if re.search(r"[\d.,]\s+[\d.,]|_", cell):  # A gap between digits is two numbers.
         return None
     try:
-        if text.endswith(("i", "j")):
-            return complex(text[:-1] + "j")
+        if text.endswith(("i", "j")) or (text.endswith("im") and text != "im"):
+            return complex(text.removesuffix("m")[:-1] + "j")
         return None if "(" in cell else float(text)  # An accountant's (1) is -1.
     except ValueError:
         return None
 
 
-def _decode(path: Path) -> str:
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise ValueError(f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MiB; use .npy")
-    raw = path.read_bytes()
-    encoding = next((name for name, marks in _MARKS if raw.startswith(marks)), None)
-    if encoding is None and b"\0" in raw[:4]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        # Without a mark, another code page can affect only the titles: digits are ASCII in all.
-        text = raw.decode(encoding) if encoding else raw.decode(errors="replace")
-    except UnicodeDecodeError as error:
-        raise ValueError(f"{path} is not whole {encoding} text: {error.reason}") from None
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file")
-    return unicodedata.normalize("NFKC", text.replace("\ufeff", "").rstrip("\x1a"))
-
-
-def _delimiter(path: Path, lines: list[str]) -> str:
+def find_delimiter(path: Path, piece: Piece) -> str:
     """Return the separator that makes numbers of the largest share of the last lines' cells."""
-    sample = [line for line in lines[-100:] if re.match(r"\W*\d", line)][-20:]
+    lines = (
+        line[:2000] for line in piece.text.rsplit("\n", 200)[-200:] if not _COMMENT.match(line)
+    )
+    sample = [line for line in lines if re.search(r"(^|[,;|\s])\W*(\d|[ij]\b)", line)][-20:]
 
     def score(delimiter: str) -> tuple[float, int]:
-        cells = [cell for line in sample for cell in _split(line, delimiter) if cell]
-        return sum(parse_number(cell) is not None for cell in cells) / max(len(cells), 1), len(
-            cells
-        )
+        cells = [cell for line in sample for cell in split(line, delimiter) if cell]
+        numbers = sum(parse_number(cell) is not None for cell in cells)
+        return numbers / max(len(cells), 1), len(cells)
 
     if usual := [d for d in ";\t|" if 2 * sum(d in line.strip() for line in sample) > len(sample)]:
         return max(usual, key=score)
@@ -93,14 +109,31 @@ def _delimiter(path: Path, lines: list[str]) -> str:
             f"{path} has lines such as {sample[-1].strip()}, which may be one number or two: "
             "use decimal points, or end each line with a semicolon"
         )
+    # A comma beside a decimal point separates, whatever else the line holds.
+    if any(re.search(r"\.\d+[ij)\"]*\s*,", line) for line in sample):
+        return ","
     return max(", ", key=score)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str) -> list[str]:
+    """Return the cells of a line."""
     if delimiter == " ":
         return [cell.strip('"') for cell in re.sub(r"\s+([-+])\s+", r"\1", line).split()]
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:  # A field too long to be a number.
         return [line]
     return [cell.strip() for cell in cells]
+
+
+def _has_pairs(text: str) -> bool:
+    return "(" in text and bool(_PAIR.search(text, 0, 65536))
+
+
+def _encoding(path: Path) -> str | None:
+    with path.open("rb") as file:
+        start = file.read(4)
+    marked = next((name for name, marks in _MARKS if start.startswith(marks)), None)
+    if marked is None and b"\0" in start:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return marked

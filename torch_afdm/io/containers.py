@@ -1,68 +1,72 @@
-"""Arrays from .npy, .npz and .mat files. Nothing is ever unpickled."""
+"""The first step of reading: the numeric arrays that a file holds. Nothing is ever unpickled."""
 
 import contextlib
+import functools
 import io
-import math
+import re
 import subprocess
 import sys
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
-import scipy.io
 from numpy.typing import NDArray
 
-from torch_afdm.io.limits import check_values
+from torch_afdm.io.arrays import Found
+from torch_afdm.io.hdf5 import find_in_hdf5
+from torch_afdm.io.limits import MAX_VALUES, check_values
+from torch_afdm.io.names import role, with_pairs
+from torch_afdm.io.recordings import SIGMF
+from torch_afdm.io.text import find_in_text
 
-Shape = tuple[int, ...]
-_MATLAB_NUMBERS = {"double", "single"} | {f"{u}int{8 << k}" for u in ("", "u") for k in range(4)}
-# SciPy's reader can crash on a damaged file, so it runs in a process of its own.
-_LOAD_MAT = (
-    "import sys, io, numpy, scipy.io; path, name = sys.argv[1:]; out = io.BytesIO();"
-    "numpy.save(out, scipy.io.loadmat(path, variable_names=[name])[name], allow_pickle=False);"
-    "sys.stdout.buffer.write(out.getbuffer())"
-)
+_TEXT = (".csv", ".tsv", ".txt")
+# Files without a header: I and Q in turn, little-endian.
+_RAW = {
+    ".cf32": "<f4",
+    ".fc32": "<f4",
+    ".cfile": "<f4",
+    ".cf64": "<f8",
+    ".cs16": "<i2",
+    ".ci16": "<i2",
+    ".cs8": "i1",
+}
 
 
-def read_npy(path: Path) -> NDArray:
-    """Map a .npy file, without reading it."""
+def find_arrays(path: Path, variable: str | None) -> list[Found]:
+    """Return a file's arrays. ``variable`` only spares reading those that are not wanted."""
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file at {path}")
+    if suffix in _TEXT or (suffix == ".mat" and _is_ascii(path)):
+        return find_in_text(path)
+    if suffix not in (".npy", ".npz", ".mat", *_RAW, *SIGMF):
+        endings = ", ".join((".npy", ".npz", ".mat", *_TEXT, *SIGMF[:2], *_RAW))
+        raise ValueError(f"{path} must end in one of {endings}")
     with _damage(path):
-        return np.lib.format.open_memmap(path, mode="r")
+        if suffix == ".npy" or suffix in _RAW:
+            load = functools.partial(_map_npy if suffix == ".npy" else _map_raw, path)
+            return [Found("", load().shape, np.iscomplexobj(load()), load)]
+        if suffix in SIGMF:
+            found = _recording(path)
+        elif suffix == ".npz":
+            found = _npz(path)
+        else:
+            found = find_in_hdf5(path) if h5py.is_hdf5(path) else _matlab5(path, variable)
+    return with_pairs([replace(array, load=_guarded(path, array)) for array in found])
 
 
-def read_variable(path: Path, variable: str | None, suits: Callable[[Shape], bool]) -> NDArray:
-    """Return the named variable of a .npz or .mat file, or the only one whose shape suits."""
-    with _damage(path):
-        is_npz = path.suffix.lower() == ".npz"
-        shapes, load = (_npz_shapes, _npz) if is_npz else (_mat5_shapes, _mat5)
-        if h5py.is_hdf5(path):
-            shapes, load = _mat73_shapes, _mat73
-        found = shapes(path)
-    name = _choose(path, found, variable, suits)
-    check_values(path, math.prod(found[name]))
-    with _damage(path):
-        return load(path, name)
+def _guarded(path: Path, array: Found) -> Callable[[], NDArray]:
+    @functools.cache
+    def load() -> NDArray:
+        check_values(path, array.size)
+        with _damage(path):
+            return array.load()
 
-
-def _choose(
-    path: Path, shapes: dict[str, Shape], variable: str | None, suits: Callable[[Shape], bool]
-) -> str:
-    if not shapes:
-        raise ValueError(f"{path} holds no numeric array; structs, cells and objects are not read")
-    listing = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
-    if variable is not None:
-        if variable not in shapes:
-            raise ValueError(f"{path} has no numeric variable {variable!r}; it has {listing}")
-        return variable
-    names = list(shapes) if len(shapes) == 1 else [name for name in shapes if suits(shapes[name])]
-    if len(names) != 1:
-        raise ValueError(
-            f"{path} has {'several variables' if names else 'no variable'} of a suitable shape "
-            f"({listing}): {'name one with --variable' if names else 'check --n'}"
-        )
-    return names[0]
+    return load
 
 
 @contextlib.contextmanager
@@ -73,69 +77,80 @@ def _damage(path: Path) -> Iterator[None]:
     except PermissionError:
         raise
     except Exception as error:
+        if "past the limit" in str(error):
+            raise
         raise ValueError(
             f"{path} is truncated, corrupt or not a numeric {path.suffix} file: {error}"
         ) from None
 
 
-def _npz_shapes(path: Path) -> dict[str, Shape]:
-    shapes = {}
-    with zipfile.ZipFile(path) as archive:
+def _is_ascii(path: Path) -> bool:
+    """Tell whether a .mat file is from ``save -ascii``."""
+    with path.open("rb") as file:
+        start = file.read(128)
+    if start.startswith(b"#"):
+        raise ValueError(f"{path} is in Octave's text format: save it with -v7")
+    return bool(re.fullmatch(rb"[-+.,\deE\sNaInf]+", start))
+
+
+def _map_npy(path: Path) -> NDArray:
+    array: NDArray = np.lib.format.open_memmap(path, mode="r")
+    roles = [role(name) for name in array.dtype.names or ()]
+    if roles == ["I", "Q"] and array.dtype[0] == array.dtype[1]:
+        array = array[..., None].view(array.dtype[0])
+    if array.dtype.kind not in "iufc":
+        raise ValueError(f"it has dtype {array.dtype}, but must hold numbers")
+    return array
+
+
+def _map_raw(path: Path) -> NDArray:
+    part = np.dtype(_RAW[path.suffix.lower()])
+    if (size := path.stat().st_size) % (2 * part.itemsize):
+        raise ValueError(f"its {size} bytes are no whole number of I and Q pairs")
+    parts = np.memmap(path, part, "r")
+    return parts.view(f"<c{2 * part.itemsize}") if part.kind == "f" else parts.reshape(-1, 2)
+
+
+def _npz(source: Path | io.BytesIO) -> list[Found]:
+    def load(member: str) -> NDArray:
+        with zipfile.ZipFile(source) as archive, archive.open(member) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    found, headers = [], np.lib.format
+    with zipfile.ZipFile(source) as archive:
         for member in (name for name in archive.namelist() if name.endswith(".npy")):
             with archive.open(member) as file:
-                first = np.lib.format.read_magic(file) == (1, 0)
-                read = (
-                    np.lib.format.read_array_header_1_0
-                    if first
-                    else np.lib.format.read_array_header_2_0
-                )
+                first = headers.read_magic(file) == (1, 0)
+                read = headers.read_array_header_1_0 if first else headers.read_array_header_2_0
                 shape, _, dtype = read(file)
             if dtype.kind in "iufc":
-                shapes[member.removesuffix(".npy")] = shape
-    return shapes
+                name = member.removesuffix(".npy")
+                found.append(Found(name, shape, dtype.kind == "c", functools.partial(load, member)))
+    return found
 
 
-def _npz(path: Path, name: str) -> NDArray:
-    with np.load(path, allow_pickle=False) as archive:
-        return archive[name]
-
-
-def _mat5_shapes(path: Path) -> dict[str, Shape]:
-    with path.open("rb") as file:
-        if file.read(1) == b"#":
-            raise ValueError("it is in Octave's text format; save it with -v7")
-        return {
-            name: shape for name, shape, kind in scipy.io.whosmat(file) if kind in _MATLAB_NUMBERS
-        }
-
-
-def _mat5(path: Path, name: str) -> NDArray:
-    command = [sys.executable, "-P", "-c", _LOAD_MAT, str(path), name]
+def _matlab5(path: Path, variable: str | None) -> list[Found]:
+    roots = [re.split(r"[.({]", name.strip())[0] for name in (variable or "").split(",") if name]
+    program = Path(__file__).with_name("matlab5.py")
+    command = [sys.executable, "-P", str(program), str(path), str(MAX_VALUES), *roots]
     child = subprocess.run(command, capture_output=True, check=False)
     if child.returncode:
         raise ValueError(
             ["the reader crashed", *child.stderr.decode(errors="replace").splitlines()][-1]
         )
-    return np.load(io.BytesIO(child.stdout), allow_pickle=False)
+    # With a name that the file lacks, the error lists all that it has.
+    return _npz(io.BytesIO(child.stdout)) or (_matlab5(path, None) if roots else [])
 
 
-def _mat73_shapes(path: Path) -> dict[str, Shape]:
-    shapes = {}
-    with h5py.File(path, "r") as file:
-        for name in file:
-            # Links and external storage would reach into other files.
-            if not isinstance(file.get(name, getlink=True), h5py.HardLink):
-                continue
-            item = file[name]
-            if isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual):
-                kind = np.bytes_(item.attrs.get("MATLAB_class", "double")).decode()
-                if kind in _MATLAB_NUMBERS and not item.attrs.get("MATLAB_empty"):
-                    shapes[name] = item.shape[::-1]
-    return shapes
+def _recording(path: Path) -> list[Found]:
+    from sigmf import sigmffile  # Slow to import, and seldom needed.
 
-
-def _mat73(path: Path, name: str) -> NDArray:
-    """MATLAB stores the axes in reverse, and complex numbers as pairs of fields."""
-    with h5py.File(path, "r") as file:
-        array = np.asarray(file[name]).T
-    return array["real"] + 1j * array["imag"] if array.dtype.names else array
+    meta = path if path.suffix.lower() == ".sigmf" else path.with_suffix(".sigmf-meta")
+    recording = sigmffile.fromfile(str(meta))
+    if recording.get_global_field("afdm:n"):
+        warnings.warn(f"{path} holds a designed time-domain signal, not symbols", stacklevel=1)
+    channels = recording.get_global_field("core:num_channels", 1)
+    check_values(path, recording.sample_count * channels)
+    columns = recording.read_samples().reshape(-1, channels).T
+    note = f"as {recording.get_global_field('core:datatype')}"
+    return [Found.of(f"channel{k}" * (channels > 1), c, note) for k, c in enumerate(columns)]

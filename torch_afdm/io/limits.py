@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-MAX_TEXT_BYTES = 2**28
+MAX_TEXT_BYTES = 2**31
 # Of any array that is held whole: 2 GiB as complex128, or two million blocks of 64.
 MAX_VALUES = 2**27
 

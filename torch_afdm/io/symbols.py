@@ -1,7 +1,7 @@
-"""Blocks of symbols, and streams of samples, from any file that we read."""
+"""Blocks of symbols from any file that we read."""
 
-import math
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_afdm.checks import check_choice
-from torch_afdm.io.containers import Shape, read_npy, read_variable
+from torch_afdm.io.arrays import Found, are_labels, is_axis
+from torch_afdm.io.choice import likely, listing, named
+from torch_afdm.io.containers import find_arrays
+from torch_afdm.io.layouts import IQ, LAYOUTS, parts, readings, settle
 from torch_afdm.io.limits import check_values
-from torch_afdm.io.text import read_text
 
-LAYOUTS = {"rows": "one per row", "columns": "one per column", "stream": "as one stream"}
-_TEXT = (".csv", ".tsv", ".txt")
 _CHUNK = 2**19  # symbols
 
 
@@ -23,22 +23,48 @@ class SymbolFile:
     """The blocks of n symbols in a file.
 
     Args:
-        path: A .npy, .npz, .mat or CSV file.
+        path: Any file that docs/files.md lists.
         n: Symbols per block.
         layout: ``"rows"``, ``"columns"`` or ``"stream"``; None takes the one that fits the shape.
-        variable: Which one to read from a .npz or .mat file; None takes the one that fits.
+        variable: Which array or column to read; None takes the one that fits.
+        iq: Where a real array has I and Q: ``"pairs"``, ``"planes"``, ``"interleaved"``, or
+            ``"none"`` for real symbols. None takes what the shape leaves no doubt of.
     """
 
     def __init__(
-        self, path: str | Path, n: int, layout: str | None = None, variable: str | None = None
+        self,
+        path: str | Path,
+        n: int,
+        layout: str | None = None,
+        variable: str | None = None,
+        iq: str | None = None,
     ) -> None:
         self.path, self.n = Path(path), n
-        if layout is not None:
-            check_choice("layout", layout, LAYOUTS)
-        array = _read(self.path, variable, lambda shape: bool(_layouts(shape, n, may_be_iq=True)))
-        self.layout = self._settle(array, layout)
-        self.blocks = array.size // n // (2 if self.layout == "stream" and _is_iq(array) else 1)
-        self._array = None if isinstance(array, np.memmap) else array
+        for name, value, choices in (("layout", layout, LAYOUTS), ("iq", iq, IQ)):
+            if value is not None:
+                check_choice(name, value, choices)
+        arrays = find_arrays(self.path, variable)
+        self._found = found = named(self.path, arrays, variable) if variable else self._pick(arrays)
+        self._source = f"{found.name} in {self.path}" if found.name else str(self.path)
+        from_numpy = self.path.suffix.lower() in (".npy", ".npz")
+        self.iq, self.layout = settle(self._source, found, n, (iq, layout), from_numpy)
+        self.blocks = found.size // n // (1 if self.iq == "none" else 2)
+        self._array = None if isinstance(array := found.load(), np.memmap) else array
+        if not found.is_complex and self.blocks:
+            self._check_meaning(array)
+
+    def __str__(self) -> str:
+        found, layout = self._found, LAYOUTS[self.layout]
+        if len(found.shape) > 2 + (self.iq != "none") and self.layout != "stream":
+            layout = f"along the {'last' if self.layout == 'rows' else 'first'} axis"
+        how = filter(None, [found.note, "" if found.is_complex else f"with {IQ[self.iq]}"])
+        return ", ".join(
+            [
+                f"{self.blocks:,} block{'s' * (self.blocks != 1)} of {self.n} symbols, {layout}",
+                f"from {self._source} {list(found.shape)}",
+                *how,
+            ]
+        )
 
     def chunks(self, dtype: torch.dtype = torch.complex64) -> Iterator[Tensor]:
         """Yield the blocks in order, as at least one tensor ``[some, n]``."""
@@ -48,14 +74,11 @@ class SymbolFile:
             if len(faults := (~chunk.isfinite()).nonzero()):
                 block, symbol = faults[0].tolist()
                 raise ValueError(
-                    f"{self.path} has a NaN or infinite value in block {start + block}, "
+                    f"{self._source} has a NaN or infinite value in block {start + block}, "
                     f"symbol {symbol}, counting from 0"
                 )
-            if not start and _looks_like_labels(chunk):
-                raise ValueError(
-                    f"{self.path} holds only whole numbers from 0 up, like bits or indices: "
-                    "map them to constellation points first"
-                )
+            if not start and not chunk.imag.any():
+                self._refuse_labels(chunk.real.numpy())
             yield chunk
 
     def read(self) -> Tensor:
@@ -63,94 +86,45 @@ class SymbolFile:
         check_values(self.path, self.blocks * self.n)
         return torch.cat(list(self.chunks()))
 
-    def _slice(self, start: int, stop: int) -> NDArray:
-        # A fresh map for each chunk lets go of the pages that were read before.
-        array, n = read_npy(self.path) if self._array is None else self._array, self.n
-        if self.layout == "stream":
-            part = _stream(array, slice(start * n, stop * n)).reshape(-1, n)
-        elif self.layout == "columns":
-            part = array[:, start:stop].T
-        else:
-            array = np.atleast_2d(array)
-            part = array[np.unravel_index(np.arange(start, stop), array.shape[:-1])]
-        return np.array(part, complex, order="C")
-
-    def _settle(self, array: NDArray, layout: str | None) -> str:
-        shape, fitting = array.shape, _layouts(array.shape, self.n, _is_iq(array))
-        if layout in fitting:
-            return layout
-        if layout or not fitting:
-            how = LAYOUTS[layout] if layout else "as rows, as columns or as one stream"
+    def _pick(self, arrays: list[Found]) -> Found:
+        suited = likely(self.path, arrays, lambda array: bool(readings(array, self.n)), self.n)
+        if len(suited) == 1:
+            return suited[0]
+        if not readings(suited[0], self.n):
             raise ValueError(
-                f"{self.path} has shape {list(shape)}, which does not hold blocks of n={self.n} "
-                f"{how}: set --n to the block length"
+                f"{self.path} has no variable that holds blocks of n={self.n} ({listing(suited)})"
             )
-        if len(shape) > 2 and self.path.suffix.lower() == ".mat":
-            raise ValueError(f"{self.path} has {len(shape)} axes: reshape it to a matrix")
-        # A vector reads the same in each layout. NumPy's rule is rows, as it is ours.
-        by_rule = self.path.suffix.lower() in (".npy", ".npz") and fitting[0] == "rows"
-        if len(fitting) > 1 and array.size > self.n and not by_rule:
-            raise ValueError(
-                f"{self.path} has shape {list(shape)}, so its blocks could lie "
-                f"{' or '.join(LAYOUTS[name] for name in fitting)}: "
-                f"give {' or '.join(f'--layout {name}' for name in fitting)}"
-            )
-        return fitting[0]
-
-
-def read_samples(path: str | Path) -> Tensor:
-    """Return the one stream of samples in a file, complex128 ``[samples]``."""
-    array = _read(Path(path), None, lambda shape: math.prod(shape) > 2)
-    check_values(path, array.size)
-    if not _is_iq(array) and (array.size not in array.shape or not np.iscomplexobj(array)):
+        first, second = suited[:2]
+        twins = len(suited) == 2 and first.shape == second.shape and not first.is_complex
         raise ValueError(
-            f"{path} has shape {list(array.shape)} and dtype {array.dtype}, but must be one "
-            "complex vector, or I and Q columns"
+            f"{self.path} has several variables of a suitable shape ({listing(suited)}): name one "
+            f"with --variable{f', or I and Q with --variable {first.name},{second.name}' * twins}"
         )
-    return torch.from_numpy(np.array(_stream(array, slice(None)), complex))
 
+    def _check_meaning(self, array: NDArray) -> None:
+        if self.iq != "none":
+            self._refuse_labels(np.asarray(array.flat[:_CHUNK]))
+        elif is_axis(array) and not are_labels(array):
+            warnings.warn(f"{self._source} only rises or falls, like an axis", stacklevel=1)
 
-def _read(path: Path, variable: str | None, suits: Callable[[Shape], bool]) -> NDArray:
-    suffix = path.suffix.lower()
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no file at {path}")
-    if suffix in (".npz", ".mat"):
-        array = read_variable(path, variable, suits)
-    elif suffix not in (".npy", *_TEXT):
-        raise ValueError(f"{path} must end in .npy, .npz, .mat, {', '.join(_TEXT)}")
-    elif variable is not None:
-        raise ValueError(f"{path} has no variables to choose from: leave out --variable")
-    else:
-        array = read_npy(path) if suffix == ".npy" else read_text(path)
-    if array.dtype.kind not in "iufc":
-        raise ValueError(f"{path} has dtype {array.dtype}, but must hold numbers")
-    return array
+    def _refuse_labels(self, values: NDArray) -> None:
+        if are_labels(values):
+            raise ValueError(
+                f"{self._source} holds only whole numbers from {values.min():g} up, which look "
+                "like bits or indices: map them to constellation points first"
+            )
 
+    def _slice(self, start: int, stop: int) -> NDArray:
+        array = self._found.load() if self._array is None else self._array
+        pieces = [self._blocks(part, start, stop) for part in parts(array, self.iq, self.n)]
+        return np.array(pieces[0] + 1j * pieces[1] if pieces[1:] else pieces[0], complex, order="C")
 
-def _is_iq(array: NDArray) -> bool:
-    return array.ndim == 2 and array.shape[1] == 2 and not np.iscomplexobj(array)
-
-
-def _stream(array: NDArray, part: slice) -> NDArray:
-    return array[part, 0] + 1j * array[part, 1] if _is_iq(array) else array.reshape(-1)[part]
-
-
-def _layouts(shape: Shape, n: int, may_be_iq: bool) -> list[str]:
-    """Return the layouts in which an array of this shape holds whole blocks."""
-    size = math.prod(shape)
-    pairs = may_be_iq and shape[1:] == (2,)
-    fits = {
-        "rows": shape[-1:] == (n,),
-        "columns": len(shape) == 2 and shape[0] == n,
-        "stream": shape[0] % n == 0
-        if pairs
-        else size in shape and size % n == 0 and len(shape) < 3,
-    }
-    return [layout for layout in LAYOUTS if fits[layout]]
-
-
-def _looks_like_labels(symbols: Tensor) -> bool:
-    if symbols.imag.any() or not symbols.real.numel():
-        return False
-    values = symbols.real
-    return bool(values.min() == 0 < values.max() and not (values % 1).any())
+    def _blocks(self, array: NDArray, start: int, stop: int) -> NDArray:
+        if self.layout == "stream":
+            return array.squeeze()[start * self.n : stop * self.n].reshape(-1, self.n)
+        if self.layout == "columns":
+            # MATLAB counts the other axes from the first, as in x(:, :).
+            from_matlab = self.path.suffix.lower() == ".mat"
+            array = array.T if from_matlab else np.moveaxis(array, 0, -1)
+        array = np.atleast_2d(array)
+        return array[np.unravel_index(np.arange(start, stop), array.shape[:-1])]

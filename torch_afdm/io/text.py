@@ -1,93 +1,78 @@
-"""The table of numbers in a CSV file, between its titles, headers and row numbers."""
+"""The arrays in a CSV file: what its columns are, by their names and their values."""
 
-import cmath
-import re
-from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_afdm.io.cells import Row, parse_number, read_rows
-
-_IN_PHASE = re.compile(r"(i|re|real|in[-_ ]?phase)([-_ (\[].*)?", re.IGNORECASE)
-_QUADRATURE = re.compile(r"(q|im|imag|imaginary|quadrature)([-_ (\[].*)?", re.IGNORECASE)
-_DECIMAL = re.compile(r"[-+(]*\d*[.,]\d+(?![\d./ ])")  # but not a date or "3.5 GHz"
+from torch_afdm.io.arrays import Found, are_labels, is_axis
+from torch_afdm.io.names import is_beside_data, is_series, role, with_pairs
+from torch_afdm.io.table import read_table
 
 
-def read_text(path: Path) -> NDArray:
-    """Return a file's numbers as a matrix.
-
-    If a header names I and Q, the matrix is one complex column, and other columns are ignored.
-    """
-    rows = read_rows(path)
-    start = next((i for i, row in enumerate(rows) if _is_data(row.cells)), len(rows))
-    headers = [row.cells for row in rows[:start]]
-    if not (rows := [row for row in rows[start:] if row.cells not in headers]):
-        raise ValueError(f"{path} holds no numbers")
-    for header in reversed(headers):
-        if columns := _iq_columns(path, header):
-            return _named_pair(path, rows, columns, len(header))
-    width = len(rows[0].cells)
-    if ragged := next((row for row in rows if len(row.cells) != width), None):
-        raise ValueError(
-            f"{path}, line {ragged.line}: there are {len(ragged.cells)} cells, "
-            f"but line {rows[0].line} has {width}"
-        )
-    margin = [row.cells[0] for row in rows]
-    skipped = width > 1 and (_counts_up(margin) or not any(margin))
-    return _numbers(path, rows, range(skipped, width))
+def find_in_text(path: Path) -> list[Found]:
+    """Return the pairs of columns that a header names, or else the matrix of the data columns."""
+    names, values, doubtful = read_table(path)
+    if names is None or not any(names) or all(name.isdecimal() for name in names):
+        counted = values.shape[1] > 1 and _counts(values[:, 0])
+        note = "without its first column, which counts" * counted
+        matrix = _plain(values[:, int(counted) :])
+        return [Found.of("", matrix, note), *[Found.of("", matrix[1:], note)] * doubtful]
+    if len(set(names)) < len(names) and any(map(role, names)):
+        names = [f"{name}{names[:k].count(name)}" for k, name in enumerate(names)]
+    columns = [Found.of(name, _plain(values[:, k : k + 1])) for k, name in enumerate(names)]
+    paired = with_pairs(columns)
+    pairs = paired[: len(paired) - len(columns)]
+    whole = _side_by_side(pairs) if is_series([pair.name for pair in pairs]) else pairs
+    named = [replace(column, offered=False) for column in columns]
+    return [*(whole or [_matrix(path, columns, values)]), *named]
 
 
-def _is_data(cells: list[str]) -> bool:
-    """Tell a row of numbers, even one with a fault, from a title or a header."""
-    filled = [cell for cell in cells if cell]
-    if _counts_up(filled) or cells == ["", "0", "1"]:  # The column numbers that pandas writes.
+def _side_by_side(pairs: list[Found]) -> list[Found]:
+    return [
+        Found.of("", np.hstack([pair.load() for pair in pairs]), f"with columns {pairs[0].note}")
+    ]
+
+
+def _matrix(path: Path, columns: list[Found], values: NDArray) -> Found:
+    names = [column.name for column in columns]
+    data = [k for k in range(len(names)) if not _is_index(columns[k], names)] or [len(names) - 1]
+    if is_series([names[k] for k in data]):
+        kept = data
+    elif kept := [k for k in data if columns[k].is_complex]:
+        if {"I", "Q"} <= {role(name) for name in names}:
+            raise ValueError(f"{path} has complex numbers in its I and Q columns")
+    else:
+        kept = data
+        for name in (names[k] for k in kept):
+            alone = name.lower() in ("i", "q") or role(name) in ("Q", "phase")
+            if alone or (len(kept) == 2 and role(name) == "magnitude"):
+                wanted = "I and Q" if role(name) in ("I", "Q") else "magnitude and phase"
+                raise ValueError(f"{path} has a column {name}, but needs both {wanted}")
+    dropped = [name or "the index" for k, name in enumerate(names) if k not in kept]
+    matrix = values[:, kept] if dropped else values
+    return Found.of("", _plain(matrix), f"without {', '.join(dropped)}" * bool(dropped))
+
+
+def _is_index(column: Found, names: list[str]) -> bool:
+    """Tell an index or a time by its values, and by its name where those leave doubt."""
+    values = column.load().ravel()
+    if column.is_complex or not column.name:
+        return not column.is_complex and column.name == names[0]
+    if sum(is_series([column.name, name]) for name in names) > 1:
         return False
-    numbers = sum(parse_number(cell) is not None for cell in filled)
-    return 2 * numbers > len(filled) or any(_DECIMAL.match(cell) for cell in filled)
+    steps = np.diff(values)
+    ordered = (steps >= 0).all() or (steps == 1).mean() >= 0.5 or are_labels(values)
+    return _counts(values) or (is_beside_data(column.name) and bool(ordered))
 
 
-def _counts_up(cells: list[str]) -> bool:
-    """Tell whether cells number the rows or the columns, from 0 or from 1."""
-    return len(cells) > 2 and any(
-        all(cell == str(k) for k, cell in enumerate(cells, first)) for first in (0, 1)
-    )
+def _plain(values: NDArray) -> NDArray:
+    return values if np.iscomplexobj(values) and values.imag.any() else values.real
 
 
-def _iq_columns(path: Path, header: list[str]) -> list[int]:
-    """Return the places of I and Q, or none if the header does not name them."""
-    i, q = (
-        [k for k, cell in enumerate(header) if name.fullmatch(cell)]
-        for name in (_IN_PHASE, _QUADRATURE)
-    )
-    if len(header) == 1 and header[0].lower() in ("i", "q"):
-        raise ValueError(f"{path} has a column {header[0]}, but needs both I and Q")
-    if i and q and len(i + q) > 2:
-        raise ValueError(f"{path} has several I and Q columns, but one pair is wanted")
-    return i + q if i and q else []
-
-
-def _named_pair(path: Path, rows: list[Row], columns: list[int], width: int) -> NDArray:
-    if wide := next((row for row in rows if len(row.cells) > width), None):
-        raise ValueError(
-            f"{path}, line {wide.line}: there are more cells than the header has; "
-            "decimal commas need semicolons between the cells"
-        )
-    values = _numbers(path, rows, columns)
-    if np.iscomplexobj(values):
-        raise ValueError(f"{path} has complex numbers in its I and Q columns")
-    return values[:, :1] + 1j * values[:, 1:]
-
-
-def _numbers(path: Path, rows: list[Row], columns: Sequence[int]) -> NDArray:
-    def number(row: Row, column: int) -> float | complex:
-        cell = row.cells[column] if column < len(row.cells) else ""
-        if (value := parse_number(cell)) is None or not cmath.isfinite(value):
-            what = "a number" if value is None else "finite: NaN and infinity are refused"
-            raise ValueError(
-                f"{path}, line {row.line}, cell {column + 1}: {cell[:40]!r} is not {what}"
-            )
-        return value
-
-    return np.array([[number(row, column) for column in columns] for row in rows])
+def _counts(column: NDArray) -> bool:
+    """Tell whether a column numbers the rows, or is too long a ramp to be symbols."""
+    column = _plain(column)
+    numbering = column[0] in (0, 1) and (np.diff(column) == 1).all()
+    return is_axis(column) and (len(column) > 8 or bool(numbering))

@@ -73,8 +73,8 @@ class MemoryPolynomialPA(nn.Module):
         works in the capture's own units; see :meth:`at_backoff`.
 
         Args:
-            pa_in: Captured input: a complex tensor or array ``[samples]``, or ``[..., samples]``
-                for separate records with one delay.
+            pa_in: Captured input: a complex tensor or array ``[samples]`` or ``[samples, 1]``,
+                or ``[..., samples]`` for separate records with one delay.
             pa_out: Captured output, of the same shape.
             order: Highest power of the amplitude.
             taps: The present sample and ``taps - 1`` earlier ones.
@@ -190,4 +190,5 @@ def _capture(name: str, samples: Any) -> Tensor:
     check_finite(name, samples)
     if not samples.any():
         raise ValueError(f"{name} is all zero")
+    samples = samples.squeeze(-1) if samples.ndim > 1 else samples  # MATLAB's column vector
     return samples.detach().to(torch.complex128)

@@ -1,0 +1,79 @@
+"""An amplifier's captured input and output, from two files or from one."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_afdm.io.arrays import Found
+from torch_afdm.io.choice import likely, listing, named
+from torch_afdm.io.containers import find_arrays
+from torch_afdm.io.limits import check_values
+from torch_afdm.io.names import words
+
+_SIDES = {
+    "input": {"in", "input", "x", "u", "tx", "ref", "reference", "pain", "xin"},
+    "output": {"out", "output", "y", "rx", "meas", "measured", "paout", "xout", "yout"},
+}
+
+
+def read_captures(pa_input: str | None, pa_output: str | None) -> tuple[Tensor, Tensor]:
+    """Return both sides, complex128 ``[samples]``. One file that holds both may be given once."""
+    given = read_samples(pa_input or pa_output or "", "input")
+    wanted = read_samples(pa_output or pa_input or "", "output")
+    if torch.equal(given, wanted) and (pa_input == pa_output or not (pa_input and pa_output)):
+        raise ValueError("a measured amplifier needs both pa_input and pa_output")
+    return given, wanted
+
+
+def read_samples(source: str | Path, side: str | None = None) -> Tensor:
+    """Return one stream of samples, complex128 ``[samples]``.
+
+    Args:
+        source: A file, or ``FILE:NAME`` for one of its variables or columns.
+        side: ``"input"`` or ``"output"``, to choose between variables by their names.
+    """
+    file, _, variable = str(source).rpartition(":")
+    path, variable = (Path(file), variable) if file and Path(file).is_file() else (Path(source), "")
+    arrays = find_arrays(path, variable)
+    found = named(path, arrays, variable) if variable else _pick(path, arrays, side)
+    if not _is_stream(found):
+        raise ValueError(
+            f"{source} has shape {list(found.shape)}, but must be one complex vector, "
+            "or I and Q columns"
+        )
+    check_values(path, found.size)
+    if found.name:
+        logging.getLogger(__name__).info(
+            "read the %s from %s in %s", side or "samples", found, path
+        )
+    values = found.load()
+    if not found.is_complex:
+        real, imag = values.T if values.shape[1] == 2 else values
+        values = real + 1j * imag
+    return torch.from_numpy(np.array(values, complex).ravel())
+
+
+def _is_stream(array: Found) -> bool:
+    if array.is_complex:
+        return array.size in array.shape
+    return len(array.shape) == 2 and 2 in array.shape
+
+
+def _pick(path: Path, arrays: Sequence[Found], side: str | None) -> Found:
+    suited = likely(path, arrays, lambda array: _is_stream(array) and array.size > 4, 5)
+    if len(suited) == 1 and not _is_stream(suited[0]):  # A table's named columns may be.
+        suited = [array for array in arrays if array.is_complex and _is_stream(array)] or suited
+    own, others = _SIDES.get(side or "", set()), set().union(*_SIDES.values())
+    others -= own
+    chosen = [a for a in suited if own & set(words(a.name))]
+    chosen = [a for a in chosen if not others & set(words(a.name))] or chosen
+    if len(suited) == 1 or len(chosen) == 1:
+        return (suited if len(suited) == 1 else chosen)[0]
+    raise ValueError(
+        f"{path} has several variables that could be the {side or 'samples'} ({listing(suited)}): "
+        f"name each after a colon, as in {path}:{suited[side == 'output'].name}"
+    )

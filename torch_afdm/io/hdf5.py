@@ -1,0 +1,59 @@
+"""The numeric arrays in an HDF5 file: MATLAB's version 7.3, or Octave's ``-hdf5``."""
+
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_afdm.io.arrays import Found
+
+_NUMBERS = {"double", "single"} | {f"{u}int{8 << k}" for u in ("", "u") for k in range(4)}
+_MAX_DEPTH = 16  # Links can form a circle.
+
+
+def find_in_hdf5(path: Path) -> list[Found]:
+    """Return the arrays, those in structs and cells too."""
+    with h5py.File(path, "r") as file:
+        return [found for name, item in _members(file) for found in _walk(path, name, item, 0)]
+
+
+def _members(group: h5py.Group) -> list[tuple[str, Any]]:
+    # Other links would reach into other files.
+    own = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
+    return [(name, group[name]) for name in own if not name.startswith("#")]
+
+
+def _walk(path: Path, name: str, item: Any, depth: int) -> Iterator[Found]:
+    kind = np.bytes_(item.attrs.get("MATLAB_class", "")).decode()
+    if depth > _MAX_DEPTH or item.attrs.get("MATLAB_empty"):
+        return
+    if isinstance(item, h5py.Group):
+        members = dict(_members(item)) if kind in ("", "struct") else {}
+        if not kind and members.keys() == {"type", "value"}:  # Octave wraps each variable so.
+            if not any(word in members["type"][()] for word in (b"string", b"bool", b"function")):
+                yield from _walk(path, name, members["value"], depth + 1)
+            return
+        for field, member in members.items():
+            yield from _walk(path, f"{name}.{field}", member, depth + 1)
+    elif not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
+        return
+    elif h5py.check_ref_dtype(item.dtype):
+        for index, reference in enumerate(np.ravel(item[()]), 1):
+            yield from _walk(path, f"{name}{{{index}}}", item.file[reference], depth + 1)
+    elif kind in _NUMBERS or not kind:
+        is_complex = item.dtype.names == ("real", "imag") or item.dtype.kind == "c"
+        if is_complex or item.dtype.kind in "iuf":
+            yield Found(
+                name, item.shape[::-1], is_complex, functools.partial(_load, path, item.name)
+            )
+
+
+def _load(path: Path, place: str) -> NDArray:
+    """The axes are stored in reverse, and complex numbers as pairs of fields."""
+    with h5py.File(path, "r") as file:
+        array = np.asarray(file[place]).T
+    return array["real"] + 1j * array["imag"] if array.dtype.names else array

@@ -1,0 +1,191 @@
+"""The table of numbers in a text file, between its titles, headers and remarks."""
+
+import cmath
+import io
+import itertools
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_afdm.io.cells import Piece, Row, find_delimiter, parse_number, read_pieces
+from torch_afdm.io.limits import check_values
+from torch_afdm.io.names import is_beside_data, is_series, role
+
+_DECIMAL = re.compile(r"[-+(]*\d*[.,]\d+(?![\d./ :])")  # but not a date or "3.5 GHz"
+_REMARK = re.compile(r"$|[^\W\d].*|.*\d[-/.]\d+[-/.]\d.*|\d+:\d\d.*")  # blank, words, dates, times
+_SAMPLE = 50  # rows, and cells of a row
+
+
+class Table(NamedTuple):
+    """The columns of a file that hold numbers."""
+
+    names: list[str] | None  # None without a header
+    values: NDArray  # [rows, columns]
+    doubtful: bool  # whether the first row may be the column numbers that pandas writes
+
+
+def read_table(path: Path) -> Table:
+    """Read a file. Its first lines show its form, and NumPy parses what keeps to that form."""
+    pieces = read_pieces(path)
+    first = next(pieces, Piece(1, ""))
+    delimiter = find_delimiter(path, first)
+    rows, titles = first.rows(delimiter), []
+    imaginary = bool(re.search(r"[-\d][ij]\b", first.text))
+    for row in rows:
+        if not row.commented and _is_data(row.cells, imaginary):
+            break
+        titles.append(row)
+    else:
+        raise ValueError(f"{path} holds no numbers")
+    known = [title.cells for title in titles]
+    data = (other for other in rows if not other.commented and other.cells not in known)
+    sample = [row, *itertools.islice(data, _SAMPLE)]
+    doubtful = row.cells in (["0"], ["0", "1"]) and len(sample) > 1
+    if doubtful and re.search(r"\.0\b|\(", " ".join(c for other in sample for c in other.cells)):
+        titles, sample, doubtful = [*titles, row], sample[1:], False
+    form = _Form.of(path, delimiter, titles, sample)
+    body = Piece(sample[0].line, first.text.split("\n", sample[0].line - 1)[-1])
+    parts, count = [], 0
+    for piece in itertools.chain([body], pieces):
+        parts.append(fast if (fast := form.parse_regular(piece)) is not None else form.parse(piece))
+        check_values(path, (count := count + parts[-1].size) // 2)
+    names = form.header and [form.header[column] for column in form.columns]
+    return Table(names, np.concatenate(parts), doubtful)
+
+
+def _is_data(cells: list[str], imaginary: bool) -> bool:
+    """Tell a row of numbers, even one with a fault, from a title or a header."""
+    filled = [cell for cell in cells if cell]
+    counts = any(
+        filled == [str(k + first) for k in range(len(filled))]
+        for first in (0, 1)
+        if filled[0] == str(first)
+    )
+    if counts and (len(filled) > 2 or (not cells[0] and filled[0] == "0")):
+        return False  # Column numbers, as pandas writes them.
+    filled = filled[:_SAMPLE]
+    # A bare i is a name, unless the file has other imaginary numbers.
+    numbers = sum(
+        parse_number(c) is not None and (imaginary or not c.isalpha() or len(c) > 1) for c in filled
+    )
+    return 2 * numbers > len(filled) or any(_DECIMAL.match(cell) for cell in filled)
+
+
+@dataclass
+class _Form:
+    """What the rows of a file have in common."""
+
+    path: Path
+    delimiter: str
+    titles: list[list[str]]  # which may come again, between pages
+    header: list[str] | None
+    columns: list[int]  # that hold numbers
+    first: Row
+    is_complex: bool
+
+    @classmethod
+    def of(cls, path: Path, delimiter: str, titles: list[Row], sample: list[Row]) -> "_Form":
+        width = len(sample[0].cells)
+        header = _header(titles, max(len(row.cells) for row in sample))
+        columns = []
+        for column in range(len(header) if header else width):
+            cells = ["".join(row.cells[column : column + 1]) for row in sample]
+            name = header[column] if header else None
+            numeric = [parse_number(cell) is not None for cell in cells]
+            remark = not any(numeric) and (header or all(map(_REMARK.fullmatch, cells)))
+            beside = (
+                header
+                and not all(numeric)
+                and is_beside_data(name or "")
+                and not is_series(header[1:])
+            )
+            # A blank column between numbers is a fault, and so is text under the name of a part.
+            faulty = role(name) if name else not any(cells) and 0 < column < width
+            if faulty or not (remark or beside):
+                columns.append(column)
+        values = (parse_number(cell) for row in sample for cell in row.cells[: 4 * _SAMPLE])
+        is_complex = any(isinstance(value, complex) for value in values)
+        known = [title.cells for title in titles]
+        return cls(path, delimiter, known, header, columns or [0], sample[0], is_complex)
+
+    def parse_regular(self, piece: Piece) -> NDArray | None:
+        """Return a piece's numbers by NumPy's parser, or None if anything in it is irregular."""
+        text, delimiter, width = piece.text, self.delimiter, len(self.first.cells)
+        if delimiter != "," and "," in text:
+            text = text.replace(",", ".")
+        if self.is_complex:
+            for old, new in (("im", "j"), ("i", "j"), (" + ", "+"), (" - ", "-"), ("+-", "-")):
+                text = text.replace(old, new)
+            if text.count("(") > text.count("j"):
+                return None
+        if delimiter != " " and f"{delimiter}\n" in text[:65536]:
+            text = text.replace(f"{delimiter}\n", "\n")
+        some = self.columns != list(range(width))
+        if not text or text.isspace() or (self.header and width > len(self.header)):
+            return None
+        try:
+            values = np.loadtxt(
+                io.StringIO(text),
+                complex if self.is_complex else float,
+                comments=None,
+                delimiter=None if delimiter == " " else delimiter,
+                usecols=self.columns if some else None,
+                ndmin=2,
+                quotechar='"',
+            )
+        except ValueError:
+            return None
+        # With chosen columns, NumPy does not see that a row is too long.
+        uneven = some and text.count(delimiter) != len(values) * (width - 1)
+        regular = not uneven and values.shape[1] == len(self.columns) and np.isfinite(values).all()
+        return values if regular and (some or not self._repeats_title(values)) else None
+
+    def parse(self, piece: Piece) -> NDArray:
+        """Return a piece's numbers cell by cell, or name the first fault."""
+        rows = (row for row in piece.rows(self.delimiter) if not row.commented)
+        values = [self._numbers(row) for row in rows if row.cells not in self.titles]
+        return np.array(values).reshape(-1, len(self.columns))
+
+    def _repeats_title(self, values: NDArray) -> bool:
+        numeric = (title for title in self.titles if all(cell.isdecimal() for cell in title))
+        rows = [np.array(title, float) for title in numeric if len(title) == values.shape[1] > 2]
+        return any((values == row).all(1).any() for row in rows)
+
+    def _numbers(self, row: Row) -> list[float | complex]:
+        place, count, usual = f"{self.path}, line {row.line}", len(row.cells), len(self.first.cells)
+        if self.header and count > len(self.header):
+            raise ValueError(
+                f"{place}: there are more cells than the header has; "
+                "decimal commas need semicolons between the cells"
+            )
+        if not self.header and not self.columns[-1] < count <= usual:
+            raise ValueError(
+                f"{place}: there are {count} cells, but line {self.first.line} has {usual}"
+            )
+        values = []
+        for column in self.columns:
+            cell = row.cells[column] if column < count else ""
+            if (value := parse_number(cell)) is None or not cmath.isfinite(value):
+                what = "a number" if value is None else "finite: NaN and infinity are refused"
+                raise ValueError(f"{place}, cell {column + 1}: {cell[:40]!r} is not {what}")
+            values.append(value)
+        return values
+
+
+def _header(titles: list[Row], width: int) -> list[str] | None:
+    """Return the line above the numbers that names their columns, if any does."""
+    for title in reversed(titles):
+        roles = {role(cell) for cell in title.cells}
+        paired = {"I", "Q"} <= roles or {"magnitude", "phase"} <= roles
+        if paired and not (title.commented and len(title.cells) != width):
+            return title.cells
+    for title in reversed(titles):
+        if len(title.cells) == width or (
+            len(title.cells) > width and not title.commented and is_beside_data(title.cells[-1])
+        ):
+            return title.cells
+    return None
