@@ -3,12 +3,14 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import matplotlib
 import pytest
 import torch
 from hypothesis import settings
 
 from torch_afdm.cli.main import main
 
+matplotlib.use("agg")
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 

@@ -1,10 +1,12 @@
 """Argument checks for the public boundary. An error names what came and what was wanted."""
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
@@ -78,9 +80,29 @@ def check_constants(name: str, values: Any, low: float, high: float = math.inf) 
     return torch.as_tensor(values, dtype=torch.float64).clamp(low, high)
 
 
+def check_device(device: Any) -> torch.device:
+    """Return a device on which this process can compute in double precision."""
+    try:
+        trial = torch.zeros(1, dtype=torch.float64, device=device)
+        float(trial)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = re.split(r"\n|\. ", str(error))[0]
+        raise ValueError(f"the device {device!r} cannot be used: {cause}") from None
+    return trial.device
+
+
+def check_tensor(name: str, tensor: Any) -> None:
+    """Require a tensor."""
+    if not isinstance(tensor, Tensor):
+        hint = ": convert it with torch.from_numpy(...)" * isinstance(tensor, np.ndarray)
+        raise TypeError(
+            f"{name} must be a torch.Tensor, but is of type {type(tensor).__name__}{hint}"
+        )
+
+
 def check_complex(name: str, tensor: Any) -> None:
     """Require a complex64 or complex128 tensor."""
-    _check_tensor(name, tensor)
+    check_tensor(name, tensor)
     if tensor.dtype not in (torch.complex64, torch.complex128):
         raise TypeError(f"{name} must be complex64 or complex128, but has dtype {tensor.dtype}")
 
@@ -93,7 +115,7 @@ def check_blocks(name: str, blocks: Any, n: int | None = None) -> None:
 
 def check_phases(name: str, theta: Any, n: int) -> None:
     """Require a finite real tensor ``[..., n]``."""
-    _check_tensor(name, theta)
+    check_tensor(name, theta)
     if not theta.is_floating_point():
         raise TypeError(f"{name} must be real floating point, but has dtype {theta.dtype}")
     _check_length(name, theta, n)
@@ -129,11 +151,6 @@ def check_fits(name: str, shape: Sequence[int], other: str, its: Sequence[int]) 
 def _aligned(shape: Sequence[int], other: Sequence[int]) -> list[tuple[int, int]]:
     """Pair the axes that broadcasting would. Torch 2.9 cannot compile an uneven zip."""
     return [(shape[-k], other[-k]) for k in range(1, min(len(shape), len(other)) + 1)]
-
-
-def _check_tensor(name: str, tensor: Any) -> None:
-    if not isinstance(tensor, Tensor):
-        raise TypeError(f"{name} must be a torch.Tensor, but is of type {type(tensor).__name__}")
 
 
 def _check_length(name: str, tensor: Tensor, n: int | None) -> None:

@@ -44,9 +44,13 @@ def save_v73(path, variables):
                 put(inner, *field)
             return
         array = np.atleast_2d([*value.encode()] if isinstance(value, str) else value).T
-        pairs = np.iscomplexobj(array) and np.rec.fromarrays([array.real, array.imag], names="real,imag")
+        pairs = np.iscomplexobj(array) and np.rec.fromarrays(
+            [array.real, array.imag], names="real,imag"
+        )
         group[name] = array if pairs is False else pairs
-        group[name].attrs["MATLAB_class"] = np.bytes_("char" if isinstance(value, str) else "double")
+        group[name].attrs["MATLAB_class"] = np.bytes_(
+            "char" if isinstance(value, str) else "double"
+        )
 
     with h5py.File(path, "w", userblock_size=512) as file:
         for variable in variables.items():
@@ -79,7 +83,9 @@ def test_variables_by_name():
 def test_an_axis_never_stands_in_for_symbols_of_another_length():
     for symbols in (X[:, :5], Z[:5]):
         np.savez("x.npz", f=np.linspace(-1, 1, N), y=symbols)
-        with pytest.raises(ValueError, match=re.escape(f"y in x.npz has shape {list(symbols.shape)}")):
+        with pytest.raises(
+            ValueError, match=re.escape(f"y in x.npz has shape {list(symbols.shape)}")
+        ):
             check("x.npz")
     np.savez("x.npz", f=np.linspace(-1, 1, N), h=Z[:3], y=np.sign(X.real))
     check("x.npz", np.sign(X.real))
@@ -91,7 +97,9 @@ def test_objects_and_function_handles_are_passed_over():
 
     scipy.io.savemat("x.mat", {"x": X})
     scipy.io.savemat("ids.mat", {"ids": np.ones((6, 1), np.uint32)})
-    opaque = element(6, struct.pack("<II", 17, 0)) + b"".join(element(1, w) for w in (b"T", b"MCOS", b"table"))
+    opaque = element(6, struct.pack("<II", 17, 0)) + b"".join(
+        element(1, w) for w in (b"T", b"MCOS", b"table")
+    )
     with Path("x.mat").open("ab") as file:
         file.write(element(14, opaque + Path("ids.mat").read_bytes()[128:]))
         if (handles := FROM_MATLAB / "some_functions.mat").exists():
@@ -153,9 +161,14 @@ def test_raw_files_and_recordings():
     check("x.cf32")
     PARTS.astype("<i2").tofile("x.cs16")
     check("x.cs16", WHOLE)
-    for datatype, raw, expected in (("cf32_le", Z.astype("<c8"), X), ("ci16_le", PARTS.astype("<i2"), WHOLE / 2**15)):
+    for datatype, raw, expected in (
+        ("cf32_le", Z.astype("<c8"), X),
+        ("ci16_le", PARTS.astype("<i2"), WHOLE / 2**15),
+    ):
         raw.tofile(f"{datatype}.sigmf-data")
-        recording = sigmf.SigMFFile(data_file=f"{datatype}.sigmf-data", global_info={"core:datatype": datatype})
+        recording = sigmf.SigMFFile(
+            data_file=f"{datatype}.sigmf-data", global_info={"core:datatype": datatype}
+        )
         recording.add_capture(0)
         Path(f"{datatype}.sigmf-meta").write_text(recording.dumps())
         recording.archive(f"{datatype}.sigmf")
@@ -172,7 +185,9 @@ def lines(header, template, values=Z):
         | {"deg": np.angle(z, deg=True), "db": 20 * np.log10(abs(z)), "t": k / 50 + 0.5}
         for k, z in enumerate(values.tolist())
     )
-    return "".join(f"{line}\n" for line in [header, *(template.format(**f) for f in fields)] if line)
+    return "".join(
+        f"{line}\n" for line in [header, *(template.format(**f) for f in fields)] if line
+    )
 
 
 @pytest.mark.parametrize("piece", [2**21, 400])
@@ -202,8 +217,11 @@ def lines(header, template, values=Z):
         lines(",Unnamed: 0,real,imag", "{k},{k},{i},{q}"),
         lines("", "({i}, {q})"),
         lines("", "{i} + {q}im").replace("+ -", "- "),
-        "block,s1,s2,s3,s4,s5,s6\n" + "".join(f"{k + 7},{','.join(map(str, b))}\n" for k, b in enumerate(X)),
-        ",".join(f"Q{m},I{m}" for m in range(N)) + "\n" + "".join(",".join(f"{z.imag},{z.real}" for z in b) + "\n" for b in X),
+        "block,s1,s2,s3,s4,s5,s6\n"
+        + "".join(f"{k + 7},{','.join(map(str, b))}\n" for k, b in enumerate(X)),
+        ",".join(f"Q{m},I{m}" for m in range(N))
+        + "\n"
+        + "".join(",".join(f"{z.imag},{z.real}" for z in b) + "\n" for b in X),
         "".join(" ".join(f"({z.real},{z.imag})" for z in block) + "\n" for block in X),
     ],
     ids=lambda content: content[:25],
@@ -237,6 +255,8 @@ def test_a_first_row_of_0_and_1_is_a_header_only_if_the_rest_is_whole():
         (lines("I,Q", "{i},{q}", Z[:-1]), "5 symbols are left over"),
         (lines("k,I,Q", "{k},{i},{q}") + "9,1,1,1\n", "line 26: there are more cells"),
         (lines("I,Q", "{i},{q}") + "1,inf\n", "line 26, cell 2: 'inf' is not finite"),
+        (lines("k,symbol", "{k},{z}").replace("\n0,", "\n0,n/a"), "line 2, cell 2"),
+        (lines("subcarrier,symbol", "{m},"), "no column of symbols"),
         (lines("", "{i},#N/A"), "line 1, cell 2"),
     ],
 )
@@ -263,7 +283,13 @@ def test_captures_in_one_file(cli):
     y = u * (1 - 0.01 * abs(u) ** 2)
     scipy.io.savemat("named.mat", {"paOut": y, "paIn": u, "fs": 1e6, "t": np.arange(400.0)})
     np.savez("other.npz", a=u, b=y)
-    np.savetxt("both.csv", np.c_[y.view(float), u.view(float)], "%.17g", ",", header="I_out,Q_out,I_in,Q_in")
+    np.savetxt(
+        "both.csv",
+        np.c_[y.view(float), u.view(float)],
+        "%.17g",
+        ",",
+        header="I_out,Q_out,I_in,Q_in",
+    )
     for sources in (("named.mat", "named.mat"), ("both.csv", None), ("other.npz:a", "other.npz:b")):
         np.testing.assert_array_equal(np.stack(read_captures(*sources)), np.c_[u, y].T)
     line = "compare --designers conventional --blocks 9 --ibo-db 20 --json --pa-input"

@@ -1,6 +1,6 @@
 """``torch-afdm cfar``."""
 
-from torch_afdm.cli.flags import Parser
+from torch_afdm.cli.flags import Parser, indices, verbatim
 from torch_afdm.cli.options import build_problem
 from torch_afdm.cli.sweeps import add_sweep, run_sweep
 from torch_afdm.evaluation.detection import Scene, measure_cfar
@@ -16,7 +16,8 @@ def run(arguments: list[str]) -> None:
     )
     add_sweep(parser, "cfar", "-10:5:10", papr_weight=0.0)
     flag, paper = parser.flag, Scene()
-    flag("delays", [int], list(paper.delays), "Each target's round trip in samples.")
+    parser.topic("Scene and detector")
+    flag("delays", [verbatim], list(paper.delays), "Each target's round trip in samples.")
     flag("rcs", [float], list(paper.rcs), "Each target's relative cross section, linear.")
     flag("dopplers", [float], None, "Each target's shift in subcarrier spacings; 0 if unset.")
     flag("pfa", float, paper.pfa, "Nominal false-alarm probability per cell.")
@@ -24,6 +25,12 @@ def run(arguments: list[str]) -> None:
     flag("guard", int, paper.guard, "Guard cells on each side.")
     args = parser.read(arguments)
     scene = Scene(
-        args.delays, args.rcs, args.dopplers, args.acf, args.pfa, args.training, args.guard
+        indices("target's delay", args.delays, 0, args.n - 1),
+        args.rcs,
+        args.dopplers,
+        args.acf,
+        args.pfa,
+        args.training,
+        args.guard,
     )
     run_sweep(args, build_problem(args), measure_cfar, scene=scene)

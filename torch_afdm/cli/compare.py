@@ -1,16 +1,23 @@
 """``torch-afdm compare``."""
 
+import logging
+import warnings
+
 import torch
 from jsonargparse import Namespace
 
 from torch_afdm.atomic import claimed, write_together
 from torch_afdm.cli import options
+from torch_afdm.cli.designers import DESIGNER_HELP, add_designers, build_designers
 from torch_afdm.cli.flags import Parser
 from torch_afdm.cli.tables import rate, table
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation import Scene, compare, measure_ber, measure_cfar
+from torch_afdm.evaluation.comparison import check_work
 from torch_afdm.evaluation.designers import Designers
-from torch_afdm.evaluation.plots import comparison_figure, save_figure
+from torch_afdm.evaluation.figures import comparison_figure
+from torch_afdm.evaluation.loading import curves_of
+from torch_afdm.evaluation.plots import save_figure
 from torch_afdm.evaluation.report import Row, document, result_files, to_json, write_csv, write_json
 from torch_afdm.evaluation.results import Point
 from torch_afdm.waveform.constellation import Constellation
@@ -30,6 +37,7 @@ _COLUMNS = {
     "papr_4x_db": ("PAPR 4x dB", ".2f"),
     "papr_stream_db": ("as a stream", ".2f"),
     "sidelobes_db": ("sidelobes dB", ".2f"),
+    "zone_db": ("in the zone", ".2f"),
     "microseconds": ("us/block", ".2f"),
     "side_information_bits": ("side bits", "d"),
     "agreement": ("agreement", ".2f"),
@@ -46,8 +54,13 @@ def run(arguments: list[str]) -> None:
 
 
 def _compare(args: Namespace) -> None:
-    problem, constellation = options.build_problem(args), Constellation(args.constellation)
-    designers = options.build_designers(args, problem, args.designers, _DEFAULT)
+    source = options.open_symbols(args.symbols, args) if args.symbols else None
+    if source:
+        logging.getLogger(__name__).info("read %s", source)
+        args.blocks = source.blocks
+    problem, constellation = options.build_problem(args, source), Constellation(args.constellation)
+    check_work(args.blocks, problem.n, problem.oversampling)
+    designers = build_designers(args, problem, args.designers, _DEFAULT)
     solver = next(
         (name for name in designers if name.startswith("solver") and "+" not in name), None
     )
@@ -58,6 +71,8 @@ def _compare(args: Namespace) -> None:
         blocks=args.blocks,
         seed=args.seed,
         reference=solver,
+        symbols=source.read() if source else None,
+        device=args.device,
     )
     rates = _rates(args, problem, designers, constellation)
     rows = [{"designer": name, **score.as_dict()} for name, score in scores.items()]
@@ -65,21 +80,23 @@ def _compare(args: Namespace) -> None:
         for row, point in zip(rows, points, strict=True):
             row |= {measure: point.rate, f"{measure}_low": point.low, f"{measure}_high": point.high}
     settings = options.describe(problem, args) | {"threads": torch.get_num_threads()}
+    curves = {name: curves_of(score) for name, score in scores.items()}
     content = document("compare", settings=settings, designers=rows)
     numbers, sheet, figure = result_files(args.output)
     write_together(
         {
-            numbers: lambda path: write_json(path, content),
+            numbers: lambda path: write_json(path, content | {"curves": curves}),
             sheet: lambda path: write_csv(path, rows),
-            figure: lambda path: save_figure(comparison_figure(scores), path),
+            figure: lambda path: save_figure(comparison_figure(scores, problem.lag_weights), path),
         }
     )
     if args.json:
         print(to_json(content))
         return
     print(
-        f"{args.blocks:,} {constellation.name} blocks of {problem.n}. PAPR is at CCDF 1e-2; at 4x "
-        "it is that of each block alone, then of critically sampled blocks as a stream.",
+        f"{args.blocks:,} {'' if source else f'{constellation.name} '}blocks of {problem.n}. "
+        "PAPR is at CCDF 1e-2. At 4x it is that of each block alone, then of critically sampled "
+        "blocks as a stream.",
         end=" ",
     )
     print("Agreement is the correlation with the solver's theta.\n" if solver else "\n")
@@ -87,23 +104,30 @@ def _compare(args: Namespace) -> None:
 
 
 def _parser() -> Parser:
-    parser = Parser.for_command("compare", "Compare designers on the same fresh blocks.")
+    parser = Parser.for_command("compare", "Compare designers on the same blocks.")
     flag = parser.flag
-    flag("designers", [str], None, f"All if unset. Any of {options.DESIGNER_HELP}")
-    flag("blocks", int, 10_000, "How many blocks.")
-    flag("constellation", str, "qpsk", "bpsk, qpsk, 8psk, 16qam, 64qam and so on.")
-    flag("ber", float | None, None, "Add the BER at this SNR in dB, over the paper's channel.")
-    flag(
-        "pd",
-        float | None,
-        None,
-        "Add the detection probability at this SNR in dB, for its targets.",
-    )
-    flag("seed", int, 0, "Of all that is random.")
-    flag("output", str, "results/compare", "Common name of the .png, .csv and .json files.", "-o")
-    flag("json", bool, False, "Print JSON in place of the table.")
+    parser.topic("Designers")
+    flag("designers", [str], None, f"All if unset. Any of {DESIGNER_HELP}")
+    add_designers(parser)
+    parser.topic("Blocks")
+    flag("blocks", int, 10_000, "How many random blocks.")
+    flag("symbols", str | None, None, "A file of your own blocks, all used in their place.")
+    options.add_reading(parser)
     options.add_problem(parser)
-    options.add_designers(parser)
+    options.add_constellation(parser)
+    parser.topic("Output")
+    flag("ber", float | None, None, "Add the BER at this SNR in dB, over the paper's channel.")
+    flag("pd", float | None, None, "Add the detection probability at this SNR, for its targets.")
+    flag(
+        "output",
+        str,
+        "results/compare",
+        "Common name of the .png, .csv and .json files; end it in .pdf or .svg for such a figure.",
+        "-o",
+    )
+    flag("json", bool, False, "Print JSON in place of the table.")
+    options.add_device(parser)
+    flag("seed", int, 0, "Of all that is random.")
     return parser
 
 
@@ -112,7 +136,11 @@ def _rates(
 ) -> dict[str, list[Point]]:
     rates, afdm = {}, problem.afdm
     common = {"constellation": constellation, "max_blocks": args.blocks, "seed": args.seed}
-    common["distributed"] = False
+    common |= {"distributed": False, "device": args.device}
+    if args.symbols and (args.ber, args.pd) != (None, None):
+        warnings.warn(
+            f"BER and Pd are of random {constellation.name}, not of your symbols", stacklevel=1
+        )
     if args.ber is not None:
         link = {"pa": problem.pa, "oversampling": problem.oversampling}
         rates["ber"] = measure_ber(afdm, designers, [args.ber], **link, **common).points  # type: ignore[arg-type]

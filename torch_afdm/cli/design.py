@@ -1,5 +1,6 @@
 """``torch-afdm design``."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,19 +14,18 @@ from tqdm import tqdm
 from torch_afdm.atomic import claimed
 from torch_afdm.checks import check_choice, check_integer, check_positive
 from torch_afdm.cli import options
+from torch_afdm.cli.designers import DESIGNER_HELP, add_designers, build_designers
 from torch_afdm.cli.flags import Parser
 from torch_afdm.cli.tables import table
 from torch_afdm.design.layer import PerturbedAFDM
-from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem
+from torch_afdm.design.problem import MAX_OVERSAMPLING
 from torch_afdm.evaluation.peaks import PeakHistogram
 from torch_afdm.io.designs import ARRAYS, Design, write_arrays
 from torch_afdm.io.recordings import SIGMF, recording_files, write_sigmf
-from torch_afdm.io.symbols import SymbolFile
+from torch_afdm.predictors.checkpoint import read_coverage
 from torch_afdm.waveform.afdm import framed
-from torch_afdm.waveform.alphabets import MAX_POINTS, safe_angle
-from torch_afdm.waveform.constellation import warn_if_unsafe, warn_unless_unit_power
+from torch_afdm.waveform.constellation import warn_of_symbols
 from torch_afdm.waveform.metrics import papr_db, stream_papr_db
-from torch_afdm.waveform.spectral import power
 
 _PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 
@@ -33,7 +33,7 @@ _PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 @torch.no_grad()
 def run(arguments: list[str]) -> None:
     """Design a file's blocks, and say what was gained."""
-    args = _parser().read(arguments)
+    args = _read(arguments)
     if args.output is None:
         raise ValueError("the output is missing: give -o OUT.npz")
     output = Path(args.output)
@@ -49,26 +49,37 @@ def run(arguments: list[str]) -> None:
     print(f"{job.report()}\nWrote {output}")
 
 
+def _read(arguments: list[str]) -> Namespace:
+    """Parse. A checkpoint for a single n or bound makes that the default."""
+    parser = _parser()
+    args = parser.read(arguments)
+    if not args.checkpoint or "predictor" not in (args.method or "predictor"):
+        return args
+    coverage = read_coverage(args.checkpoint)
+    spans = {name: coverage.span(name) for name in ("n", "theta_safe")}
+    single = {name: low for name, (low, high) in spans.items() if low == high}
+    parser.set_defaults(single)
+    own = parser.read(arguments)
+    if taken := [f"{name} = {own[name]:g}" for name in single if own[name] != args[name]]:
+        logging.getLogger(__name__).info("took %s from the checkpoint", " and ".join(taken))
+    return own
+
+
 def _parser() -> Parser:
     parser = Parser.for_command(
         "design",
         "Design the blocks in the file INPUT. The output holds theta (radians), delta_c2 and "
         "signal, each [blocks, n]; a SigMF recording holds the signal with its guard.",
+        "INPUT ",
     )
-    parser.add_argument("input", type=str, help="Symbols: a .npy, .npz, .mat or CSV file.")
+    parser.add_argument(
+        "input", type=str, help="Symbols: a .npy, .npz, .mat, CSV, .cf32 or SigMF file."
+    )
     flag = parser.flag
+    parser.topic("Input")
+    options.add_reading(parser)
+    parser.topic("Output")
     flag("output", str | None, None, "Required: a .npz, .mat, .sigmf or .sigmf-meta file.", "-o")
-    flag(
-        "method",
-        str | None,
-        None,
-        f"The solver, unless a checkpoint is given. {options.DESIGNER_HELP}",
-    )
-    flag(
-        "layout", str | None, None, "Blocks as rows, columns or one stream; by the shape if unset."
-    )
-    flag("variable", str | None, None, "What to read from a .mat or .npz file.")
-    flag("precision", str, "single", "single, or double, which runs in torch.")
     flag(
         "output_oversampling",
         int | None,
@@ -77,8 +88,12 @@ def _parser() -> Parser:
     )
     flag("prefix", int | None, None, "Guard before oversampling, zeros if aperiodic; n/4 if unset.")
     flag("spacing_hz", float, 15e3, "Subcarrier spacing in Hz; n times it is the sample rate.")
+    parser.topic("Designers")
+    flag("method", str | None, None, f"The solver, unless a predictor is given. {DESIGNER_HELP}")
+    add_designers(parser)
     options.add_problem(parser)
-    options.add_designers(parser)
+    options.add_device(parser)
+    flag("precision", str, "single", "single, or double, which runs in torch.")
     return parser
 
 
@@ -87,11 +102,11 @@ class _Job:
 
     def __init__(self, args: Namespace, recorded: bool) -> None:
         self.args, self.recorded = args, recorded
-        self.problem = problem = options.build_problem(args)
-        self.source = SymbolFile(args.input, problem.n, args.layout, args.variable)
-        args.method = args.method or ("predictor" if args.checkpoint else "solver")
-        [designer] = options.build_designers(args, problem, [args.method], []).values()
-        self.layer = PerturbedAFDM(designer, problem.afdm)
+        self.source = options.open_symbols(args.input, args)
+        self.problem = problem = options.build_problem(args, self.source)
+        args.method = args.method or ("predictor" if args.checkpoint or args.model else "solver")
+        [designer] = build_designers(args, problem, [args.method], []).values()
+        self.layer = PerturbedAFDM(designer, problem.afdm).eval()
         self.dtype = _PRECISIONS[check_choice("precision", args.precision, _PRECISIONS)]
         self.ready = args.output_oversampling is not None
         factor = args.output_oversampling if self.ready else 1
@@ -119,7 +134,10 @@ class _Job:
         )
 
     def report(self) -> str:
-        source, empty = self.source, torch.empty(0, self.problem.n, dtype=self.dtype)
+        source, empty = (
+            self.source,
+            torch.empty(0, self.problem.n, dtype=self.dtype, device=self.args.device),
+        )
         parts: list[Any] = list(self.layer.modules())
         compiled = any(part._is_compiled(empty) for part in parts if hasattr(part, "_is_compiled"))
         lines = [
@@ -158,10 +176,10 @@ class _Job:
             total=self.source.blocks, unit="block", disable=None, leave=False, delay=1
         ) as bar:
             for index, chunk in enumerate(self.source.chunks(self.dtype)):
-                if not index and len(chunk):
-                    _warn_of(chunk, problem, self.layer)
+                if not index and not self.layer.side_information_bits:
+                    warn_of_symbols(chunk, problem.theta_safe, bool(problem.distortion_weight))
                 # Oversampling would multiply a chunk's memory.
-                for x in chunk.chunk(max(1, self.rate // 4)):
+                for x in chunk.to(self.args.device).chunk(max(1, self.rate // 4)):
                     theta = self.layer.design(x)
                     signal = afdm(x, theta)
                     if len(x):
@@ -169,7 +187,7 @@ class _Job:
                     if self.ready or self.recorded:
                         signal = framed(afdm, signal, self.guard, problem.acf, self.factor)
                     bar.update(len(x))
-                    yield Design(theta.numpy(), afdm.delta_c2(theta).numpy(), signal.numpy())
+                    yield Design(*(t.cpu().numpy() for t in (theta, afdm.delta_c2(theta), signal)))
 
     def _count(self, x: Tensor, theta: Tensor, signal: Tensor) -> None:
         problem, afdm = self.problem, self.problem.afdm
@@ -179,15 +197,3 @@ class _Job:
         if self.rate > 1:
             frames = framed(afdm, signal, self.guard, problem.acf)
             self.peaks["stream"].add(stream_papr_db(frames, signal, self.rate))
-
-
-def _warn_of(x: Tensor, problem: Problem, layer: PerturbedAFDM) -> None:
-    """Warn of what the symbols themselves show to be unwise."""
-    if problem.distortion_weight:
-        warn_unless_unit_power(x)
-    level = float(power(x.to(torch.complex128)).mean())
-    used = x.flatten()[:16384].to(torch.complex128)
-    used = torch.view_as_real(used[used != 0] / level**0.5)
-    points = torch.view_as_complex((used.round(decimals=3) + 0.0).unique(dim=0))
-    if 1 < len(points) <= min(MAX_POINTS, len(used) / 2) and not layer.side_information_bits:
-        warn_if_unsafe(problem.theta_safe, safe_angle(points), "the file's constellation")

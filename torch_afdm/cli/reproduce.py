@@ -6,11 +6,13 @@ from functools import partial
 from pathlib import Path
 
 from torch_afdm.atomic import claimed, write_together
+from torch_afdm.checks import check_choice, check_device
+from torch_afdm.cli import options
 from torch_afdm.cli.flags import Parser
 from torch_afdm.cli.tables import table
 from torch_afdm.evaluation import paper
 from torch_afdm.evaluation.plots import save_figure
-from torch_afdm.evaluation.report import Row, document, to_json, write_csv, write_json
+from torch_afdm.evaluation.report import FIGURES, Row, document, to_json, write_csv, write_json
 
 
 def run(arguments: list[str]) -> None:
@@ -18,20 +20,25 @@ def run(arguments: list[str]) -> None:
     parser = Parser.for_command(
         "reproduce", "Draw the paper's five figures, with the baselines and the predictor on them."
     )
+    parser.topic("Output")
+    parser.flag("format", str, "png", "Of the figures: png, pdf or svg.")
     parser.flag("output", str, "results/paper", "Folder for the figures and their numbers.", "-o")
+    parser.flag("json", bool, False, "Print all numbers as JSON in place of the table.")
+    options.add_device(parser)
     parser.flag("quick", bool, False, "Few blocks: it shows that all runs, and little else.")
     parser.flag("seed", int, 0, "Of all that is random.")
-    parser.flag("json", bool, False, "Print all numbers as JSON in place of the table.")
     args = parser.read(arguments)
+    ending = "." + check_choice("format", args.format, [figure[1:] for figure in FIGURES])
+    run = {"seed": args.seed, "device": check_device(args.device)}
     folder, numbers = Path(args.output), {}
     effort = paper.QUICK if args.quick else paper.FULL
     writers: dict[Path, Callable[[Path], None]] = {}
     with claimed(folder / "paper.json"):
-        for name, figure, rows in paper.figures(effort, args.seed):
-            writers[folder / f"{name}.png"] = partial(save_figure, figure)
+        for name, figure, rows in paper.figures(effort, **run):
+            writers[folder / f"{name}{ending}"] = partial(save_figure, figure)
             writers[folder / f"{name}.csv"] = partial(write_csv, rows=rows)
             numbers[name] = rows
-            logging.getLogger(__name__).info("drew %s.png", name)
+            logging.getLogger(__name__).info("drew %s%s", name, ending)
         settings = {"quick": args.quick, "seed": args.seed}
         content = document("reproduce", settings=settings, **numbers)
         write_together(writers | {folder / "paper.json": partial(write_json, content=content)})

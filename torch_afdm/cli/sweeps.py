@@ -8,12 +8,13 @@ import torch.distributed as dist
 from jsonargparse import Namespace
 
 from torch_afdm.cli import options
+from torch_afdm.cli.designers import DESIGNER_HELP, add_designers, build_designers
 from torch_afdm.cli.flags import Parser, numbers, verbatim
 from torch_afdm.cli.tables import points_table, table
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation.comparison import compare
 from torch_afdm.evaluation.designers import Designers
-from torch_afdm.evaluation.report import to_json
+from torch_afdm.evaluation.report import result_files, to_json
 from torch_afdm.evaluation.results import Sweep
 from torch_afdm.evaluation.team import Team
 from torch_afdm.waveform.constellation import Constellation
@@ -24,36 +25,34 @@ _DEFAULT = ["conventional", "solver", "predictor"]
 def add_sweep(parser: Parser, command: str, snr_db: str, papr_weight: float) -> None:
     """Add the flags of a sweep, its problem and its designers."""
     flag = parser.flag
-    flag("snr_db", [verbatim], [snr_db], "SNRs in dB: a list, or start:step:stop.", "--snr")
-    flag(
-        "designers", [str], None, f"{', '.join(_DEFAULT)} if unset. Any of {options.DESIGNER_HELP}"
-    )
-    flag("constellation", str, "qpsk", "bpsk, qpsk, 8psk, 16qam, 64qam and so on.")
-    flag(
-        "target_errors",
-        int,
-        1000,
-        "A point ends when every designer has this many errors, in enough blocks,",
-    )
-    flag("max_blocks", int, 50_000, "or after this many blocks.")
-    flag("seed", int, 0, "Of all that is random.")
+    parser.topic("Sweep")
+    flag("snr_db", [verbatim], [snr_db], "SNRs in dB: a list, 27:37, or start:step:stop.", "--snr")
+    flag("target_errors", int, 1000, "A point ends when every designer has this many errors,")
+    flag("max_blocks", int, 50_000, "in enough blocks, or after this many blocks.")
+    parser.topic("Designers")
+    flag("designers", [str], None, f"{', '.join(_DEFAULT)} if unset. Any of {DESIGNER_HELP}")
+    add_designers(parser)
+    options.add_problem(parser, papr_weight)
+    options.add_constellation(parser)
+    parser.topic("Output")
     flag(
         "output",
         str,
         f"results/{command}-{{id}}",
-        "Common name of the .json, .csv and .png files; {id} is a digest of the settings.",
+        "Common name of the .json, .csv and .png files; end it in .pdf or .svg for such a figure. "
+        "{id} is a digest of the settings.",
         "-o",
     )
     flag("json", bool, False, "Print JSON in place of the table.")
-    options.add_problem(parser, papr_weight)
-    options.add_designers(parser)
+    options.add_device(parser)
+    flag("seed", int, 0, "Of all that is random.")
 
 
 def run_sweep(
     args: Namespace, problem: Problem, harness: Callable[..., Sweep], **more: Any
 ) -> None:
     """Run a harness, together with the other processes if torchrun started several, and print."""
-    designers = options.build_designers(args, problem, args.designers, _DEFAULT)
+    designers = build_designers(args, problem, args.designers, _DEFAULT)
     shared = int(os.environ.get("WORLD_SIZE", "1")) > 1
     if shared:
         _join_group()
@@ -61,13 +60,14 @@ def run_sweep(
         sweep = harness(
             problem.afdm,
             designers,
-            numbers("snr_db", args.snr_db),
+            None if more.get("ebno_db") else numbers("snr_db", args.snr_db),
             constellation=Constellation(args.constellation),
             target_errors=args.target_errors,
             max_blocks=args.max_blocks,
             seed=args.seed,
             output=args.output,
             distributed=shared,
+            device=args.device,
             **more,
         )
         if Team(shared).leads:
@@ -93,7 +93,14 @@ def _amplifier(args: Namespace, problem: Problem, designers: Designers) -> dict[
     if problem.pa is None or problem.oversampling == 1:
         return {}
     constellation, blocks = Constellation(args.constellation), min(args.max_blocks, 2000)
-    scores = compare(problem, designers, constellation=constellation, blocks=blocks, seed=args.seed)
+    scores = compare(
+        problem,
+        designers,
+        constellation=constellation,
+        blocks=blocks,
+        seed=args.seed,
+        device=args.device,
+    )
     return {name: {"evm_db": s.evm_db, "aclr_db": s.aclr_db} for name, s in scores.items()}
 
 
@@ -108,4 +115,4 @@ def _report(args: Namespace, sweep: Sweep, amplifier: dict[str, Any]) -> None:
             for name, figures in amplifier.items()
         ]
         print(table(["designer", "EVM dB", "ACLR dB"], rows), end="\n\n")
-    print(f"Wrote {sweep.path}, and its .csv and .png")
+    print(f"Wrote {sweep.path}, and its .csv and {result_files(args.output)[2].suffix}")

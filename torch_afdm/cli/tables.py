@@ -22,10 +22,13 @@ def rate(point: Point) -> str:
 def points_table(points: Sequence[Point]) -> str:
     """Return one line for each point."""
     header = ["designer", "SNR dB", "measure", "rate", "95% interval", "events", "trials"]
+    per_bit = all(point.ebno_db is not None for point in points)
+    header[1:1] = ["Eb/N0 dB"] * per_bit
     rows = [
         [
             p.designer,
-            "noise" if p.snr_db is None else f"{p.snr_db:g}",
+            *([f"{p.ebno_db:g}"] if per_bit else []),
+            "noise" if p.snr_db is None else f"{round(p.snr_db, 4):g}",
             p.measure,
             rate(p),
             f"{_number(p, p.low)} to {_number(p, p.high)}",

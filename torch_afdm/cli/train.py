@@ -17,8 +17,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torch_afdm.atomic import claimed
-from torch_afdm.checks import check_integer
+from torch_afdm.checks import check_device, check_integer
 from torch_afdm.cli.options import fit_amplifier
+from torch_afdm.io.captures import split_source
 from torch_afdm.io.symbols import SymbolFile
 from torch_afdm.predictors.checkpoint import save_predictor
 from torch_afdm.predictors.definition import read_definition
@@ -65,6 +66,7 @@ class FileData(DesignData):
         symbols: A file of your own blocks. Their length is coverage.n, or 64 if that is a range.
         layout: How blocks lie in it: rows, columns or stream. By default its shape decides.
         variable: The variable to read from a .mat or .npz file.
+        iq: Where a real array has I and Q: pairs, planes, interleaved or none.
         pa_input: Captured input samples of an amplifier, to use in place of the Rapp model.
         pa_output: Its captured output samples.
     """
@@ -76,16 +78,18 @@ class FileData(DesignData):
         variable: str | None = None,
         pa_input: str | None = None,
         pa_output: str | None = None,
+        iq: str | None = None,
         **settings: Any,
     ) -> None:
         super().__init__(**settings)
         if symbols:
             low, high = self.coverage.span("n")
             try:
-                source = SymbolFile(symbols, low if low == high else 64, layout, variable)
+                source = SymbolFile(symbols, low if low == high else 64, layout, variable, iq)
             except ValueError as error:  # It names the flags of the design command.
-                message = re.sub(r" --(layout|variable)\b", r" --data.\1", str(error))
+                message = re.sub(r" --(layout|variable|iq)\b", r" --data.\1", str(error))
                 raise ValueError(message.replace(" --n", " --data.coverage.n")) from None
+            logging.getLogger(__name__).info("read %s", source)
             self.use_symbols(source.read())
         if pa_input or pa_output:
             self.use_amplifier(fit_amplifier(pa_input, pa_output))
@@ -96,6 +100,12 @@ class _Training(LightningCLI):
         add = parser.add_argument
         add("-o", "--output", type=str, default="runs/predictor", help="Folder for the results.")
         add("--save_every", type=int, default=100, help="Steps between snapshots for resuming.")
+        add(
+            "--device",
+            type=str | None,
+            default=None,
+            help="Such as cpu or cuda:1; it sets the trainer's.",
+        )
         add("--overwrite", type=bool, default=False, help="Start anew over an earlier run.")
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
@@ -108,10 +118,19 @@ class _Training(LightningCLI):
         if not isinstance(config.seed_everything, bool):
             self.datamodule.run_seed = config.seed_everything
         # A file that is gone is not needed: the state holds the weights that it gave.
-        found = (name for name in _FILES if config[name] and Path(config[name]).is_file())
-        contents: dict[str, Any] = {name: _digest(config[name]) for name in found}
+        files = {name: split_source(config[name]) for name in _FILES if config[name]}
+        contents: dict[str, Any] = {
+            name: _digest(path) + variable
+            for name, (path, variable) in files.items()
+            if path.is_file()
+        }
         contents["the designer's code"] = probe_designer(self.model, self.datamodule)
         self.snapshots = Snapshots(self.folder, every, recipe, contents)
+        if config.device:
+            device = check_device(config.device)
+            config.trainer.accelerator = self.config_init.trainer.accelerator = device.type
+            if ":" in config.device and device.type != "cpu":
+                self.config_init.trainer.devices = [device.index]
         if config.trainer.logger in (None, True):
             kwargs["logger"] = TensorBoardLogger(self.folder, "", "logs", default_hp_metric=False)
         trainer = super().instantiate_trainer(**kwargs)
@@ -196,8 +215,11 @@ def _with_recipe(arguments: list[str]) -> list[str]:
     ]
 
 
-def _digest(path: str) -> str:
-    with Path(path).open("rb") as file:
+def _digest(path: Path) -> str:
+    # A recording's samples are in a file beside the one that is named.
+    with (path.with_suffix(".sigmf-data") if path.suffix == ".sigmf-meta" else path).open(
+        "rb"
+    ) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 

@@ -3,5 +3,6 @@
 from torch_afdm.evaluation.ber import measure_ber
 from torch_afdm.evaluation.comparison import compare
 from torch_afdm.evaluation.detection import Scene, measure_cfar
+from torch_afdm.evaluation.loading import load_results
 
-__all__ = ["Scene", "compare", "measure_ber", "measure_cfar"]
+__all__ = ["Scene", "compare", "load_results", "measure_ber", "measure_cfar"]

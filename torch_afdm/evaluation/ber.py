@@ -1,12 +1,14 @@
 """The bit-error-rate harness."""
 
 import functools
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from torch_afdm.checks import check_device
 from torch_afdm.evaluation.designers import Designers, as_layers, warn_if_unfair
 from torch_afdm.evaluation.monte_carlo import Experiment, Measure, Task, check_snrs
 from torch_afdm.evaluation.results import Sweep
@@ -24,7 +26,7 @@ _PAPER_CHANNEL = JakesChannel()
 def measure_ber(
     afdm: AFDM,
     designers: Designers,
-    snr_db: Sequence[float],
+    snr_db: Sequence[float] | None = None,
     *,
     constellation: Constellation | None = None,
     pa: Amplifier | None = None,
@@ -37,6 +39,8 @@ def measure_ber(
     output: str | Path | None = None,
     progress: bool = True,
     distributed: bool | None = None,
+    ebno_db: Sequence[float] | None = None,
+    device: str | torch.device = "cpu",
 ) -> Sweep:
     """Measure uncoded BER. All designers see the same bits, channels and noise.
 
@@ -53,13 +57,18 @@ def measure_ber(
             over enough blocks to be worth a tenth as many equal bursts,
         max_blocks: or after this many blocks.
         seed: Of the bits, the channels and the noise.
-        output: Common name of the .json, .csv and .png files to write. Points that the first holds
+        output: Common name of the .json, .csv and .png files to write; end it in .pdf or .svg
+            for such a figure. Points that the first holds
             are not measured again, unless a stage acts otherwise by now, which is an error.
             ``{id}`` in it stands for a digest of the settings.
         progress: Show bars on a terminal.
         distributed: If ``torch.distributed`` is initialised, its processes share the work, with
             the same result, and **all must make this call**. False stays out of the group, as a
             call on one rank of your own job must. True joins it without a notice.
+        ebno_db: In place of ``snr_db``: that SNR over the bits per symbol, in dB. The prefix's
+            energy is not counted.
+        device: Where to compute; it changes no draw. A designer that lives on another gets its
+            symbols there.
 
     Example:
         >>> sweep = measure_ber(AFDM(), {"plain": None}, [0.0], channel=None)
@@ -69,6 +78,10 @@ def measure_ber(
     """
     constellation = Constellation("qpsk") if constellation is None else constellation
     width = afdm.n * constellation.bits_per_symbol
+    device, bits_db = check_device(device), 10 * math.log10(constellation.bits_per_symbol)
+    if (snr_db is None) == (ebno_db is None):
+        raise ValueError("give either snr_db or ebno_db")
+    snrs = check_snrs([v + bits_db for v in ebno_db] if ebno_db is not None else snr_db)  # type: ignore[arg-type]
     with as_layers(designers, afdm) as layers:
         warn_if_unfair(designers)
         links = [
@@ -84,7 +97,7 @@ def measure_ber(
         ]
 
         def trial(snr: float, blocks: int, generator: torch.Generator) -> Tensor:
-            bits = torch.randint(2, (blocks, width), generator=generator)
+            bits = torch.randint(2, (blocks, width), generator=generator).to(device)
             x, state = constellation.map(bits), generator.get_state()
             received = (link.transmit(x, snr, generator.set_state(state)).symbols for link in links)
             return torch.stack([(constellation.decide(y) != bits).sum(-1) for y in received])[
@@ -92,11 +105,12 @@ def measure_ber(
             ]
 
         measures = [Measure("ber", width)]
-        tasks = [Task(snr, measures, functools.partial(trial, snr)) for snr in check_snrs(snr_db)]
-        stages = transmitter_stages(layers, afdm, constellation)
-        stages += link_stages(afdm, pa, oversampling, channel)
+        tasks = [Task(snr, measures, functools.partial(trial, snr)) for snr in snrs]
+        stages = transmitter_stages(layers, afdm, constellation, device)
+        stages += link_stages(afdm, pa, oversampling, channel, device)
         settings = {"prefix": prefix, "oversampling": oversampling}
         experiment = Experiment(
             "ber", afdm, stages, settings, target_errors, max_blocks, seed, Team(distributed)
         )
+        experiment.bits_db = None if ebno_db is None else bits_db
         return experiment.run(tasks, output, progress)

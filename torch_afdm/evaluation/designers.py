@@ -1,11 +1,12 @@
 """What every harness does with the designers that it is given."""
 
 import contextlib
+import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_afdm.design.baselines import for_problem
 from torch_afdm.design.layer import PerturbedAFDM
@@ -14,6 +15,21 @@ from torch_afdm.waveform.afdm import AFDM
 
 # By name. None is conventional AFDM.
 Designers = Mapping[str, nn.Module | None]
+
+
+class Layer(PerturbedAFDM):
+    """A layer that takes the symbols to the device on which its designer lives, and theta back."""
+
+    def bring(self, x: Tensor) -> Tensor:
+        """Return the symbols on that device. Constants on the CPU follow their input anyway."""
+        parts = () if self.designer is None else tuple(self.designer.modules())
+        weights = (t for part in parts for t in (*part.parameters(False), *part.buffers(False)))
+        constants = (v for part in parts for v in vars(part).values() if isinstance(v, Tensor))
+        home = next(itertools.chain(weights, (t for t in constants if not t.is_cpu)), x)
+        return x.to(home.device)
+
+    def design(self, x: Tensor) -> Tensor:
+        return super().design(self.bring(x)).to(x.device)
 
 
 def check_designers(designers: Designers) -> None:
@@ -37,10 +53,10 @@ def warn_if_unfair(designers: Designers) -> None:
 
 
 @contextlib.contextmanager
-def as_layers(designers: Designers, afdm: AFDM) -> Iterator[dict[str, PerturbedAFDM]]:
+def as_layers(designers: Designers, afdm: AFDM) -> Iterator[dict[str, Layer]]:
     """Yield each designer's layer, without gradients and in eval mode for the time being."""
     check_designers(designers)
-    layers = {name: PerturbedAFDM(designer, afdm) for name, designer in designers.items()}
+    layers = {name: Layer(designer, afdm) for name, designer in designers.items()}
     modes = {module: module.training for layer in layers.values() for module in layer.modules()}
     try:
         with torch.no_grad():

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_afdm.checks import check_integer
+from torch_afdm.checks import check_device, check_integer
 from torch_afdm.evaluation.designers import Designers, as_layers, warn_if_unfair
 from torch_afdm.evaluation.monte_carlo import Experiment, Measure, Task, check_snrs
 from torch_afdm.evaluation.results import Sweep
@@ -59,6 +59,7 @@ def measure_cfar(
     output: str | Path | None = None,
     progress: bool = True,
     distributed: bool | None = None,
+    device: str | torch.device = "cpu",
 ) -> Sweep:
     """Measure detection and false alarms. All designers see the same symbols, targets and noise.
 
@@ -79,8 +80,9 @@ def measure_cfar(
         output: As for :func:`measure_ber`.
         progress: Show bars on a terminal.
         distributed: As for :func:`measure_ber`.
+        device: As for :func:`measure_ber`.
     """
-    scene, n = scene or Scene(), afdm.n
+    scene, n, device = scene or Scene(), afdm.n, check_device(device)
     constellation = Constellation("qpsk") if constellation is None else constellation
     cells = [check_integer("each target's delay", delay, 0, n - 1) for delay in scene.delays]
     if not 0 < len(set(cells)) == len(cells) < n or max(scene.rcs, default=0) <= 0:
@@ -96,12 +98,12 @@ def measure_cfar(
                 )
 
         def trial(snr: float | None, blocks: int, generator: torch.Generator) -> Tensor:
-            x = constellation.sample(blocks, n, generator=generator)
+            x = constellation.sample(blocks, n, generator=generator).to(device)
             signals = torch.stack([layer(x) for layer in layers.values()])
             alarms = _detect(afdm, signals, scene, snr, generator)
             if snr is None:
                 return alarms.sum(-1).unsqueeze(1)
-            found = alarms[..., cells].sum(-1)
+            found = alarms[..., torch.tensor(cells)].sum(-1)
             return torch.stack([len(cells) - found, found < len(cells), alarms.sum(-1) - found], 1)
 
         measures = [
@@ -111,7 +113,10 @@ def measure_cfar(
         ]
         tasks = [Task(snr, measures, functools.partial(trial, snr)) for snr in check_snrs(snr_db)]
         tasks.append(Task(None, [Measure("pfa", n)], functools.partial(trial, None)))
-        stages, settings = transmitter_stages(layers, afdm, constellation), {"scene": asdict(scene)}
+        stages, settings = (
+            transmitter_stages(layers, afdm, constellation, device),
+            {"scene": asdict(scene)},
+        )
         experiment = Experiment(
             "cfar", afdm, stages, settings, target_errors, max_blocks, seed, Team(distributed)
         )

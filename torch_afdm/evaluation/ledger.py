@@ -7,13 +7,15 @@ import json
 import shutil
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torch_afdm.atomic import claimed, replacing, write_together
 from torch_afdm.evaluation.corrections import fault_in, stopped_early
-from torch_afdm.evaluation.plots import save_figure, sweep_figure
+from torch_afdm.evaluation.figures import sweep_figure
+from torch_afdm.evaluation.loading import sweep_of
+from torch_afdm.evaluation.plots import save_figure
 from torch_afdm.evaluation.report import read_json, result_files, sibling, write_csv, write_json
 from torch_afdm.evaluation.results import Point, Sweep
 from torch_afdm.evaluation.stages import Stage, without_addresses
@@ -60,14 +62,14 @@ def open_sweep(
     raise AssertionError
 
 
-def save_sweep(sweep: Sweep) -> None:
-    """Write the JSON, the CSV and the figure together."""
+def save_sweep(sweep: Sweep, output: str | Path) -> None:
+    """Write the JSON, the CSV and the figure together. ``output`` gives the figure's format."""
     assert sweep.path is not None
-    document, table, figure = result_files(sweep.path)
+    document, table, figure = result_files(sweep.path.with_suffix(result_files(output)[2].suffix))
     write_together(
         {
             document: lambda path: write_json(path, sweep.as_dict()),
-            table: lambda path: write_csv(path, [asdict(point) for point in sweep.points]),
+            table: lambda path: write_csv(path, [point.as_dict() for point in sweep.points]),
             figure: lambda path: save_figure(sweep_figure(sweep), path),
         }
     )
@@ -76,16 +78,16 @@ def save_sweep(sweep: Sweep) -> None:
 def _resumed(sweep: Sweep, path: Path, stages: Sequence[Stage], fault: str | None) -> Sweep:
     stored = read_json(path, sweep.kind)
     try:
-        points = [Point(**fields) for fields in stored["points"]]
+        earlier = sweep_of(stored, path)
         if differing := _differences(sweep, stored, stages):
             raise _OtherSettings(
                 f"{path} holds a run with other settings ({', '.join(differing)}), or with stages "
                 "that have changed since: name another output, or delete it"
             )
-        unchecked = stored["unchecked_snr_db"] if stored["format_version"] > 1 else None
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
-    if unchecked is None:
+    points, unchecked = earlier.points, earlier.unchecked_snr_db
+    if stored["format_version"] == 1:
         faults = [fault, *(fault_in(stage.part) for stage in stages)]
         points = _sound(path, points, sweep.settings, next(filter(None, faults), None))
         unchecked = list(dict.fromkeys(point.snr_db for point in points))

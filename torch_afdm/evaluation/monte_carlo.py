@@ -55,6 +55,7 @@ class Experiment:
     seed: int
     team: Team
     fault: str | None = None  # why a file of version 1 is wrong for these settings
+    bits_db: float | None = None  # SNR over Eb/N0, if the points are to carry that too
 
     def __post_init__(self) -> None:
         self.designers = {s.name: s.description for s in self.stages if s.name is not None}
@@ -79,15 +80,21 @@ class Experiment:
                 logging.getLogger(__name__).warning(
                     "reused %d of %d points from %s", reused, len(tasks), sweep.path
                 )
+            sweep.points[:] = map(self._labelled, sweep.points)
             for task in tqdm(missing, self.kind, unit="point", disable=hidden, leave=False):
-                sweep.points.extend(self._measure(task, hidden))
+                sweep.points.extend(map(self._labelled, self._measure(task, hidden)))
                 sweep.points.sort(key=lambda point: (point.snr_db is not None, point.snr_db))
-                if sweep.path:
-                    team.from_leader(lambda: save_sweep(sweep))
-            if not missing:
-                team.from_leader(lambda: save_sweep(sweep))
+                if output is not None:
+                    team.from_leader(lambda: save_sweep(sweep, output))
+            if output is not None and not missing:
+                team.from_leader(lambda: save_sweep(sweep, output))
         wanted = {task.snr_db for task in tasks}
         return replace(sweep, points=[p for p in sweep.points if p.snr_db in wanted], reused=reused)
+
+    def _labelled(self, point: Point) -> Point:
+        if self.bits_db is None or point.snr_db is None:
+            return replace(point, ebno_db=None)
+        return replace(point, ebno_db=round(point.snr_db - self.bits_db, 9) + 0.0)
 
     def _measure(self, task: Task, hidden: bool | None) -> list[Point]:
         tallies = [[Tally()] * len(task.measures) for _ in self.designers]
@@ -115,7 +122,7 @@ class Experiment:
             own = torch.zeros(len(self.designers), len(task.measures), 5, dtype=torch.int64)
             if (index := first + rank) < len(starts):
                 blocks = min(size, self.max_blocks - starts[index])
-                own = Tally.summarise(task.trial(blocks, stream(self.kind, self.seed, index)))
+                own = Tally.summarise(task.trial(blocks, stream(self.kind, self.seed, index))).cpu()
             yield from self.team.gather(own)[: len(starts) - first]
 
 

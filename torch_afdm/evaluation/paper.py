@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
@@ -14,7 +13,7 @@ from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.evaluation.ber import measure_ber
 from torch_afdm.evaluation.comparison import compare
 from torch_afdm.evaluation.detection import measure_cfar
-from torch_afdm.evaluation.plots import draw_ccdf, draw_rates, panels
+from torch_afdm.evaluation.plots import panels
 from torch_afdm.evaluation.report import Row
 from torch_afdm.link.amplifier import RappPA
 from torch_afdm.predictors.checkpoint import load_predictor
@@ -51,9 +50,9 @@ class Effort(NamedTuple):
 FULL, QUICK = Effort(40_000, 4000, 5, 2, 11), Effort(200, 50, 15, 10, 3)
 
 
-def figures(effort: Effort, seed: int) -> Iterator[tuple[str, Figure, list[Row]]]:
-    """Yield each figure's name, the figure, and the numbers behind it."""
-    makers: dict[str, Callable[[Effort, int], tuple[Figure, list[Row]]]] = {
+def figures(effort: Effort, **run: Any) -> Iterator[tuple[str, Figure, list[Row]]]:
+    """Yield each figure's name, the figure, and its numbers. ``run`` has seed and device."""
+    makers: dict[str, Callable[..., tuple[Figure, list[Row]]]] = {
         "papr": _papr,
         "pacf": _pacf,
         "pareto": _pareto,
@@ -61,7 +60,7 @@ def figures(effort: Effort, seed: int) -> Iterator[tuple[str, Figure, list[Row]]
         "pd": _detection,
     }
     for name, make in makers.items():
-        yield name, *make(effort, seed)
+        yield name, *make(effort, **run)
 
 
 def _proposed(papr_weight: float) -> dict[str, nn.Module]:
@@ -83,16 +82,23 @@ def _contestants(papr_weight: float) -> dict[str, nn.Module | None]:
     return {"conventional": None, **_baselines(problem), **_proposed(papr_weight)}
 
 
-def _papr(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
+def _moved(
+    designers: dict[str, nn.Module | None], run: dict[str, Any]
+) -> dict[str, nn.Module | None]:
+    return {name: None if d is None else d.to(run["device"]) for name, d in designers.items()}
+
+
+def _papr(effort: Effort, **run: Any) -> tuple[Figure, list[Row]]:
     problem = Problem(AFDM(), papr_weight=1.0)
     designers = _contestants(1.0)
     fine = problem.replace(oversampling=4)
     designers["solver, 4x objective"] = NMLSSPG(fine, keep_best=False)
     designers["predictor, 4x objective"] = load_predictor(fine)
-    scores = compare(problem, designers, blocks=effort.blocks, seed=seed)
+    scores = compare(problem, _moved(designers, run), blocks=effort.blocks, **run)
     figure, row = panels("At the sample rate, as in the paper", "4x oversampled")
     for axes, oversampled in zip(row, (False, True), strict=True):
-        draw_ccdf(axes, scores, oversampled, _STYLES)
+        for name, score in scores.items():
+            score._draw_peaks(axes, oversampled, label=name, **_STYLES[name])
     return figure, [
         {
             "designer": name,
@@ -104,13 +110,12 @@ def _papr(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
     ]
 
 
-def _pacf(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
+def _pacf(effort: Effort, **run: Any) -> tuple[Figure, list[Row]]:
     problem = Problem(AFDM(), papr_weight=0.0)
-    scores = compare(problem, _contestants(0.0), blocks=effort.blocks, seed=seed)
+    scores = compare(problem, _moved(_contestants(0.0), run), blocks=effort.blocks, **run)
     figure, [axes] = panels("Periodic autocorrelation; the main lobe, at lag 0, is 0 dB")
     for name, score in scores.items():
-        axes.plot(range(1, problem.n), decibels(score.lobes[0]), label=name, **_STYLES[name])
-    axes.set(xlabel="Lag (samples)", ylabel="Mean sidelobe power (dB)")
+        score._draw_lobes(axes, label=name, **_STYLES[name])
     return figure, [
         {
             "designer": name,
@@ -121,7 +126,7 @@ def _pacf(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
     ]
 
 
-def _pareto(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
+def _pareto(effort: Effort, **run: Any) -> tuple[Figure, list[Row]]:
     afdm = AFDM()
     curves: dict[str, dict[str, nn.Module | None]] = {"conventional": {"": None}}
     for weight in (k / (effort.weights - 1) for k in range(effort.weights)):
@@ -131,7 +136,7 @@ def _pareto(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
     figure, [axes] = panels("From lambda = 0 (right) to lambda = 1 (left)")
     rows = []
     for name, designers in curves.items():
-        scores = compare(Problem(afdm), designers, blocks=effort.blocks // 4, seed=seed)
+        scores = compare(Problem(afdm), _moved(designers, run), blocks=effort.blocks // 4, **run)
         front = [(score.papr_db, score.sidelobes_db) for score in scores.values()]
         axes.plot(*zip(*front, strict=True), marker="o", markersize=4, label=name, **_STYLES[name])
         rows += [
@@ -142,7 +147,7 @@ def _pareto(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
     return figure, rows
 
 
-def _ber(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
+def _ber(effort: Effort, **run: Any) -> tuple[Figure, list[Row]]:
     cases = [("bpsk", 0, 20), ("bpsk", 10, 20), ("qpsk", 0, 30)]
     figure, row = panels(*(f"{name.upper()}, IBO {ibo_db} dB" for name, ibo_db, _ in cases))
     rows = []
@@ -154,30 +159,30 @@ def _ber(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
             designers["predictor, distortion"] = load_predictor(problem)
         sweep = measure_ber(
             AFDM(),
-            designers,
+            _moved(designers, run),
             range(0, highest + 1, effort.link_step_db),
             constellation=Constellation(name),
             pa=pa,
             target_errors=effort.target_errors,
             max_blocks=effort.blocks // 2,
-            seed=seed,
+            **run,
         )
-        draw_rates(axes, sweep, "ber", _STYLES)
+        sweep._draw(axes, "ber", _STYLES)
         rows += [
-            {"constellation": name, "ibo_db": ibo_db} | asdict(point) for point in sweep.points
+            {"constellation": name, "ibo_db": ibo_db} | point.as_dict() for point in sweep.points
         ]
     return figure, rows
 
 
-def _detection(effort: Effort, seed: int) -> tuple[Figure, list[Row]]:
+def _detection(effort: Effort, **run: Any) -> tuple[Figure, list[Row]]:
     sweep = measure_cfar(
         AFDM(),
-        _contestants(0.0),
+        _moved(_contestants(0.0), run),
         range(-10, 15, effort.echo_step_db),
         target_errors=effort.target_errors,
         max_blocks=effort.blocks,
-        seed=seed,
+        **run,
     )
     figure, [axes] = panels("Two targets, nominal false-alarm rate 1e-6")
-    draw_rates(axes, sweep, "pd", _STYLES)
-    return figure, [asdict(point) for point in sweep.points]
+    sweep._draw(axes, "pd", _STYLES)
+    return figure, [point.as_dict() for point in sweep.points]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 2
+FIGURES = (".png", ".pdf", ".svg")
 Row = dict[str, Any]
 
 
@@ -26,14 +27,17 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     path.write_text(to_json(content) + "\n")
 
 
-def read_json(path: Path, kind: str) -> dict[str, Any]:
-    """Read a :func:`document` of a kind."""
+def read_json(path: Path, kind: str | None) -> dict[str, Any]:
+    """Read a :func:`document` of a kind, or of any."""
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:
         raise ValueError(f"{path} is not whole JSON: {error}") from None
-    if not isinstance(content, dict) or content.get("format") != f"torch-afdm {kind}":
-        raise ValueError(f"{path} exists, and does not hold torch-afdm {kind} results")
+    found = str(content.get("format")) if isinstance(content, dict) else ""
+    if not found.startswith(f"torch-afdm {kind or ''}"):
+        raise ValueError(
+            f"{path} exists, and does not hold torch-afdm {f'{kind} ' * bool(kind)}results"
+        )
     if (version := content.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}"
@@ -56,13 +60,14 @@ def sibling(stem: str | Path, suffix: str) -> Path:
     """Return one of the files of a result, given their common name or that of any one."""
     stem = Path(stem)
     return stem.with_name(
-        (stem.stem if stem.suffix in (".csv", ".json", ".png") else stem.name) + suffix
+        (stem.stem if stem.suffix in (".csv", ".json", *FIGURES) else stem.name) + suffix
     )
 
 
 def result_files(stem: str | Path) -> list[Path]:
-    """Return the JSON file, the CSV file and the figure of a result."""
-    return [sibling(stem, suffix) for suffix in (".json", ".csv", ".png")]
+    """Return the JSON, the CSV and the figure of a result, whose name may give its format."""
+    figure = Path(stem).suffix if Path(stem).suffix in FIGURES else ".png"
+    return [sibling(stem, suffix) for suffix in (".json", ".csv", figure)]
 
 
 def _inert(value: Any) -> Any:

@@ -1,13 +1,25 @@
 """What the harnesses return."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from torch import Tensor
 
-from torch_afdm.evaluation.report import document
+from torch_afdm.checks import check_choice
+from torch_afdm.evaluation.plots import Styles, add_legend, colours, own_axes
+from torch_afdm.evaluation.report import Row, document
+from torch_afdm.waveform.metrics import decibels
+
+_LABELS = {
+    "ber": "BER",
+    "pd": "Detection probability",
+    "pd_all": "Probability of detecting all",
+    "pfa": "False alarms per cell",
+}
 
 
 @dataclass(frozen=True)
@@ -24,6 +36,7 @@ class Point:
         events: Bit errors, detections or false alarms.
         trials: Bits, targets or cells.
         blocks: The independent draws that they came from.
+        ebno_db: The same SNR per bit, in dB, if the sweep was asked for in those terms.
     """
 
     designer: str
@@ -35,9 +48,14 @@ class Point:
     events: int
     trials: int
     blocks: int
+    ebno_db: float | None = None
+
+    def as_dict(self) -> Row:
+        """Return the fields that apply."""
+        return {k: v for k, v in asdict(self).items() if k != "ebno_db" or v is not None}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Sweep:
     """The points of a BER or CFAR run.
 
@@ -67,14 +85,52 @@ class Sweep:
     def as_dict(self) -> dict[str, Any]:
         """Return what the JSON file holds."""
         content = document(
-            self.kind, settings=self.settings, points=[asdict(p) for p in self.points]
+            self.kind, settings=self.settings, points=[p.as_dict() for p in self.points]
         )
         if self.points and {point.snr_db for point in self.points} <= set(self.unchecked_snr_db):
             return content | {"format_version": 1}  # Nothing newer has joined them.
         return content | {"probes": self.probes, "unchecked_snr_db": self.unchecked_snr_db}
 
+    def plot(self, ax: Axes | None = None, *, measure: str | None = None) -> Axes:
+        """Draw each designer's curve with its 95% intervals, and return the axes.
 
-@dataclass(frozen=True)
+        Args:
+            ax: Where to draw; a new pyplot figure by default.
+            measure: As for :meth:`curve`.
+        """
+        measures = list(dict.fromkeys(point.measure for point in self.points))
+        measure = check_choice(
+            "measure", measure or ("ber" if self.kind == "ber" else "pd"), measures
+        )
+        ax = own_axes(ax)
+        self._draw(ax, measure, colours(self.settings["designers"]))
+        add_legend(ax)
+        return ax
+
+    def __repr__(self) -> str:
+        snrs = sorted({point.snr_db for point in self.points if point.snr_db is not None})
+        span = f" from {snrs[0]:g} to {snrs[-1]:g} dB" if snrs else ""
+        names = ", ".join(self.settings["designers"])
+        return f"Sweep({self.kind} of {names} at {len(snrs)} SNRs{span})"
+
+    def _draw(self, axes: Axes, measure: str, styles: Styles) -> None:
+        """Draw rates with their intervals. A triangle bounds a point without events."""
+        logarithmic = not measure.startswith("pd")
+        per_bit = all(point.ebno_db is not None for point in self.points)
+        for name in self.settings["designers"]:
+            points = [point for point in self.curve(name, measure) if point.snr_db is not None]
+            rows = [(p.ebno_db if per_bit else p.snr_db, p.rate, p.low, p.high) for p in points]
+            table = np.array(rows).reshape(-1, 4)
+            seen = table[:, 1] > 0 if logarithmic else np.ones(len(table), bool)
+            snr, rate, low, high = table[seen].T
+            [line] = axes.plot(snr, rate, marker=".", label=name, **styles[name])
+            axes.vlines(snr, low, high, color=line.get_color())
+            axes.scatter(*table[~seen][:, [0, 3]].T, marker="v", color=line.get_color())
+        axes.set(xlabel="Eb/N0 (dB)" if per_bit else "SNR (dB)", ylabel=_LABELS[measure])
+        axes.set_yscale("log" if logarithmic else "linear")
+
+
+@dataclass(frozen=True, repr=False)
 class Score:
     """How one designer did on the blocks of a comparison.
 
@@ -89,10 +145,12 @@ class Score:
         agreement: Correlation of theta with the reference designer's; None without either.
         evm_db: Mean error power behind the problem's amplifier; None without one.
         aclr_db: Adjacent-channel leakage ratio; None unless the amplifier runs at 3x or more.
-        peaks_db: Each block's PAPR at the sample rate and 4x oversampled, ``[2, blocks]``.
+        peaks_db: Each block's PAPR at the sample rate and 4x oversampled, ``[2, blocks]``. Beyond
+            a million blocks, and when loaded from a file, it holds evenly spaced quantiles.
         lobes: Mean power and mean magnitude of lags 1 to n - 1, linear, ``[2, n - 1]``.
         papr_stream_db: As ``papr_4x_db``, but for blocks that are sent at the sample rate with a
             guard of n/4, and interpolated by a radio as one stream.
+        zone_db: Mean sidelobe power with the problem's lag weights; None without any.
     """
 
     objective: float
@@ -108,7 +166,44 @@ class Score:
     peaks_db: Tensor
     lobes: Tensor
     papr_stream_db: float = math.nan
+    zone_db: float | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """Return the single numbers."""
-        return {name: value for name, value in vars(self).items() if not isinstance(value, Tensor)}
+        values = ((entry.name, getattr(self, entry.name)) for entry in fields(self))
+        return {name: value for name, value in values if not isinstance(value, Tensor)}
+
+    def plot(self, ax: Axes | None = None, *, oversampled: bool = False, **style: Any) -> Axes:
+        """Draw the CCDF of the PAPR, and return the axes. ``style`` goes to Matplotlib's line."""
+        ax = own_axes(ax)
+        self._draw_peaks(ax, oversampled, **style)
+        return ax
+
+    def __repr__(self) -> str:
+        return (
+            f"Score(objective={self.objective:.3f}, papr_db={self.papr_db:.2f}, "
+            f"sidelobes_db={self.sidelobes_db:.2f}, ...)"
+        )
+
+    def _draw_peaks(self, axes: Axes, oversampled: bool, **style: Any) -> None:
+        if not len(peaks := self.peaks_db[int(oversampled)].numpy()):
+            raise ValueError("the file that this score came from holds no distribution of the PAPR")
+        shares = np.geomspace(1, min(10 / len(peaks), 0.1), 200)
+        axes.semilogy(np.quantile(peaks, 1 - shares), shares, **style)
+        axes.set(xlabel="PAPR (dB)", ylabel="CCDF")
+
+    def _draw_lobes(self, axes: Axes, **style: Any) -> None:
+        axes.plot(range(1, self.lobes.shape[1] + 1), decibels(self.lobes[0]), **style)
+        axes.set(xlabel="Lag (samples)", ylabel="Mean sidelobe power (dB)")
+
+
+class Scores(dict[str, Score]):
+    """Each designer's score, by its name."""
+
+    def plot(self, ax: Axes | None = None, *, oversampled: bool = False) -> Axes:
+        """Draw each designer's CCDF of the PAPR, and return the axes."""
+        ax = own_axes(ax)
+        for name, style in colours(self).items():
+            self[name].plot(ax, oversampled=oversampled, label=name, **style)
+        add_legend(ax)
+        return ax

@@ -34,13 +34,17 @@ class Stage(NamedTuple):
 
 
 def transmitter_stages(
-    layers: Mapping[str, PerturbedAFDM], afdm: AFDM, constellation: Constellation
+    layers: Mapping[str, PerturbedAFDM],
+    afdm: AFDM,
+    constellation: Constellation,
+    device: torch.device,
 ) -> list[Stage]:
     """Return the designers and the constellation."""
 
     def designer(name: str, layer: PerturbedAFDM) -> Stage:
         def answer(generator: torch.Generator) -> Tensor:
-            theta = layer.design(constellation.sample(_blocks(afdm), afdm.n, generator=generator))
+            x = constellation.sample(_blocks(afdm), afdm.n, generator=generator)
+            theta = layer.design(x.to(device))
             return theta + 1j * bool(layer.side_information_bits)
 
         return Stage("designers", name, layer.designer, identify(layer.designer), answer)
@@ -53,10 +57,14 @@ def transmitter_stages(
 
 
 def link_stages(
-    afdm: AFDM, pa: Amplifier | None, oversampling: int, channel: ChannelModel | None
+    afdm: AFDM,
+    pa: Amplifier | None,
+    oversampling: int,
+    channel: ChannelModel | None,
+    device: torch.device,
 ) -> list[Stage]:
     """Return the amplifier and the channel."""
-    blocks, device = _blocks(afdm), afdm._device
+    blocks = _blocks(afdm)
 
     def amplified(generator: torch.Generator) -> Tensor:
         noise = torch.randn(blocks, afdm.n, dtype=torch.complex64, generator=generator)
@@ -88,8 +96,8 @@ def identify(part: Any) -> str:
         if not name.startswith("_") and name != "training"
     ]
     for value in (*attributes, *part.state_dict().values()):
-        if isinstance(value, Tensor):
-            digest.update(repr(value.tolist()).encode())
+        if isinstance(value, Tensor) and not value.is_meta:
+            digest.update(repr(value.cpu().tolist()).encode())
         elif isinstance(value, int | float | str):
             digest.update(repr(value).encode())
     return f"{type(part).__name__} {digest.hexdigest()[:16]}"

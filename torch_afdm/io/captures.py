@@ -36,8 +36,7 @@ def read_samples(source: str | Path, side: str | None = None) -> Tensor:
         source: A file, or ``FILE:NAME`` for one of its variables or columns.
         side: ``"input"`` or ``"output"``, to choose between variables by their names.
     """
-    file, _, variable = str(source).rpartition(":")
-    path, variable = (Path(file), variable) if file and Path(file).is_file() else (Path(source), "")
+    path, variable = split_source(source)
     arrays = find_arrays(path, variable)
     found = named(path, arrays, variable) if variable else _pick(path, arrays, side)
     if not _is_stream(found):
@@ -55,6 +54,12 @@ def read_samples(source: str | Path, side: str | None = None) -> Tensor:
         real, imag = values.T if values.shape[1] == 2 else values
         values = real + 1j * imag
     return torch.from_numpy(np.array(values, complex).ravel())
+
+
+def split_source(source: str | Path) -> tuple[Path, str]:
+    """Return the file and the name, which may be empty, of ``FILE`` or ``FILE:NAME``."""
+    file, _, variable = str(source).rpartition(":")
+    return (Path(file), variable) if file and Path(file).is_file() else (Path(source), "")
 
 
 def _is_stream(array: Found) -> bool:

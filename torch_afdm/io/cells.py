@@ -110,7 +110,7 @@ def find_delimiter(path: Path, piece: Piece) -> str:
             "use decimal points, or end each line with a semicolon"
         )
     # A comma beside a decimal point separates, whatever else the line holds.
-    if any(re.search(r"\.\d+[ij)\"]*\s*,", line) for line in sample):
+    if any(re.search(r"\.\d+[ijm)\"]*\s*,", line) for line in sample):
         return ","
     return max(", ", key=score)
 

@@ -133,7 +133,9 @@ def _misfit(found: Found, n: int) -> str:
     shape = found.shape
     count = shape[0] if shape[1:] == (2,) and not found.is_complex else found.size
     if count in shape:
-        return f"{count % n} symbols are left over. Is it cut short, or is the block length another?"
+        return (
+            f"{count % n} symbols are left over. Is it cut short, or is the block length another?"
+        )
     if n in shape:
         return "move the blocks' axis to the first or the last place"
     if n + 1 in shape:

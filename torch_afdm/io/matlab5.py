@@ -33,9 +33,7 @@ def variables(path: Path, limit: int, wanted: list[str]) -> Iterator[tuple[str, 
                 if kind in _SKIPPED or name.startswith("__") or (wanted and name not in wanted):
                     continue
                 if math.prod(shape) > limit:
-                    sys.exit(
-                        f"{name} in {path} is past the limit of {limit:,} values"
-                    )
+                    sys.exit(f"{name} in {path} is past the limit of {limit:,} values")
                 yield name, scipy.io.loadmat(stream, variable_names=[name])[name]
 
 

@@ -33,10 +33,11 @@ def read_table(path: Path) -> Table:
     pieces = read_pieces(path)
     first = next(pieces, Piece(1, ""))
     delimiter = find_delimiter(path, first)
-    rows, titles = first.rows(delimiter), []
+    rows = first.rows(delimiter)
+    titles: list[Row] = []
     imaginary = bool(re.search(r"[-\d][ij]\b", first.text))
     for row in rows:
-        if not row.commented and _is_data(row.cells, imaginary):
+        if not row.commented and (_is_data(row.cells, imaginary) or _is_faulty(row, titles)):
             break
         titles.append(row)
     else:
@@ -44,8 +45,10 @@ def read_table(path: Path) -> Table:
     known = [title.cells for title in titles]
     data = (other for other in rows if not other.commented and other.cells not in known)
     sample = [row, *itertools.islice(data, _SAMPLE)]
-    doubtful = row.cells in (["0"], ["0", "1"]) and len(sample) > 1
-    if doubtful and re.search(r"\.0\b|\(", " ".join(c for other in sample for c in other.cells)):
+    doubtful = len(sample) > 1 and [parse_number(c) for c in row.cells[:3]] in ([0], [0, 1])
+    # Unlike its header, the values that pandas writes keep a point or brackets.
+    styled = re.search(r"\.0\b|\(", " ".join(c for other in sample for c in other.cells[:3]))
+    if doubtful and styled and row.cells[0] == "0":
         titles, sample, doubtful = [*titles, row], sample[1:], False
     form = _Form.of(path, delimiter, titles, sample)
     body = Piece(sample[0].line, first.text.split("\n", sample[0].line - 1)[-1])
@@ -59,20 +62,35 @@ def read_table(path: Path) -> Table:
 
 def _is_data(cells: list[str], imaginary: bool) -> bool:
     """Tell a row of numbers, even one with a fault, from a title or a header."""
-    filled = [cell for cell in cells if cell]
-    counts = any(
-        filled == [str(k + first) for k in range(len(filled))]
-        for first in (0, 1)
-        if filled[0] == str(first)
-    )
-    if counts and (len(filled) > 2 or (not cells[0] and filled[0] == "0")):
-        return False  # Column numbers, as pandas writes them.
-    filled = filled[:_SAMPLE]
+    if _counts(cells):
+        return False
+    filled = [cell for cell in cells if cell][:_SAMPLE]
     # A bare i is a name, unless the file has other imaginary numbers.
     numbers = sum(
         parse_number(c) is not None and (imaginary or not c.isalpha() or len(c) > 1) for c in filled
     )
     return 2 * numbers > len(filled) or any(_DECIMAL.match(cell) for cell in filled)
+
+
+def _is_faulty(row: Row, titles: list[Row]) -> bool:
+    """Tell a first row that is mostly not numbers from a header: it has some, and follows one."""
+    numbers = [
+        cell
+        for cell in row.cells[:_SAMPLE]
+        if re.search(r"\d", cell) and parse_number(cell) is not None
+    ]
+    headed = titles and not titles[-1].commented and len(titles[-1].cells) == len(row.cells) > 1
+    if headed and numbers and titles[-1].line == row.line - 1 and not _counts(row.cells):
+        return any(map(role, titles[-1].cells)) or any(map(is_beside_data, titles[-1].cells))
+    return any(isinstance(parse_number(cell), complex) for cell in numbers)
+
+
+def _counts(cells: list[str]) -> bool:
+    """Tell whether cells number the columns, as pandas writes them after any blank ones."""
+    filled = [cell for cell in cells if cell]
+    first = int(filled[0] == "1")
+    counting = all(cell == str(k) for k, cell in enumerate(filled, first))
+    return counting and (len(filled) > 2 or not (cells[0] or first))
 
 
 @dataclass
@@ -104,7 +122,8 @@ class _Form:
                 and not is_series(header[1:])
             )
             # A blank column between numbers is a fault, and so is text under the name of a part.
-            faulty = role(name) if name else not any(cells) and 0 < column < width
+            blank = not any(cells) and (name.isdecimal() if name else 0 < column < width)
+            faulty = blank or role(name or "")
             if faulty or not (remark or beside):
                 columns.append(column)
         values = (parse_number(cell) for row in sample for cell in row.cells[: 4 * _SAMPLE])
@@ -184,8 +203,8 @@ def _header(titles: list[Row], width: int) -> list[str] | None:
         if paired and not (title.commented and len(title.cells) != width):
             return title.cells
     for title in reversed(titles):
-        if len(title.cells) == width or (
-            len(title.cells) > width and not title.commented and is_beside_data(title.cells[-1])
-        ):
+        # The last columns may be blank, if the line is plainly a header.
+        plain = not title.commented and any(is_beside_data(c) or c == "0" for c in title.cells)
+        if len(title.cells) == width or (len(title.cells) > width and plain):
             return title.cells
     return None

@@ -14,7 +14,7 @@ from torch_afdm.io.table import read_table
 def find_in_text(path: Path) -> list[Found]:
     """Return the pairs of columns that a header names, or else the matrix of the data columns."""
     names, values, doubtful = read_table(path)
-    if names is None or not any(names) or all(name.isdecimal() for name in names):
+    if names is None or all(name.isdecimal() for name in names):
         counted = values.shape[1] > 1 and _counts(values[:, 0])
         note = "without its first column, which counts" * counted
         matrix = _plain(values[:, int(counted) :])
@@ -37,7 +37,11 @@ def _side_by_side(pairs: list[Found]) -> list[Found]:
 
 def _matrix(path: Path, columns: list[Found], values: NDArray) -> Found:
     names = [column.name for column in columns]
-    data = [k for k in range(len(names)) if not _is_index(columns[k], names)] or [len(names) - 1]
+    data = [k for k in range(len(names)) if not _is_index(columns[k], names)]
+    if not data:
+        raise ValueError(
+            f"{path} has numbers only in {', '.join(names)}, which is no column of symbols"
+        )
     if is_series([names[k] for k in data]):
         kept = data
     elif kept := [k for k in data if columns[k].is_complex]:
@@ -46,7 +50,11 @@ def _matrix(path: Path, columns: list[Found], values: NDArray) -> Found:
     else:
         kept = data
         for name in (names[k] for k in kept):
-            alone = name.lower() in ("i", "q") or role(name) in ("Q", "phase")
+            alone = (
+                name.lower() in ("i", "q")
+                or name.lower().startswith("mag")
+                or role(name) in ("Q", "phase")
+            )
             if alone or (len(kept) == 2 and role(name) == "magnitude"):
                 wanted = "I and Q" if role(name) in ("I", "Q") else "magnitude and phase"
                 raise ValueError(f"{path} has a column {name}, but needs both {wanted}")
@@ -64,7 +72,7 @@ def _is_index(column: Found, names: list[str]) -> bool:
         return False
     steps = np.diff(values)
     ordered = (steps >= 0).all() or (steps == 1).mean() >= 0.5 or are_labels(values)
-    return _counts(values) or (is_beside_data(column.name) and bool(ordered))
+    return (_counts(values) and len(names) > 1) or (is_beside_data(column.name) and bool(ordered))
 
 
 def _plain(values: NDArray) -> NDArray:

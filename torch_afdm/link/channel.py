@@ -23,6 +23,8 @@ from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.spectral import phasor
 
 SPEED_OF_LIGHT = 299_792_458.0
+# Of one block's channel: 4 GiB as complex128.
+MAX_TAPS = 2**28
 
 
 class Paths:
@@ -131,6 +133,11 @@ def as_taps(channel: Paths | Tensor, n: int) -> Tensor:
     if isinstance(channel, Paths):
         if channel.max_delay > n:
             raise ValueError(f"the channel's delay of {channel.max_delay} samples exceeds n={n}")
+        if n * channel.max_delay > MAX_TAPS:
+            raise ValueError(
+                f"a delay of {channel.max_delay:,} samples at n={n:,} needs too much memory: "
+                f"the limit on their product is {MAX_TAPS:,}"
+            )
         return channel.taps(n)
     check_complex("taps", channel)
     if channel.ndim < 2 or channel.shape[-2] not in (1, n) or not 0 < channel.shape[-1] <= n + 1:

@@ -92,6 +92,11 @@ def save_predictor(
     CHECKPOINT.save(path, weights, architecture=architecture, coverage=dataclasses.asdict(coverage))
 
 
+def read_coverage(path: str | Path) -> Coverage:
+    """Return the range of problems that a checkpoint was trained for."""
+    return _read(path)[2]
+
+
 def bounded(network: nn.Module, problem: Problem) -> nn.Module:
     """Return a designer that keeps to the bounds. Ours do so already."""
     return network if type(network) in ARCHITECTURES.values() else Bounded(network, problem)

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,22 @@ from torch_afdm.predictors.checkpoint import bounded
 from torch_afdm.predictors.unrolled import UnrolledPredictor
 from torch_afdm.shipped import find_yaml
 
+_CLASS = re.compile(r"(.+\.py:|[\w.]+[.:])(?!ya?ml$)[^\W\d]\w*")
+
 
 def read_definition(definition: str | Path | dict[str, Any]) -> tuple[dict[str, Any], Path]:
     """Return a definition's fields, and the folder that holds it."""
     fields, folder = definition, Path.cwd()
-    if not isinstance(definition, dict):
+    if (
+        isinstance(definition, str)
+        and _CLASS.fullmatch(definition)
+        and not Path(definition).exists()
+    ):
+        place, name = re.split(r"[.:](?=\w+$)", definition)
+        if place.endswith(".py"):
+            place, folder = Path(place).stem, Path(place).parent
+        fields = {"class_path": f"{place}.{name}"}
+    elif not isinstance(definition, dict):
         path = find_yaml("models", definition)
         try:
             fields, folder = yaml.safe_load(path.read_bytes()), path.parent
@@ -38,7 +50,8 @@ def build_designer(
 
     Args:
         definition: ``class_path`` and ``init_args``: as a dict, a YAML file, or the name of a
-            shipped one. The class is imported, also from the file's folder or the working one.
+            shipped one; or just a class, as ``module.Class`` or ``FILE.py:Class``.
+            The class is imported, also from the file's folder or the working one.
         problem: Given to the class if it has an argument of that name.
         seed: Of the unrolled predictor's first weights, unless the definition gives one.
     """
@@ -49,6 +62,12 @@ def build_designer(
         arguments["problem"] = problem
     if kind is UnrolledPredictor:
         arguments.setdefault("seed", seed)
+    try:
+        inspect.signature(kind).bind(**arguments)
+    except TypeError as error:
+        raise ValueError(
+            f"{fields['class_path']} cannot be built ({error}): give init_args in a YAML file"
+        ) from None
     return bounded(kind(**arguments), problem)
 
 

@@ -152,6 +152,6 @@ class UnrolledPredictor(nn.Module):
 
 
 def _full_precision(device: torch.device) -> contextlib.AbstractContextManager:
-    if device.type == "meta":
+    if device.type not in ("cpu", "cuda", "xpu"):  # Others may not know autocast.
         return contextlib.nullcontext()
     return torch.autocast(device.type, enabled=False)

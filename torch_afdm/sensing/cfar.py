@@ -11,6 +11,7 @@ from torch_afdm.checks import (
     check_finite,
     check_fraction,
     check_integer,
+    check_tensor,
     holds_values,
 )
 
@@ -35,7 +36,8 @@ def ca_cfar(
         >>> ca_cfar(cells).nonzero()
         tensor([[5]])
     """
-    if not (isinstance(cells, Tensor) and cells.is_floating_point() and cells.ndim):
+    check_tensor("cells", cells)
+    if not (cells.is_floating_point() and cells.ndim):
         raise TypeError("cells must be a real tensor of powers, such as output.abs().square()")
     check_finite("cells", cells)
     if holds_values(cells) and (cells < 0).any():

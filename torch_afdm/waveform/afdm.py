@@ -124,10 +124,6 @@ class AFDM(ExactModule):
         return f"n={self.n}, c1={self.c1}, c2={self.c2}"
 
     @property
-    def _device(self) -> torch.device:
-        return self._wrap.device
-
-    @property
     def _is_cyclic(self) -> bool:
         """Whether the prefix is a plain copy of the block's end."""
         turns = (self.c1 * self.n * self.n, 2 * self.c1 * self.n)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_afdm.checks import check_complex, check_finite, check_fits, holds_values
+from torch_afdm.checks import check_complex, check_finite, check_fits, check_tensor, holds_values
 from torch_afdm.exact import ExactModule
 from torch_afdm.waveform import alphabets
 from torch_afdm.waveform.spectral import power
@@ -59,8 +59,7 @@ class Constellation(ExactModule):
     def map(self, bits: Tensor) -> Tensor:
         """Return the symbols ``[..., m]`` for bits ``[..., m * bits_per_symbol]`` of any dtype."""
         width = self.bits_per_symbol
-        if not isinstance(bits, Tensor):
-            raise TypeError(f"bits must be a torch.Tensor, but is of type {type(bits).__name__}")
+        check_tensor("bits", bits)
         if bits.ndim == 0 or bits.shape[-1] % width:
             raise ValueError(
                 f"bits has shape {list(bits.shape)}, but its last axis must be a multiple of "
@@ -125,7 +124,8 @@ class Constellation(ExactModule):
 def warn_if_unsafe(theta_safe: float | Tensor, safe_angle: float, name: str) -> None:
     """Warn if rotations of up to ``theta_safe`` cause errors without any noise."""
     largest = float(torch.as_tensor(theta_safe, dtype=torch.float64).max())
-    if largest > safe_angle - 1e-6:
+    # The manual rounds the safe angles to a tenth of a degree.
+    if largest > safe_angle + math.radians(0.05):
         warnings.warn(
             f"theta_safe is {math.degrees(largest):.1f} degrees, but the safe angle of {name} is "
             f"{math.degrees(safe_angle):.1f}: an unchanged receiver will err even without noise",
@@ -145,6 +145,26 @@ def warn_unless_unit_power(x: Tensor) -> None:
             f"{energy / used:.2g}: divide them by their RMS",
             stacklevel=3,
         )
+
+
+def safe_angle_of(x: Tensor) -> float | None:
+    """Return the safe angle of the constellation that symbols show, or None if they show none."""
+    used = x.flatten()[:65536].cpu().to(torch.complex128)
+    used = used[used != 0]
+    plane = torch.view_as_real(used / power(used).mean().sqrt())
+    cells, members = (plane.round(decimals=3) + 0.0).unique(dim=0, return_inverse=True)
+    if not 1 < len(cells) <= min(alphabets.MAX_POINTS, len(used) / 2):
+        return None
+    points = used.new_zeros(len(cells)).index_add(0, members, used) / members.bincount()
+    return alphabets.safe_angle(points)
+
+
+def warn_of_symbols(x: Tensor, theta_safe: float | Tensor, amplified: bool) -> None:
+    """Warn of what a user's own symbols show to be unwise."""
+    if amplified:
+        warn_unless_unit_power(x)
+    if (angle := safe_angle_of(x)) is not None:
+        warn_if_unsafe(theta_safe, angle, "the file's constellation")
 
 
 def _own(points: Tensor | Sequence[complex]) -> Tensor:

@@ -1,0 +1,54 @@
+"""The figures that the commands write."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_afdm.evaluation.plots import Styles, colours, panels
+from torch_afdm.evaluation.results import Score, Sweep
+
+
+def sweep_figure(sweep: Sweep) -> Figure:
+    """Return the figure of a BER or CFAR run."""
+    titles = {"ber": "95% intervals; \u25bc bounds a point without errors"}
+    if sweep.kind == "cfar":
+        titles = {
+            "pd": "Per target, with 95% intervals",
+            "pfa": "Beside the targets; \u25bc is a bound",
+        }
+    figure, row = panels(*titles.values())
+    for axes, measure in zip(row, titles, strict=True):
+        sweep._draw(axes, measure, colours(sweep.settings["designers"]))
+    return figure
+
+
+def comparison_figure(scores: Mapping[str, Score], zone: Tensor | None) -> Figure:
+    """Return the CCDFs, the objective against its time, and the ACF if a zone of lags counts."""
+    titles = ["At the sample rate", "4x oversampled", "Without side information"]
+    figure, grid = panels(*titles, *["Autocorrelation, with the zone shaded"] * (zone is not None))
+    styles = colours(scores)
+    for name, score in scores.items():
+        for axes, oversampled in zip(grid, (False, True), strict=False):
+            score._draw_peaks(axes, oversampled, label=name, **styles[name])
+        if zone is not None:
+            score._draw_lobes(grid[3], label=name, **styles[name])
+    _draw_costs(grid[2], scores, styles)
+    if zone is not None:
+        edges, height = np.arange(len(zone) + 1) + 0.5, (zone / zone.max()).nan_to_num().cpu()
+        shade: dict[str, Any] = {"fill": True, "color": "0.88", "zorder": 0}
+        grid[3].stairs(height, edges, transform=grid[3].get_xaxis_transform(), **shade)
+    return figure
+
+
+def _draw_costs(axes: Axes, scores: Mapping[str, Score], styles: Styles) -> None:
+    for name, score in scores.items():
+        # The baselines would flatten the scale.
+        if score.microseconds and not score.side_information_bits:
+            axes.plot(score.microseconds, score.objective, "o", **styles[name])
+    axes.set(xlabel="Time per block (\u00b5s)", ylabel="Objective")
+    axes.margins(0.25)
+    axes.set_xlim(0, 1.1 * axes.get_xlim()[1])
