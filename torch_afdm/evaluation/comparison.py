@@ -172,7 +172,7 @@ class _Record:
         variance = max(square - objective**2, 0) / (self.blocks - 1 or math.nan)
         peaks, weights = self.peaks, self.problem.lag_weights
         if not peaks.numel():
-            even = torch.linspace(0, 1, _KEPT, dtype=torch.float64)
+            even = torch.linspace(0, 1, min(_KEPT, 100_001), dtype=torch.float64)
             peaks = torch.stack([histogram.quantiles(even) for histogram in self.histograms[:2]])
         papr, papr_4x = np.quantile(peaks.numpy(), 0.99, axis=1).tolist()
         scale, lobes = float(products.diagonal().prod().sqrt()), means["lobes"]

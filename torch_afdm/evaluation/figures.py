@@ -1,7 +1,6 @@
 """The figures that the commands write."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -38,9 +37,9 @@ def comparison_figure(scores: Mapping[str, Score], zone: Tensor | None) -> Figur
             score._draw_lobes(grid[3], label=name, **styles[name])
     _draw_costs(grid[2], scores, styles)
     if zone is not None:
-        edges, height = np.arange(len(zone) + 1) + 0.5, (zone / zone.max()).nan_to_num().cpu()
-        shade: dict[str, Any] = {"fill": True, "color": "0.88", "zorder": 0}
-        grid[3].stairs(height, edges, transform=grid[3].get_xaxis_transform(), **shade)
+        lags, height = np.arange(1, len(zone) + 1), (zone / zone.max()).nan_to_num().cpu()
+        upright = grid[3].get_xaxis_transform()
+        grid[3].fill_between(lags, height, step="mid", color="0.88", zorder=0, transform=upright)
     return figure
 
 
