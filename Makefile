@@ -23,7 +23,7 @@ figures: .venv/.installed
 	cp results/paper/*.png results/compare.png docs/figures/
 
 checkpoints: .venv/.installed
-	for name in unrolled oversampled distortion; do \
+	for name in $(basename $(notdir $(wildcard checkpoints/*))); do \
 		$(BIN)/torch-afdm train $$name --overwrite true && \
 		cp runs/$$name/predictor.safetensors checkpoints/$$name.safetensors || exit 1; \
 	done

@@ -29,11 +29,15 @@ def start() -> list[float]:
 def first_compilation() -> list[float]:
     """Return that time, and the share of floating-point instructions that work on vectors."""
     [seconds] = start()
-    from torch_afdm.kernels import gradient, predictor, solver
+    from torch_afdm.kernels import fft, gradient, predictor, solver
+    from torch_afdm.kernels.terms import papr, sidelobes
 
     code = "".join(
-        "".join(k.inspect_asm().values())
+        "".join(k.kernel.inspect_asm().values())
         for k in (solver.solve, predictor.predict, gradient.differentiate)
+    )
+    code += "".join(
+        k.kernel._library.get_asm_str() for k in (fft.transform, papr.evaluate, sidelobes.evaluate)
     )
     x86 = re.findall(r"\bv?(?:add|sub|mul|div|max|min|sqrt|fn?m(?:add|sub)\d+)([ps])[sd]\b", code)
     arm = re.findall(r"\bf(?:add|sub|mul|div|sqrt|ml[as]|n?m(?:add|sub))(\.4s|\s+v|\s+[sd])", code)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -22,6 +23,7 @@ from torch_afdm.cli.tables import table
 from torch_afdm.design.objective import Objective
 
 PROBLEM = ta.Problem(ta.AFDM())
+BACKENDS = ("numba", "torch")
 MAKERS = {"solver": ta.NMLSSPG, "predictor": ta.load_predictor}
 
 
@@ -54,6 +56,8 @@ def qpsk(blocks: int, n: int = 64) -> Tensor:
 @torch.no_grad()
 def batches() -> Iterator[Row]:
     x, designers = qpsk(4096), {name: make(PROBLEM) for name, make in MAKERS.items()}
+    designers["layer"] = ta.PerturbedAFDM(designers["predictor"])
+    designers["deep"] = ta.load_predictor(PROBLEM, steps=16)
     times = race({name: partial(designer, x) for name, designer in designers.items()})
     yield Row("F: scipy.fft per block", np.median(times["F"]) * 1e9, "ns")
     for name, most in (("solver", 84), ("predictor", 35)):
@@ -62,8 +66,11 @@ def batches() -> Iterator[Row]:
             f"{name}, batch of 4,096", ratio(times, name, "F") / len(x), "F", most, None, reached
         )
     yield Row("predictor over solver", ratio(times, "predictor", "solver"), "x", 0.5)
+    reached = PROBLEM(x, designers["deep"](x)).mean()
+    yield Row("  the same at 16 steps", ratio(times, "deep", "solver"), "x", 1, None, reached)
+    yield Row("layer over its predictor alone", ratio(times, "layer", "predictor"), "x", 1.2)
     times = race({name: partial(designer, x[0]) for name, designer in designers.items()}, count=300)
-    for name, most in (("solver", 500), ("predictor", 200)):
+    for name, most in (("solver", 500), ("layer", 200), ("predictor", 120)):
         yield Row(f"{name}, one block per call", ratio(times, name, "F"), "F", most)
     seconds = calls(partial(designers["predictor"], x[0]), 20_000)
     yield Row(
@@ -106,6 +113,54 @@ def scaling() -> Iterator[Row]:
 
 
 @torch.no_grad()
+def sizes() -> Iterator[Row]:
+    for lengths, most in (((48, 243, 375, 600, 1200), 1.6), ((143, 1584, 3276), 2.5)):
+        for name, make in MAKERS.items():
+            slower = {}
+            for n in lengths:
+                near, works = 2 ** round(np.log2(n)), {}
+                for size in (n, near):
+                    x = qpsk(16 * max(2, 2**12 // n), size)
+                    works[size] = partial(make(ta.Problem(ta.AFDM(size, 2 / size))), x)
+                slower[n] = ratio(race(works, rounds=11), n, near) * near / n
+            figures = ", ".join(f"{n}: {value:.2f}" for n, value in slower.items())
+            yield Row(
+                f"{name}, per symbol over a power of two; {figures}",
+                max(slower.values()),
+                "x",
+                most,
+            )
+
+
+@torch.no_grad()
+def amplifiers() -> Iterator[Row]:
+    x, rapp = qpsk(512), ta.RappPA(3.0)
+    drive = ta.oversample(ta.AFDM()(x[:64]).flatten(), 4)
+    fitted = ta.MemoryPolynomialPA.fit(drive, rapp(drive)).at_backoff(13.0)
+    for kind, pa in (("Rapp", rapp), ("memory polynomial", fitted)):
+        problem = PROBLEM.replace(pa=pa, distortion_weight=0.5, oversampling=4)
+        with warnings.catch_warnings(action="ignore"):  # It was trained for Rapp's amplifier.
+            predictors = [ta.load_predictor(problem, "any_depth_distortion", b) for b in BACKENDS]
+        pairs = {
+            "predictor": predictors,
+            "solver": [ta.NMLSSPG(problem, backend=b) for b in BACKENDS],
+        }
+        for name, (fast, slow) in pairs.items():
+            times = race({"fast": partial(fast, x), "slow": partial(slow, x)}, rounds=3)
+            most = 110 if (name, kind) == ("predictor", "Rapp") else None
+            reached = problem(x, fast(x)).mean()
+            yield Row(
+                f"{name}, distortion, {kind}, 4x",
+                ratio(times, "fast", "F") / len(x),
+                "F",
+                most,
+                None,
+                reached,
+            )
+            yield Row("  speed-up over torch", ratio(times, "slow", "fast"), "x", least=5)
+
+
+@torch.no_grad()
 def rivals() -> Iterator[Row]:
     x, eager = qpsk(4096), ta.NMLSSPG(PROBLEM, backend="torch")
     traced = torch.compile(Objective.value_and_gradient, dynamic=True)
@@ -139,8 +194,8 @@ def backward() -> Iterator[Row]:
     theta = ta.NMLSSPG(PROBLEM, 2)(x).requires_grad_()
     forwards = {
         "ours": partial(PROBLEM, x, theta),
-        "torch": lambda: PROBLEM._objective(x).differentiable_value(theta),
-        "plain": lambda: PROBLEM._objective(x).value(theta),
+        "torch": lambda: PROBLEM.engine.objective(x).differentiable_value(theta),
+        "plain": lambda: PROBLEM.engine.objective(x).value(theta),
     }
 
     def saved_bytes(forward: Callable[[], Tensor]) -> int:
@@ -219,19 +274,20 @@ def processes() -> Iterator[Row]:
 
     with tempfile.TemporaryDirectory() as cache:
         seconds, share = probe("first_compilation", cache)
-        yield Row("first compilation of all kernels", seconds, "s", 30)
+        yield Row("first compilation, without an amplifier", seconds, "s", 25)
         yield Row("  share of their arithmetic in vector instructions", 100 * share, "%")
         yield Row("later start, Numba's import included", *probe("start", cache), "s", 2)
         yield Row(
             "a million blocks, memory beyond input and output", *probe("million", cache), "MB", 200
         )
-    yield Row("training, the shipped recipe", *probe("training", ""), "steps/s")
+    yield Row("training, the default recipe", *probe("training", ""), "steps/s")
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     parts = {
-        part.__name__: part for part in (batches, scaling, backward, rivals, equalizer, processes)
+        part.__name__: part
+        for part in (batches, scaling, sizes, amplifiers, backward, rivals, equalizer, processes)
     }
     rows = [row for name in sys.argv[1:] or parts for row in parts[name]()]
     print(f"{hardware()}; one thread unless stated\n")

@@ -5,6 +5,7 @@ from torch_afdm.design.combined import WarmStart
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
+from torch_afdm.design.terms import Term
 from torch_afdm.link.amplifier import RappPA, aclr_db, bussgang_gain, evm_db
 from torch_afdm.link.channel import JakesChannel, Paths, apply_channel, awgn, channel_matrix
 from torch_afdm.link.equalizer import mmse_equalize
@@ -38,6 +39,7 @@ __all__ = [
     "PerturbedAFDM",
     "Problem",
     "RappPA",
+    "Term",
     "UnrolledPredictor",
     "WarmStart",
     "aclr_db",

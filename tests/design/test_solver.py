@@ -118,8 +118,8 @@ def test_theta_is_a_constant_to_autograd():
     ("task", "x", "message"),
     [
         (problem(), gaussian(64), "not complex64"),
-        (problem(48), qpsk(48), "n=48 is not a power of two"),
-        (problem(pa=ta.RappPA(), distortion_weight=0.5), qpsk(64), "distortion term"),
+        (problem(34), qpsk(34), "n=34 has a prime factor above 13"),
+        (problem(pa=lambda s: ta.RappPA()(s), distortion_weight=0.5), qpsk(64), "distortion term"),
     ],
 )
 def test_numba_raises_where_auto_falls_back(task, x, message):

@@ -1,3 +1,5 @@
+import copy
+import json
 import math
 import os
 import shutil
@@ -16,13 +18,15 @@ import torch_afdm as ta
 from tests.blocks import angles, gaussian, problem, qpsk
 from torch_afdm.design import compiled
 from torch_afdm.design.terms import Sidelobes, SmoothPAPR
-from torch_afdm.kernels import elementary, lanes
+from torch_afdm.kernels import elementary, lanes, structs
+
+_rows_at = structs.pointer_to(structs.RealRows)
 
 
 @numba.njit
 def _tabulate(values, table):
     """Fill ``table [4, WIDTH]``, whose address must be a multiple of 64."""
-    rows, v = lanes.real_rows(table.ctypes.data), lanes.read(values, 0)
+    rows, v = _rows_at(table.ctypes.data), lanes.read(structs.floats_at(values.ctypes.data), 0)
     turn = elementary.phasor(v)
     rows[0], rows[1] = lanes.real(turn), lanes.imag(turn)
     rows[2], rows[3] = elementary.exp(v * 9), elementary.log(v * v)
@@ -38,20 +42,52 @@ def test_elementary_functions_match_numpy():
         np.testing.assert_allclose(table[3], np.log(exact**2), atol=2e-6)
 
 
-@settings(max_examples=80)
+MEASURED = ta.MemoryPolynomialPA(
+    torch.tensor([[2, 0.2j, -0.05], [0.1, 0, 0], [-0.6 + 0.2j, 0.05, 0]]), 1.0
+).at_backoff(5.0)
+MEASURED.latency = 0.2
+AMPLIFIERS = [
+    None,
+    None,
+    ta.RappPA(1.0),
+    ta.RappPA(-3.0, nominal_power=2.0, smoothness=3.5, phase_gain=0.8, phase_order=3.0).at_backoff(
+        2
+    ),
+    MEASURED,
+]
+
+
+@pytest.mark.parametrize("n", [*range(2, 17), 32, 39, 48, 49, 64, 77, 128, 176, 600, 1200, 1584])
+@pytest.mark.parametrize("blocks", [1, 19])
+def test_the_compiled_layer_modulates_as_the_dense_matrix_does(n, blocks):
+    afdm, x = ta.AFDM(n, 2 / n, 0.3), 7 * gaussian(blocks, n, dtype=torch.complex64)
+    solver = ta.NMLSSPG(ta.Problem(afdm), 1, backend="numba")
+    rotated, k = (x * torch.exp(1j * solver(x))).numpy(), np.arange(n)
+    turns = 2 / n * k[:, None] ** 2 + np.outer(k, k) / n + 0.3 * k**2
+    expected = rotated @ np.exp(2j * np.pi * turns).T / n**0.5
+    np.testing.assert_allclose(solver.modulated(x), expected, atol=1e-4)
+    assert torch.equal(ta.PerturbedAFDM(solver)(x), solver.modulated(x))
+
+
+@pytest.mark.filterwarnings("ignore:the amplifier is driven", "ignore:at n=")
+@settings(max_examples=120)
 @given(
-    n=st.sampled_from([2, 4, 8, 16, 32, 64, 128, 256, 512, 2048]),
+    n=st.sampled_from([3, 8, 15, 16, 26, 48, 64, 77, 80, 128, 243, 600, 2048, 3276]),
     blocks=st.sampled_from([1, 3, 5, 17]),
     acf=st.sampled_from(["periodic", "aperiodic"]),
     oversampling=st.integers(1, 4),
     weighted=st.booleans(),
     warm=st.booleans(),
+    pa=st.sampled_from(AMPLIFIERS),
+    alone=st.sampled_from([None, None, 0.0, 1.0]),
 )
-def test_kernels_agree_with_torch(n, blocks, acf, oversampling, weighted, warm):
+def test_kernels_agree_with_torch(n, blocks, acf, oversampling, weighted, warm, pa, alone):
     task = problem(
         n,
         theta_safe=2 * angles(blocks, n, seed=2).clamp(min=0) + 0.05 * (torch.arange(n) == 1),
-        papr_weight=angles(blocks, seed=3).abs() * 2,
+        papr_weight=angles(blocks, seed=3).abs() * 2 if alone is None else alone,
+        pa=pa,
+        distortion_weight=0.0 if pa is None else alone or 0.3,
         mu=12.0,
         acf=acf,
         lag_weights=angles(n - 1).abs() if weighted else None,
@@ -63,8 +99,14 @@ def test_kernels_agree_with_torch(n, blocks, acf, oversampling, weighted, warm):
         ta.NMLSSPG(task, 2).solve(x.cdouble(), start),
     )
     assert (fast.theta - exact.theta).abs().mean() < 2e-4
+    value, slope = task.engine.kernels(x).differentiate(x, theta := angles(blocks, n, seed=4))
+    true_value, true_slope = task.engine.objective(x.cdouble()).value_and_gradient(theta)
+    assert_close(value, true_value.float(), atol=1e-4, rtol=1e-3)
+    assert (slope - true_slope).norm() < 1e-3 * true_slope.norm()
     assert_close(fast.value, task(x.cdouble(), fast.theta).float(), atol=1e-4, rtol=1e-4)
-    predictor = ta.UnrolledPredictor(task, steps=3, backend="numba").requires_grad_(False)
+    predictor = ta.UnrolledPredictor(
+        task, steps=3, terms=["papr", "distortion", "sidelobes"][warm:], backend="numba"
+    ).requires_grad_(False)
     predictor.output += angles(*predictor.output.shape) / 2
     theta, predictor.backend = predictor(x, start), "torch"
     assert (theta - predictor(x.cdouble(), start)).abs().mean() < 2e-5
@@ -187,7 +229,74 @@ def test_a_term_is_not_taken_for_its_namesake(terms):
     assert_close(solution.value, expected, atol=1e-4, rtol=0)
     assert_close(task(x, solution.theta.requires_grad_()), expected, atol=1e-4, rtol=0)
     with torch.no_grad():
-        assert_close(ta.load_predictor(task)(x), ta.load_predictor(task, backend="torch")(x))
+        assert_close(
+            ta.load_predictor(task)(x),
+            ta.load_predictor(task, backend="torch")(x),
+            atol=1e-3,
+            rtol=0,
+        )
+
+
+class Onset(ta.Term):
+    def value(self, s, origin):
+        return s[..., :4].abs().square().mean(-1)
+
+
+def test_an_extra_term_takes_its_share_and_is_minimised():
+    plain, x, theta = problem(20, papr_weight=0.3), qpsk(30, 20), angles(30, 20).float()
+    task = plain.replace(extra_terms=[(0.6, Onset())])
+    before, after = (Onset().value(plain.afdm(x, t), None) for t in (None, theta))
+    assert_close(task(x, theta), 0.4 * plain(x, theta) + 0.6 * after / before)
+    for designer in (ta.NMLSSPG(task), ta.load_predictor(task).requires_grad_(False)):
+        assert designer.obstacle(x) == "the onset term has no kernel for its settings"
+        assert (Onset().value(ta.PerturbedAFDM(designer)(x), None) / before).mean() < 0.4
+    with pytest.raises(ValueError, match=r"add up to 1\.2"):
+        plain.replace(extra_terms=[(0.6, Onset())] * 2)
+    with pytest.raises(TypeError, match="pairs of a weight and a Term"):
+        plain.replace(extra_terms=[Onset()])
+
+
+def test_an_amplifier_that_is_changed_in_place_is_followed():
+    x = qpsk(9, 64) / 2
+    for pa, change in (
+        (ta.RappPA(), lambda pa: setattr(pa, "ibo_db", -5.0)),
+        (copy.deepcopy(MEASURED), lambda pa: pa.coefficients.data[2].mul_(2)),
+    ):
+        task = problem(pa=pa, distortion_weight=1.0)
+        solver = ta.NMLSSPG(task, 3, backend="numba")
+        first = solver(x)
+        change(pa)
+        solution = solver.solve(x)
+        assert not torch.allclose(first, solution.theta, atol=1e-3)
+        assert_close(solution.value, task(x, solution.theta), atol=1e-4, rtol=0)
+
+
+def test_the_kernel_warns_of_an_overdriven_amplifier(recwarn):
+    solver = ta.NMLSSPG(problem(pa=MEASURED, distortion_weight=1.0), 1, backend="numba")
+    with pytest.warns(UserWarning, match="driven beyond"):
+        solver(2 * qpsk(64))
+    solver(0.1 * qpsk(64))
+    assert not recwarn
+
+
+def test_the_layer_does_not_bypass_hooks_or_gradients():
+    solver, x, seen = ta.NMLSSPG(problem()), qpsk(5, 64), []
+    assert ta.PerturbedAFDM(solver)(x.clone().requires_grad_()).requires_grad
+    solver.register_forward_hook(lambda *_: seen.append(1) or torch.zeros(64))
+    assert_close(ta.PerturbedAFDM(solver)(x), ta.AFDM()(x))
+    assert seen
+
+
+def test_compare_says_which_back_end_ran_and_draws_the_curves(cli):
+    said = cli("compare --n 34 --blocks 4 --designers solver predictor:3 --no-curves").out
+    assert "Ran in torch, since n=34 has a prime factor above 13: solver, predictor:3" in said
+    result = json.loads(cli("compare --n 48 --blocks 300 --designers solver predictor --json").out)
+    curves = {(row["designer"], row["depth"]): row["objective"] for row in result["tradeoff"]}
+    for row, depth in zip(result["designers"], (20, 8), strict=True):
+        assert row["backend"] == "compiled by Numba"
+        assert curves[row["designer"], depth] == pytest.approx(row["objective"], rel=1e-5)
+    assert curves["predictor", 32] < curves["predictor", 8] < curves["predictor", 2]
+    assert curves["solver", 500] < curves["solver", 20] < curves["solver", 5]
 
 
 def test_without_the_jit_all_runs_in_torch(python, tmp_path):

@@ -18,8 +18,8 @@ def check(path, predictor):
 
 
 def test_the_command_exports_the_shipped_predictor(cli, tmp_path):
-    cli("export -o p.onnx --papr-weight 1 --theta-safe pi/12")
-    check("p.onnx", ta.load_predictor(problem(papr_weight=1.0, theta_safe=np.pi / 12)))
+    cli("export -o p.onnx --papr-weight 1 --theta-safe pi/12 --steps 5")
+    check("p.onnx", ta.load_predictor(problem(papr_weight=1.0, theta_safe=np.pi / 12), steps=5))
     assert b"site-packages" not in (tmp_path / "p.onnx").read_bytes()
 
 

@@ -1,5 +1,6 @@
 """What the shipped checkpoints achieve, on blocks that training never drew."""
 
+import functools
 import math
 
 import pytest
@@ -63,6 +64,52 @@ def test_warm_starts(papr_weight):
         task(x, ta.WarmStart(ta.NMLSSPG(task, 3), predictor)(x)).mean()
         < task(x, predictor(x)).mean()
     )
+
+
+@pytest.mark.parametrize("divisor", [16, 8, 6, 4])
+@pytest.mark.parametrize("papr_weight", [0.0, 0.5, 1.0])
+def test_more_steps_reach_the_solver(divisor, papr_weight):
+    task, x = problem(theta_safe=math.pi / divisor, papr_weight=papr_weight), qpsk(4000, 64, seed=5)
+    learned = functools.partial(ta.load_predictor, task)
+
+    def mean(designer):
+        return task(x, designer(x)).mean()
+
+    assert mean(learned()) <= 1.005 * mean(learned("unrolled"))
+    assert mean(learned(steps=16)) <= 1.01 * mean(ta.NMLSSPG(task, 20))
+    assert mean(learned(steps=32)) <= (1.05 if divisor == 4 else 1.01) * mean(ta.NMLSSPG(task, 500))
+
+
+@pytest.mark.parametrize("steps", [2, 5, 64])
+def test_any_depth_is_differentiable_compiled_and_saved(steps, tmp_path):
+    task, x = problem(30), qpsk(50, 30)
+    predictor = ta.load_predictor(task, steps=steps)
+    with torch.enable_grad():
+        value = task(x, predictor(x)).mean()
+        value.backward()
+    assert predictor.output.grad.flatten(1).any(1).tolist() == [True] * steps
+    assert predictor.obstacle(x) is None
+    assert task(x, predictor(x)).mean() == pytest.approx(value.item(), rel=2e-3)
+    ta.save_predictor(predictor, tmp_path / "p")
+    assert torch.equal(ta.load_predictor(task, tmp_path / "p")(x), predictor(x))
+    with pytest.raises(ValueError, match=f"steps is 9, but .* for {steps} steps alone"):
+        ta.load_predictor(task, tmp_path / "p", steps=9)
+    with pytest.raises(ValueError, match="steps must be between 2 and 64"):
+        ta.load_predictor(task, steps=65)
+
+
+@pytest.mark.parametrize("case", ["pilots", "empty", "zone", "256qam"])
+def test_is_close_to_the_solver_on_real_frames(case):
+    m, x = torch.arange(120), qpsk(300, 120)
+    settings = {
+        "pilots": {"theta_safe": (m % 6 > 0) * math.pi / 8},
+        "zone": {"lag_weights": (m[1:] <= 8).double(), "papr_weight": 0.2},
+        "256qam": {"theta_safe": math.radians(2)},
+    }
+    x = x * ((m < 45) | (m > 75)) if case == "empty" else x
+    x = ta.Constellation(case).sample(300, 120, generator=seeded()) if case == "256qam" else x
+    learned, classical = objectives(problem(120, **settings.get(case, {})), x)
+    assert learned < 1.02 * classical
 
 
 def test_the_distortion_term_lowers_the_ber():

@@ -68,6 +68,18 @@ def test_a_program_gives_its_results(tmp_path):
             np.testing.assert_allclose(got, released, rtol=slack, atol=slack / 10, err_msg=name)
 
 
+@pytest.mark.parametrize("name", ["predictor", "oversampled", "distortion"])
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_the_released_checkpoints_give_the_same_theta(name, backend):
+    problem = models.MAKERS[name]().designer.problem
+    predictor = ta.load_predictor(problem, name.replace("predictor", "unrolled"), backend)
+    for weights in predictor.parameters():
+        weights.data *= 1.05  # As when the outputs were stored.
+    expected = torch.view_as_complex(load_file(HERE / "models.safetensors")[name]).cfloat()
+    output = ta.PerturbedAFDM(predictor)(models.INPUT.cfloat())
+    torch.testing.assert_close(output, expected, atol=1e-4, rtol=0)
+
+
 @pytest.mark.parametrize("name", models.MAKERS)
 @torch.no_grad()
 def test_state_dicts_load_and_pickled_models_run(name):

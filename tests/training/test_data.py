@@ -41,6 +41,15 @@ def test_drawn_problems_fill_the_range_and_stay_in_it():
     assert {0, 1} < {task.distortion_weight for task in drawn}
 
 
+def test_irregular_batches_have_pilots_empty_subcarriers_and_zones():
+    data = DesignData(ta.Coverage(lag_weights=True), batch_symbols=128, irregular_share=1.0)
+    batches = [data.batch("training", step) for step in range(30)]
+    lags = [b.problem.lag_weights for b in batches if b.problem.lag_weights is not None]
+    assert any((b.problem.engine.bounds()[..., 1:] == 0).any() for b in batches)
+    assert any((b.symbols == 0).any() for b in batches)
+    assert any(weights[0] == 0 == weights[-1] < weights.max() for weights in lags)
+
+
 def test_own_symbols_are_split():
     data, x = DesignData(), gaussian(20, 8, dtype=torch.complex64)
     data.use_symbols(x)

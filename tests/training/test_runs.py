@@ -147,9 +147,29 @@ def test_two_processes_train_on_different_data(python, tmp_path):
     assert result.out.count("Wrote run/predictor.safetensors") == 1
 
 
-@pytest.mark.parametrize("recipe", ["unrolled", "oversampled", "distortion", "direct"])
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        "unrolled",
+        "oversampled",
+        "distortion",
+        "direct",
+        "any_depth",
+        "any_depth_oversampled",
+        "any_depth_distortion",
+    ],
+)
 def test_shipped_recipes_run(cli, recipe):
     assert "Wrote" in cli(f"train {recipe} --trainer.max_steps 4 --data.validation_batches 1").out
+
+
+def test_a_predictor_for_any_depth_learns_and_loads_at_any(cli):
+    flags = '--model.definition any_depth --model.stages [{"log_objective":1}]'
+    cli(f"{SMALL} {flags} --trainer.max_steps 60 -o run")
+    task, x = problem(32), qpsk(500, 32)
+    for steps in (3, 20):
+        trained = ta.load_predictor(task, "run/predictor.safetensors", steps=steps)
+        assert task(x, trained(x)).mean() < task(x, ta.UnrolledPredictor(task, steps)(x)).mean()
 
 
 def test_the_seed_changes_the_run_but_not_its_validation(cli):

@@ -1,25 +1,28 @@
 """``torch-afdm compare``."""
 
+import contextlib
 import logging
 import warnings
+from typing import Any
 
 import torch
 from jsonargparse import Namespace
 
 from torch_afdm.atomic import claimed, write_together
 from torch_afdm.cli import options
-from torch_afdm.cli.designers import DESIGNER_HELP, add_designers, build_designers
+from torch_afdm.cli.designers import DESIGNER_HELP, add_designers, build_designers, build_predictor
 from torch_afdm.cli.flags import Parser
 from torch_afdm.cli.tables import rate, table
 from torch_afdm.design.problem import Problem
-from torch_afdm.evaluation import Scene, compare, measure_ber, measure_cfar
-from torch_afdm.evaluation.comparison import check_work
+from torch_afdm.design.solver import NMLSSPG
+from torch_afdm.evaluation import Scene, compare, measure_ber, measure_cfar, tradeoff
+from torch_afdm.evaluation.comparison import check_work, random_blocks
 from torch_afdm.evaluation.designers import Designers
 from torch_afdm.evaluation.figures import comparison_figure
 from torch_afdm.evaluation.loading import curves_of
 from torch_afdm.evaluation.plots import save_figure
 from torch_afdm.evaluation.report import Row, document, result_files, to_json, write_csv, write_json
-from torch_afdm.evaluation.results import Point
+from torch_afdm.evaluation.results import Point, Scores
 from torch_afdm.waveform.constellation import Constellation
 
 _DEFAULT = [
@@ -64,6 +67,7 @@ def _compare(args: Namespace) -> None:
     solver = next(
         (name for name in designers if name.startswith("solver") and "+" not in name), None
     )
+    symbols = source.read() if source else None
     scores = compare(
         problem,
         designers,
@@ -71,9 +75,11 @@ def _compare(args: Namespace) -> None:
         blocks=args.blocks,
         seed=args.seed,
         reference=solver,
-        symbols=source.read() if source else None,
+        symbols=symbols,
         device=args.device,
     )
+    first = next(random_blocks(constellation, problem.n, args.blocks, args.seed))
+    costs = _costs(args, problem, designers, first if symbols is None else symbols)
     rates = _rates(args, problem, designers, constellation)
     rows = [{"designer": name, **score.as_dict()} for name, score in scores.items()]
     for measure, points in rates.items():
@@ -81,13 +87,15 @@ def _compare(args: Namespace) -> None:
             row |= {measure: point.rate, f"{measure}_low": point.low, f"{measure}_high": point.high}
     settings = options.describe(problem, args) | {"threads": torch.get_num_threads()}
     curves = {name: curves_of(score) for name, score in scores.items()}
-    content = document("compare", settings=settings, designers=rows)
+    content = document("compare", settings=settings, designers=rows, tradeoff=costs)
     numbers, sheet, figure = result_files(args.output)
     write_together(
         {
             numbers: lambda path: write_json(path, content | {"curves": curves}),
             sheet: lambda path: write_csv(path, rows),
-            figure: lambda path: save_figure(comparison_figure(scores, problem.lag_weights), path),
+            figure: lambda path: save_figure(
+                comparison_figure(scores, costs, problem.lag_weights), path
+            ),
         }
     )
     if args.json:
@@ -100,7 +108,7 @@ def _compare(args: Namespace) -> None:
         end=" ",
     )
     print("Agreement is the correlation with the solver's theta.\n" if solver else "\n")
-    print(f"{_table(rows, rates)}\n\nWrote {figure}, and its .csv and .json")
+    print(f"{_table(rows, rates)}\n\n{_backends(scores)}Wrote {figure}, and its .csv and .json")
 
 
 def _parser() -> Parser:
@@ -125,10 +133,41 @@ def _parser() -> Parser:
         "Common name of the .png, .csv and .json files; end it in .pdf or .svg for such a figure.",
         "-o",
     )
+    flag(
+        "no_curves", bool, False, "Do not run solver and predictor at other depths for the figure."
+    )
     flag("json", bool, False, "Print JSON in place of the table.")
     options.add_device(parser)
     flag("seed", int, 0, "Of all that is random.")
     return parser
+
+
+def _costs(args: Namespace, problem: Problem, designers: Designers, x: torch.Tensor) -> list[Row]:
+    """Return the solver and the predictor at several depths, if they are among the designers."""
+
+    def solver(iterations: int) -> NMLSSPG:
+        return NMLSSPG(problem, iterations, not args.last_iterate, args.backend)
+
+    def predictor(steps: int) -> torch.nn.Module:
+        return build_predictor(args, problem, args.backend, steps).to(args.device)
+
+    families: dict[str, Any] = {}
+    if "predictor" in designers and not args.no_curves:
+        with contextlib.suppress(ValueError):  # Its checkpoint has one depth.
+            predictor(tradeoff.STEPS[0])
+            families["predictor"] = predictor, tradeoff.STEPS
+    if "solver" in designers and "predictor" in designers and not args.no_curves:
+        families["solver"] = solver, tradeoff.ITERATIONS
+    return tradeoff.trace(problem, families, x.to(args.device))
+
+
+def _backends(scores: Scores) -> str:
+    """Return a line for each way in which designers ran."""
+    ways = dict.fromkeys(score.backend for score in scores.values() if score.backend)
+    return "".join(
+        f"Ran {way}: {', '.join(name for name in scores if scores[name].backend == way)}\n"
+        for way in ways
+    )
 
 
 def _rates(

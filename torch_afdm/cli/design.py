@@ -4,7 +4,6 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import torch
 from jsonargparse import Namespace
@@ -17,6 +16,7 @@ from torch_afdm.cli import options
 from torch_afdm.cli.designers import DESIGNER_HELP, add_designers, build_designers
 from torch_afdm.cli.flags import Parser
 from torch_afdm.cli.tables import table
+from torch_afdm.design.backend import backend_of
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import MAX_OVERSAMPLING
 from torch_afdm.evaluation.peaks import PeakHistogram
@@ -138,12 +138,10 @@ class _Job:
             self.source,
             torch.empty(0, self.problem.n, dtype=self.dtype, device=self.args.device),
         )
-        parts: list[Any] = list(self.layer.modules())
-        compiled = any(part._is_compiled(empty) for part in parts if hasattr(part, "_is_compiled"))
+        backend = backend_of(self.layer.designer, empty) or "in torch"
         lines = [
             f"Read {source}.",
-            f"Designed them with {self.args.method}, "
-            f"{'compiled by Numba' if compiled else 'in torch'}.",
+            f"Designed them with {self.args.method}, {backend}.",
         ]
         if source.blocks:
             before, after = (self.peaks[name].mean() for name in ("conventional", "designed"))

@@ -16,8 +16,8 @@ from torch_afdm.predictors.checkpoint import load_predictor
 from torch_afdm.predictors.definition import build_designer
 
 DESIGNER_HELP = (
-    "conventional, solver[:ITERATIONS], predictor, gps[:GROUPS], per-slot[:CANDIDATES], or your "
-    "own as module.Class, FILE.py:Class or FILE.yaml. A+B starts B from A, as in "
+    "conventional, solver[:ITERATIONS], predictor[:STEPS], gps[:GROUPS], per-slot[:CANDIDATES], "
+    "or your own as module.Class, FILE.py:Class or FILE.yaml. A+B starts B from A, as in "
     "predictor+solver:5."
 )
 
@@ -25,7 +25,10 @@ DESIGNER_HELP = (
 def add_predictor(parser: Parser) -> None:
     """Add the flags that choose a predictor."""
     parser.topic("Designers")
-    parser.flag("checkpoint", str | None, None, "The predictor's file; a shipped one if unset.")
+    parser.flag(
+        "checkpoint", str | None, None, "The predictor's file or name; a shipped one if unset."
+    )
+    parser.flag("steps", int | None, None, "Its steps, from 2 to 64, where its name gives none.")
     parser.flag(
         "model",
         str | None,
@@ -42,12 +45,18 @@ def add_designers(parser: Parser) -> None:
     parser.flag("backend", str, "auto", "auto, numba or torch.")
 
 
-def build_predictor(args: Namespace, problem: Problem, backend: str) -> nn.Module:
+def build_predictor(
+    args: Namespace, problem: Problem, backend: str, steps: int | None = None
+) -> nn.Module:
     """Return the predictor that the flags choose."""
     if args.model and not args.checkpoint:
+        if steps or args.steps:
+            raise ValueError(f"{args.model} has no number of steps to choose")
         return _own(args.model, problem)
     model = build_designer(args.model, problem) if args.model else None
-    return load_predictor(problem, args.checkpoint, backend, model=model)
+    return load_predictor(
+        problem, args.checkpoint, backend, model=model, steps=args.steps if steps is None else steps
+    )
 
 
 def build_designers(
@@ -97,6 +106,8 @@ def _designer(
         if kind == "solver":
             iterations = int(digits or args.max_iter)
             return NMLSSPG(problem, iterations, not args.last_iterate, args.backend)
+        if kind == "predictor":
+            return build_predictor(args, problem, args.backend, int(digits))
         if kind == "gps":
             return for_problem(GPS(afdm, int(digits or min(8, afdm.n)), rate), problem)
         if kind == "per-slot":

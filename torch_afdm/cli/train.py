@@ -31,7 +31,8 @@ from torch_afdm.training.resume import SafeCheckpointIO, Snapshots, probe_design
 
 _DESCRIPTION = (
     "Train a predictor. RECIPE is a YAML file or a shipped one: unrolled (the default), "
-    "oversampled, distortion, direct, single. Flags override it. Run the same command again to "
+    "oversampled, distortion, direct, single, any_depth, any_depth_oversampled or "
+    "any_depth_distortion. Flags override it. Run the same command again to "
     "resume after a kill. --seed_everything sets the first weights and the training's draws."
 )
 _TRAINER = {

@@ -1,43 +1,62 @@
 """The choice between the compiled kernels and torch."""
 
-import functools
-import importlib
-from types import ModuleType
+from typing import Any
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from torch_afdm.checks import check_choice
+from torch_afdm.design.engine import Engine
+from torch_afdm.design.problem import Problem, check_problem
 
 BACKENDS = ("auto", "torch", "numba")
-KERNEL_TERMS = ("papr", "sidelobes")
 
 
-def uses_kernel(backend: str, x: Tensor, obstacle: str | None) -> bool:
-    """Tell whether the kernel runs. ``obstacle`` is the caller's own reason why it cannot."""
-    if backend == "torch":
-        return False
-    obstacle = obstacle or _obstacle(x)
-    if obstacle and backend == "numba":
-        raise ValueError(f"backend='numba' cannot run, since {obstacle}; use backend='auto'")
-    return not obstacle
+class CompiledDesigner(nn.Module):
+    """A designer that has a kernel, and runs in torch wherever that cannot."""
+
+    def __init__(self, problem: Problem, backend: str) -> None:
+        super().__init__()
+        self.problem = check_problem(problem)
+        self.backend = check_choice("backend", backend, BACKENDS)
+
+    @property
+    def engine(self) -> Engine:
+        """The problem's. A module's usual way to its parts would take a tenth of a lone block."""
+        return self._modules["problem"].engine  # type: ignore[union-attr,return-value]
+
+    def obstacle(self, x: Tensor) -> str | None:
+        """Return why a call with these symbols would run in torch, or None if it would not."""
+        if self.backend == "torch":
+            return "the back end is set to torch"
+        found = self._obstacle(x, None) or self.engine.kernels(x)
+        return found if isinstance(found, str) else None
+
+    def modulated(self, x: Tensor) -> Tensor | None:
+        """Return ``afdm(x, self(x))`` from one call of the kernel, or None if that cannot be."""
+        raise NotImplementedError
+
+    def _kernels(self, x: Tensor, theta0: Tensor | None) -> Any:
+        """Return the problem's kernels, or None to run in torch."""
+        if self.backend == "torch":
+            return None
+        found = self._obstacle(x, theta0) or self.engine.kernels(x)
+        if type(found) is not str:
+            return found
+        if self.backend == "numba":
+            raise ValueError(f"backend='numba' cannot run, since {found}; use backend='auto'")
+        return None
+
+    def _obstacle(self, x: Tensor, theta0: Tensor | None) -> str | None:
+        """Return the designer's own reason why the kernel cannot run."""
+        return None
 
 
-@functools.cache
-def kernels() -> ModuleType:
-    """Return ``design.compiled``, which is loaded on first use because Numba is slow to import."""
-    return importlib.import_module("torch_afdm.design.compiled")
-
-
-def _obstacle(x: Tensor) -> str | None:
-    if x.dtype != torch.complex64:
-        return f"the symbols are {x.dtype}, not complex64"
-    if not x.is_cpu:
-        return f"the symbols are on {x.device}, not on the CPU"
-    n = x.shape[-1]
-    if n & (n - 1):
-        return f"n={n} is not a power of two"
-    return "NUMBA_DISABLE_JIT is set" if _is_disabled() else None
-
-
-@functools.cache
-def _is_disabled() -> bool:
-    return bool(importlib.import_module("numba").config.DISABLE_JIT)
+def backend_of(designer: nn.Module | None, x: Tensor) -> str | None:
+    """Return in words how a designer runs on these symbols; None for conventional AFDM."""
+    if designer is None:
+        return None
+    reasons = [d.obstacle(x) for d in designer.modules() if isinstance(d, CompiledDesigner)]
+    if reasons and not any(reasons):
+        return "compiled by Numba"
+    how = "partly compiled, partly in torch" if None in reasons else "in torch"
+    return f"{how}, since {next(filter(None, reasons), 'it has no kernel')}"

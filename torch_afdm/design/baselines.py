@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torch_afdm.checks import check_blocks, check_integer
 from torch_afdm.design.problem import Problem, check_problem, spare_pilots
+from torch_afdm.design.terms import SmoothPAPR
 from torch_afdm.exact import ExactModule
 from torch_afdm.waveform.afdm import AFDM, exact_phase
 from torch_afdm.waveform.metrics import papr_db
@@ -131,7 +132,8 @@ class PerSlot(_Selection):
 
 def wants_peaks_alone(problem: Problem) -> bool:
     """Tell whether the objective only stands in for the PAPR, which a selection can use itself."""
-    return problem._obstacle is None and [term.name for _, term in problem._terms()] == ["papr"]
+    terms = [term for _, term in problem.engine.terms()]
+    return [type(term) for term in terms] == [SmoothPAPR] and not problem.engine.overridden
 
 
 def lacks_problem(designer: nn.Module | None) -> bool:

@@ -1,23 +1,25 @@
-"""The bridge from tensors to the Numba kernels. Importing it loads Numba."""
+"""The bridge from tensors to the Numba kernels. Importing it loads Numba.
 
-from collections.abc import Callable, Mapping
+The kernels take bare addresses. Whatever one points to is checked here, and is held by a local
+name until the kernel returns.
+"""
+
+import importlib
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_afdm.checks import check_finite
-from torch_afdm.design.backend import KERNEL_TERMS
-from torch_afdm.design.objective import REFERENCE_FLOOR
 from torch_afdm.design.spg import Rules, Solution
+from torch_afdm.design.terms import Term
 from torch_afdm.kernels import gradient, predictor, solver
-from torch_afdm.kernels.jit import launcher
 from torch_afdm.kernels.lanes import WIDTH
-from torch_afdm.kernels.layout import Blocks
-from torch_afdm.kernels.plan import Plan, allocate, make_plan
+from torch_afdm.kernels.plan import Shape, Space
 from torch_afdm.waveform.afdm import AFDM
 
 # Symbols per task: enough to repay a hand-over between threads, few enough to balance them.
@@ -26,8 +28,9 @@ _TASK_SIZE = 2**15
 _SERIAL_SIZE = 2**17
 # Fewer blocks than this are faster one by one, each spread over the lanes.
 _FEW = 4
-_NO_START = np.empty((0, 0), np.float32)
-_NO_BOUNDS = np.float32(np.inf)
+# A work space up to this size is kept for the next call.
+_KEPT_BYTES = 2**24
+_PLAIN, _REAL, _COMPLEX = (Tensor, nn.Parameter), torch.float32, torch.complex64
 
 
 class Kernels:
@@ -36,115 +39,166 @@ class Kernels:
     Args:
         afdm: The modulator.
         bounds: Float32 ``[..., n]``.
-        weights: Of the terms, by name: each a scalar or ``[...]``.
-        lag_weights: ``[n - 1]``, or None for equal ones.
-        settings: ``oversampling``, ``padding`` and ``mu``, as :class:`Plan` has them.
+        terms: Each with its weight, a scalar or ``[...]``, and each with a kernel.
     """
 
-    def __init__(
-        self,
-        afdm: AFDM,
-        bounds: Tensor,
-        weights: Mapping[str, Tensor],
-        lag_weights: Tensor | None,
-        **settings: Any,
-    ) -> None:
-        chirps = afdm._pre_chirp.numpy(force=True), afdm._post_chirp.numpy(force=True)
-        lags = None if lag_weights is None else lag_weights.numpy(force=True)
-        self.batch, self.lone = (
-            make_plan(*chirps, lag_weights=lags, floor=REFERENCE_FLOOR, spread=spread, **settings)
-            for spread in (False, afdm.n >= WIDTH)
-        )
-        columns = (weights.get(name, torch.zeros(())).cpu().float() for name in KERNEL_TERMS)
-        self.weights = np.atleast_2d(_array(torch.stack(torch.broadcast_tensors(*columns), -1)))
-        self.bounds = np.atleast_2d(_array(bounds))
+    def __init__(self, afdm: AFDM, bounds: Tensor, terms: Sequence[tuple[Tensor, Term]]) -> None:
+        self.n, kernels = afdm.n, [term.kernel() for _, term in terms]
+        self.chirps = [chirp.numpy(force=True) for chirp in (afdm._pre_chirp, afdm._post_chirp)]
+        self.shapes = Shape.of(self.n, False), Shape.of(self.n, self.n % WIDTH == 0)
+        needs = [[_prepare(kernel, shape) for kernel in kernels] for shape in self.shapes]
+        # The first term to write a gradient must reach all the samples.
+        self.order = sorted(range(len(terms)), key=lambda k: -needs[0][k].oversampling)
+        self.needs = [[row[k] for k in self.order] for row in needs]
+        self.names = [term.name for _, term in terms]
+        self.warnings = [(i, w) for i, k in enumerate(self.order) if (w := kernels[k].warning)]  # type: ignore[union-attr]
+        weights = torch.broadcast_tensors(*(terms[k][0].cpu() for k in self.order))
+        self.tables = _dense(bounds, _REAL), _dense(torch.stack(weights, -1), _REAL)
+        self.shared = None
+        if all(table.ndim == 1 for table in self.tables):
+            self.shared = (self.tables[0].data_ptr(), 0, self.tables[1].data_ptr(), 0)
+        self._idle: dict[tuple, list[Space]] = defaultdict(list)
+        self._constants: dict[tuple, Tensor] = {}
 
     def solve(self, x: Tensor, theta0: Tensor | None, rules: Rules) -> Solution:
         """Run the solver."""
-        plan, blocks = self._prepare(x, theta0)
-        theta = np.empty(blocks.symbols.shape, np.float32)
-        status = np.empty((len(theta), 3), np.float32)
-        spare = solver.spare_rows(plan, rules.memory)
-        _run(solver.solve, x, plan, spare, blocks, (tuple(rules),), (theta, status))
-        shape = tuple(x.shape)
-        status = status.reshape(*shape[:-1], 3)
-        return Solution(
-            torch.from_numpy(theta.reshape(shape)),
-            torch.from_numpy(status[..., 0].copy()),
-            torch.from_numpy(status[..., 1].astype(np.int64)),
-            torch.from_numpy(status[..., 2].astype(bool)),
-        )
+        status = torch.empty((3, *x.shape[:-1]), dtype=_REAL, device="cpu")
+        theta = self.minimise(x, theta0, rules, False, status)
+        value, iterations, converged = status.unbind()
+        return Solution(theta, value, iterations.long(), converged.bool())
 
-    def predict(self, x: Tensor, theta0: Tensor | None, hidden: Tensor, output: Tensor) -> Tensor:
-        """Run the unrolled predictor with the given weights."""
-        plan, blocks = self._prepare(x, theta0)
-        theta, weights = np.empty(x.shape, np.float32), (_array(hidden), _array(output))
-        spare = predictor.spare_rows(plan, len(weights[0]))
-        _run(predictor.predict, x, plan, spare, blocks, weights, (theta.reshape(-1, plan.n),))
-        return torch.from_numpy(theta)
+    def minimise(
+        self,
+        x: Tensor,
+        theta0: Tensor | None,
+        rules: Rules,
+        modulate: bool,
+        status: Tensor | None = None,
+    ) -> Tensor:
+        """Return the solver's theta, or with ``modulate`` the blocks that it gives."""
+        report = (0, 0) if status is None else (status.data_ptr(), status.numel() // 3)
+        spare = (solver.spare_rows, rules.memory)
+        return self._run(solver.solve, spare, x, theta0, modulate, (tuple(rules), report))
+
+    def predict(
+        self,
+        x: Tensor,
+        theta0: Tensor | None,
+        weights: tuple[Tensor, Tensor],
+        terms: tuple[str, ...],
+        steering: Callable[[], tuple[list[float], int]],
+        modulate: bool,
+    ) -> Tensor:
+        """Return the unrolled predictor's theta, or with ``modulate`` the blocks that it gives.
+
+        It steers ``terms``. ``steering`` gives the features of the problem's settings, and the
+        place of the gain for any other term, or -1.
+        """
+        hidden, output, steered = (
+            _dense(weights[0], _REAL),
+            _dense(weights[1], _REAL),
+            len(terms),
+        )
+        (width, features), (steps, controls, inputs) = hidden.shape, output.shape
+        if features != 7 + 2 * steered or controls != 3 + steered or inputs != width + 1:
+            raise ValueError(f"the predictor's weights do not fit its terms, {terms}")
+        if (constants := self._constants.get(terms)) is None:
+            constants = self._constants.setdefault(terms, self._steer(terms, *steering()))
+        network = hidden.data_ptr(), output.data_ptr(), steps, width, steered, constants.data_ptr()
+        spare = (predictor.spare_rows, width, steered)
+        return self._run(predictor.predict, spare, x, theta0, modulate, network)
 
     def differentiate(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return the objective ``[...]`` and its gradient ``[..., n]``, whatever the bounds."""
-        plan, blocks = self._prepare(x, theta)
-        blocks = blocks._replace(bounds=np.full((1, plan.n), _NO_BOUNDS))
-        slopes, values = np.empty(x.shape, np.float32), np.empty(x.shape[:-1], np.float32)
-        outputs = slopes.reshape(-1, plan.n), values.reshape(-1)
-        _run(gradient.differentiate, x, plan, plan.rows, blocks, (), outputs)
-        return torch.from_numpy(values), torch.from_numpy(slopes)
+        values = torch.empty(x.shape[:-1], dtype=_REAL, device="cpu")
+        free = values.new_full((self.n,), torch.inf)
+        return values, self._run(
+            gradient.differentiate, (int,), x, theta, False, values.data_ptr(), free
+        )
 
-    def _prepare(self, x: Tensor, theta0: Tensor | None) -> tuple[Plan, Blocks]:
-        n, bounds, weights = self.batch.n, self.bounds, self.weights
-        symbols = _array(x).reshape(-1, n)
-        start = _NO_START if theta0 is None else _array(theta0).reshape(-1, n)
-        plan = self.lone if len(symbols) < _FEW else self.batch
-        return plan, Blocks(symbols, _per_block(bounds, x), _per_block(weights, x), start)
+    def _steer(self, steered: tuple[str, ...], settings: list[float], lender: int) -> Tensor:
+        """Return the settings, each term's place among the gains, and among the features."""
+        places = [steered.index(name) if name in steered else -1 for name in self.names]
+        # Of the terms with one name, the first is the one that the network reads.
+        read = [place if places.index(place) == k else -1 for k, place in enumerate(places)]
+        gains = [lender if place < 0 else place for place in places]
+        rows = (row[k] for row in (gains, read) for k in self.order)
+        return torch.tensor([*settings, *rows], dtype=_REAL, device="cpu")
+
+    def _run(
+        self,
+        kernel: Any,
+        spare: tuple,
+        x: Tensor,
+        theta0: Tensor | None,
+        modulate: bool,
+        own: Any,
+        bounds: Tensor | None = None,
+    ) -> Tensor:
+        """Run a kernel on all blocks. ``spare`` is a function of a block's rows, and its others."""
+        x, size = _dense(x, _COMPLEX), x.numel()
+        start = None if theta0 is None else _dense(theta0, _REAL)
+        result = torch.empty_like(x) if modulate else torch.empty_like(x, dtype=_REAL)
+        settings: Any = self.shared
+        if settings is None or bounds is not None:
+            tables = [self.tables[0] if bounds is None else bounds, self.tables[1]]
+            tables = [
+                t if t.ndim == 1 else t.expand(*x.shape[:-1], -1).contiguous() for t in tables
+            ]
+            settings = [word for t in tables for word in (t.data_ptr(), int(t.ndim > 1))]
+        count, first = size // self.n, 0 if start is None else start.data_ptr()
+        batch = (0, count, x.data_ptr(), *settings, first, result.data_ptr(), 1 if modulate else 0)
+        layout = (count < _FEW, spare)
+        if size <= _SERIAL_SIZE or (threads := torch.get_num_threads()) == 1:
+            finite = self._work(kernel, layout, (batch,), own)
+        else:
+            step = max(1, _TASK_SIZE // (self.n * WIDTH)) * WIDTH
+            tasks = iter([(k, min(k + step, count), *batch[2:]) for k in range(0, count, step)])
+            job = (kernel, layout, tasks, own)
+            # Threads that end with the call leave nothing behind for a fork to break.
+            with ThreadPoolExecutor(threads - 1) as pool:
+                helpers = [
+                    pool.submit(self._work, *job) for _ in range(min(threads - 1, count // step))
+                ]
+                finite = all([self._work(*job), *(helper.result() for helper in helpers)])
+        if not finite:
+            check_finite("symbols", x)
+        return result
+
+    def _work(self, kernel: Any, layout: tuple, tasks: Any, own: Any) -> bool:
+        """Do tasks in a work space that no other thread has meanwhile."""
+        idle = self._idle[layout]
+        try:
+            space = idle.pop()
+        except IndexError:
+            lone, (spare_rows, *sizes) = layout
+            shape = self.shapes[lone]
+            space = Space(shape, self.chirps, self.needs[lone], spare_rows(shape.rows, *sizes))
+        finite = True
+        for task in tasks:
+            finite &= kernel.launch(space.address, task, own)
+        for index, warning in self.warnings:
+            if space.doubts[index]:
+                space.doubts[index] = 0
+                warnings.warn(warning, stacklevel=1)
+        if space.size <= _KEPT_BYTES:
+            idle.append(space)
+        return finite
 
 
-def _run(
-    kernel: Callable[..., bool],
-    x: Tensor,
-    plan: Plan,
-    spare: int,
-    blocks: Blocks,
-    settings: tuple,
-    outputs: tuple[NDArray, ...],
-) -> None:
-    kernel = launcher(kernel)
-    count, size = len(blocks.symbols), max(WIDTH, _TASK_SIZE // plan.n)
-    if blocks.symbols.size <= _SERIAL_SIZE or (threads := torch.get_num_threads()) == 1:
-        finite = kernel(allocate(plan, spare), plan, blocks, *settings, *outputs)
-    else:
-        starts = iter(range(0, count, size))
-
-        def work() -> bool:
-            memory, finite = allocate(plan, spare), True
-            for start in starts:
-                rows = slice(start, start + size)
-                part = Blocks(*(array[rows] if len(array) > 1 else array for array in blocks))
-                finite &= kernel(memory, plan, part, *settings, *(out[rows] for out in outputs))
-            return finite
-
-        # Threads that end with the call leave nothing behind for a fork to break.
-        with ThreadPoolExecutor(threads - 1) as pool:
-            helpers = [pool.submit(work) for _ in range(min(threads - 1, count // size))]
-            finite = all([work(), *(helper.result() for helper in helpers)])
-    if not finite:
-        check_finite("symbols", x)
+def _prepare(kernel: Any, shape: Shape) -> Any:
+    module = importlib.import_module(kernel.module)
+    return module.prepare(shape, kernel.oversampling, *kernel.settings)
 
 
-def _per_block(table: NDArray, x: Tensor) -> NDArray:
-    """Return a table ``[..., width]`` with one row for all blocks, or with one for each."""
-    if table.ndim == 2 and len(table) == 1:
-        return table
-    shape = (*x.shape[:-1], table.shape[-1])
-    whole = table if table.shape == shape else np.broadcast_to(table, shape).copy()
-    return whole.reshape(-1, shape[-1])
-
-
-def _array(tensor: Tensor) -> NDArray:
-    """Return a C-ordered array in single precision, if possible in the tensor's own memory."""
-    try:
-        array = tensor.numpy()  # A third of the cost of force=True, which shows in a lone block.
-    except (RuntimeError, TypeError):  # It needs a gradient, is lazily conjugated, or is bfloat16.
-        array = (tensor if tensor.is_complex() else tensor.float()).numpy(force=True)
-    return np.ascontiguousarray(array, np.float32 if array.dtype.kind == "f" else np.complex64)
+def _dense(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return a tensor whose memory holds its values in C order: the same one, if it does."""
+    if (
+        tensor.dtype is dtype
+        and type(tensor) in _PLAIN
+        and tensor.is_cpu
+        and tensor.is_contiguous()
+        and not (tensor.is_conj() if dtype is _COMPLEX else tensor.is_neg())
+    ):
+        return tensor
+    return torch.from_numpy(tensor.to(dtype).numpy(force=True)).contiguous()

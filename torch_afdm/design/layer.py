@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torch_afdm.checks import check_blocks, check_finite, check_phases
+from torch_afdm.checks import check_blocks, check_finite, check_phases, is_transformed
+from torch_afdm.design.backend import CompiledDesigner
 from torch_afdm.waveform.afdm import AFDM
 
 
@@ -39,6 +40,8 @@ class PerturbedAFDM(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return time-domain blocks ``[..., n]``, without a prefix, for symbols ``[..., n]``."""
+        if self._can_fuse(x) and (signal := self._modules["designer"].modulated(x)) is not None:  # type: ignore[union-attr,operator]
+            return signal
         theta = self.design(x)
         return (self.afdm or AFDM(x.shape[-1]))(x, theta)
 
@@ -51,3 +54,20 @@ class PerturbedAFDM(nn.Module):
         theta = self.designer(x)
         check_phases("the designer's theta", theta, x.shape[-1])
         return theta
+
+    def _can_fuse(self, x: Tensor) -> bool:
+        """Tell whether the designer's kernel may modulate too, unseen by autograd and by hooks."""
+        if torch.compiler.is_compiling() or is_transformed():
+            return False
+        designer, afdm = self._modules.get("designer"), self._modules.get("afdm")
+        if not (isinstance(designer, CompiledDesigner) and isinstance(x, Tensor)):
+            return False
+        own = designer.engine.afdm
+        return (
+            type(afdm) is AFDM
+            and (afdm is own or (afdm.n, afdm.c1, afdm.c2) == (own.n, own.c1, own.c2))
+            and type(self).design is PerturbedAFDM.design
+            and not (x.requires_grad and torch.is_grad_enabled())
+            and not (designer._forward_hooks or designer._forward_pre_hooks)
+            and not (afdm._forward_hooks or afdm._forward_pre_hooks)
+        )

@@ -1,8 +1,7 @@
 """The design problem: what is minimised, and within which bounds."""
 
-import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -21,8 +20,8 @@ from torch_afdm.checks import (
     holds_values,
     is_transformed,
 )
-from torch_afdm.design.backend import kernels, uses_kernel
-from torch_afdm.design.objective import Objective, Precomputed
+from torch_afdm.design.engine import Engine
+from torch_afdm.design.objective import Precomputed
 from torch_afdm.design.terms import Distortion, Sidelobes, SmoothPAPR, Term
 from torch_afdm.exact import ExactModule
 from torch_afdm.link.amplifier import Amplifier
@@ -30,8 +29,6 @@ from torch_afdm.waveform.afdm import AFDM, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING
 
 MAX_OVERSAMPLING = 64
-# Samples that a designer takes at once: on a CPU they stay in the cache, elsewhere in memory.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**17, 2**24
 # Symbols in a batch from which its backward pass is worth loading the kernel.
 _KERNEL_SYMBOLS = 2**12
 UNSEEN_SIDELOBES = "the periodic ACF's sidelobes are not those that the radar sees"
@@ -55,6 +52,8 @@ class Problem(ExactModule):
         oversampling: The rate, over the sample rate, at which peaks are measured and ``pa`` runs.
         pa: Any differentiable amplifier, for the distortion D.
         distortion_weight: rho, from 0 to 1.
+        extra_terms: Your own, each as ``(weight, term)`` with a :class:`Term`. The terms above
+            share what these weights leave of 1.
 
     Example:
         >>> problem = Problem(AFDM(n=4), papr_weight=1.0)
@@ -72,6 +71,7 @@ class Problem(ExactModule):
         "oversampling",
         "pa",
         "distortion_weight",
+        "extra_terms",
     )
 
     def __init__(
@@ -85,6 +85,8 @@ class Problem(ExactModule):
         oversampling: int = 1,
         pa: Amplifier | None = None,
         distortion_weight: float = 0.0,
+        *,
+        extra_terms: Sequence[tuple[float, Term]] = (),
     ) -> None:
         super().__init__()
         if not isinstance(afdm, AFDM):
@@ -103,11 +105,8 @@ class Problem(ExactModule):
         if self.distortion_weight and pa is None:
             raise ValueError(f"distortion_weight is {distortion_weight}, but no pa is given")
         self._bounds64 = _bounds(self.theta_safe, afdm.n)
-        # Rounded down, so that a float32 theta at its bound never exceeds theta_safe.
-        nearest = self._bounds64.float()
-        lower = nearest.nextafter(torch.zeros_like(nearest))
-        self._bounds32 = torch.where(nearest > self._bounds64, lower, nearest)
-        _ = self._obstacle  # It reads values, which a traced call could not.
+        self.extra_terms = _extra_terms(extra_terms)
+        self._start_engine()
         if acf == "periodic" and any(isinstance(term, Sidelobes) for _, term in self._terms()):
             warn_unless_cyclic(afdm, UNSEEN_SIDELOBES)
 
@@ -121,116 +120,80 @@ class Problem(ExactModule):
         check_blocks("symbols", x, self.n)
         check_finite("symbols", x)
         x, theta = self.afdm._paired(x, theta)
-        self._check_batch(x)
+        engine = self.engine
+        engine.check(x)
         wanted = torch.is_grad_enabled() and (x.requires_grad or theta.requires_grad)
         # Under torch.func the plain formulas serve better: they allow forward mode as well.
         if not wanted or is_transformed():
-            return self._objective(x).value(theta)
+            return engine.objective(x).value(theta)
         worthwhile = holds_values(x) and not x.requires_grad and x.numel() >= _KERNEL_SYMBOLS
-        if worthwhile and uses_kernel("auto", x, self._obstacle):
-            found = self._kernels.differentiate(x, theta.detach())
-            return Precomputed.apply(theta, x, *found, self._objective)
-        return self._objective(x).differentiable_value(theta)
+        if worthwhile and not isinstance(kernels := engine.kernels(x), str):
+            found = kernels.differentiate(x, theta.detach())
+            return Precomputed.apply(theta, x, *found, engine.objective)
+        return engine.objective(x).differentiable_value(theta)
 
     def project(self, theta: Tensor) -> Tensor:
         """Return the nearest rotations ``[..., n]`` within the bounds."""
         check_phases("theta", theta, self.n)
         check_fits("theta_safe", self._bounds64.shape, "theta", theta.shape)
         theta = theta.to(torch.promote_types(theta.dtype, torch.float32))
-        bounds = self._bounds(theta)
+        bounds = self.engine.bounds(theta)
         return theta.clamp(-bounds, bounds)
 
     def replace(self, **settings: Any) -> Self:
         """Return a problem like this one, but for the given arguments of the constructor."""
-        return type(self)(**{name: getattr(self, name) for name in self._settings} | settings)
+        return type(self)(**self._arguments() | settings)
 
     def extra_repr(self) -> str:
-        shown = (name for name in self._settings if name not in self._modules)
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+        shown = (item for item in self._arguments().items() if item[0] not in self._modules)
+        return ", ".join(f"{name}={value!r}" for name, value in shown)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "engine"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stale = ("_kernels", "_bounds32", "_term_names")  # of release 0.1
+        super().__setstate__(
+            {"extra_terms": ()} | {k: v for k, v in state.items() if k not in stale}
+        )
+        self._start_engine()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._start_engine()
+        return self
+
+    def _start_engine(self) -> None:
+        batch = tuple(getattr(self.papr_weight, "shape", ()))
+        overridden = type(self)._terms is not Problem._terms
+        self.engine = Engine(
+            self.afdm, self._bounds64, self._terms, self.oversampling, batch, overridden
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return the settings. A subclass's constructor may not know ``extra_terms``."""
+        names = (name for name in self._settings if name != "extra_terms" or self.extra_terms)
+        return {name: getattr(self, name) for name in names}
 
     def _terms(self) -> list[tuple[Tensor, Term]]:
         """Return the terms that have a weight, each with its weight: a scalar or ``[...]``."""
-        rest = 1 - self.distortion_weight
+        own = max(0.0, 1 - sum(weight for weight, _ in self.extra_terms))
+        rest = own * (1 - self.distortion_weight)
         terms: list[tuple[float | Tensor, Term]] = [
             (rest * self.papr_weight, SmoothPAPR(self.mu, self.oversampling)),
             (rest * (1 - self.papr_weight), Sidelobes(self.acf, self._unit_lag_weights())),
         ]
         if self.pa is not None:
-            terms.append((self.distortion_weight, Distortion(self.pa, self.oversampling)))
+            terms.append((own * self.distortion_weight, Distortion(self.pa, self.oversampling)))
         return [
             (torch.as_tensor(weight, dtype=torch.float64, device=self._bounds64.device), term)
-            for weight, term in terms
+            for weight, term in (*terms, *self.extra_terms)
             if isinstance(weight, Tensor) or weight
         ]
 
     def _unit_lag_weights(self) -> Tensor | None:
         lags = self.lag_weights
         return None if lags is None else lags / lags.max().clamp(min=torch.finfo(lags.dtype).tiny)
-
-    def _chunks(self, x: Tensor, theta: Tensor) -> Iterator[tuple[Objective, Tensor, Tensor]]:
-        """Yield the objective, the bounds and ``theta`` in chunks of ``[blocks, n]``."""
-        n, batch = x.shape[-1], x.shape[:-1]
-        bounds = self._bounds(x).expand(x.shape).reshape(-1, n)
-        terms = [(weight.expand(batch).reshape(-1), term) for weight, term in self._terms()]
-        x, theta = x.reshape(-1, n), theta.reshape(-1, n)
-        size = max(1, (_CPU_CHUNK if x.is_cpu else _ACCELERATOR_CHUNK) // (n * self.oversampling))
-        for start in range(0, max(len(x), 1), size):
-            rows = slice(start, start + size)
-            weighted = [(weight[rows], term) for weight, term in terms]
-            yield Objective.of(self.afdm, x[rows], weighted), bounds[rows], theta[rows]
-
-    @functools.cached_property
-    def _obstacle(self) -> str | None:
-        """Why the kernels, which read the problem's own settings, cannot compute its terms."""
-        if type(self)._terms is Problem._terms:
-            return "the kernels lack the distortion term" if self.distortion_weight else None
-        compiled = [
-            SmoothPAPR(self.mu, self.oversampling),
-            Sidelobes(self.acf, self._unit_lag_weights()),
-        ]
-        for _, term in self._terms():
-            twin = next((own for own in compiled if _is_twin(own, term)), None)
-            if twin is None:
-                return f"the kernels lack the {term.name} term as this problem has it"
-            compiled.remove(twin)
-        return None
-
-    @functools.cached_property
-    def _kernels(self) -> Any:
-        return kernels().Kernels(
-            self.afdm,
-            self._bounds32,
-            {term.name: weight for weight, term in self._terms()},
-            self._unit_lag_weights(),
-            oversampling=self.oversampling,
-            padding=ACF_PADDING[self.acf],
-            mu=self.mu,
-        )
-
-    def _objective(self, x: Tensor) -> Objective:
-        return Objective.of(self.afdm, x, self._terms())
-
-    def _bounds(self, like: Tensor) -> Tensor:
-        """Return the bound of each subcarrier, in the precision and on the device of ``like``."""
-        double = like.dtype in (torch.float64, torch.complex128)
-        return (self._bounds64 if double else self._bounds32).to(like.device)
-
-    def _check_inputs(self, x: Tensor, theta0: Tensor | None) -> Tensor | None:
-        """Check a designer's arguments, but for the values of x. Return ``theta0`` shaped as x."""
-        check_blocks("symbols", x, self.n)
-        self._check_batch(x)
-        if theta0 is None:
-            return None
-        check_phases("theta0", theta0, self.n)
-        check_fits("theta0", theta0.shape, "the symbols", x.shape)
-        return theta0.to(x.real.dtype).expand(x.shape)
-
-    def _check_batch(self, x: Tensor) -> None:
-        """Require that the settings made per block fit the blocks of ``x``."""
-        if not isinstance(self.theta_safe, float):
-            check_fits("theta_safe", self.theta_safe.shape, "the symbols", x.shape)
-        if not isinstance(self.papr_weight, float):
-            check_fits("papr_weight", self.papr_weight.shape, "the batch", x.shape[:-1])
 
 
 def check_problem(problem: Problem) -> Problem:
@@ -246,11 +209,17 @@ def spare_pilots(problem: Problem, theta: Tensor) -> Tensor:
     return theta.masked_fill(bounds == 0, 0)
 
 
-def _is_twin(term: Term, other: Term) -> bool:
-    def settings(term: Term) -> dict[str, Any]:
-        return {k: v.tolist() if isinstance(v, Tensor) else v for k, v in vars(term).items()}
-
-    return type(term) is type(other) and settings(term) == settings(other)
+def _extra_terms(given: Sequence[tuple[float, Term]]) -> tuple[tuple[float, Term], ...]:
+    terms = []
+    for entry in given if isinstance(given, Sequence) else [given]:
+        if not (isinstance(entry, Sequence) and len(entry) == 2 and isinstance(entry[1], Term)):
+            raise TypeError(
+                f"extra_terms must list pairs of a weight and a Term, but has {entry!r}"
+            )
+        terms.append((check_number("an extra term's weight", entry[0], 0, 1), entry[1]))
+    if (total := sum(weight for weight, _ in terms)) > 1 + 1e-9:
+        raise ValueError(f"the weights of extra_terms add up to {total:g}, but at most 1 is shared")
+    return tuple(terms)
 
 
 def _number_or_tensor(name: str, value: float | Tensor, high: float) -> float | Tensor:

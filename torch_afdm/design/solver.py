@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_afdm.checks import (
-    check_choice,
     check_finite,
     check_fraction,
     check_integer,
@@ -15,12 +14,12 @@ from torch_afdm.checks import (
     check_positive,
     is_transformed,
 )
-from torch_afdm.design.backend import BACKENDS, uses_kernel
-from torch_afdm.design.problem import Problem, check_problem
+from torch_afdm.design.backend import CompiledDesigner
+from torch_afdm.design.problem import Problem
 from torch_afdm.design.spg import Rules, Solution, minimise
 
 
-class NMLSSPG(nn.Module):
+class NMLSSPG(CompiledDesigner):
     """Spectral projected gradient with a non-monotone line search: the paper's Algorithm 1.
 
     It minimises ``problem(x, theta)`` within the problem's bounds. Each block has its own step,
@@ -31,7 +30,7 @@ class NMLSSPG(nn.Module):
         max_iter: Most iterations, T_max.
         keep_best: Return the best iterate. False returns the last, as the paper does.
         backend: ``"torch"``, ``"numba"``, or ``"auto"`` for Numba wherever it can run: on
-            complex64 CPU tensors, with n a power of two and no distortion term.
+            complex64 CPU tensors, if n has no prime factor above 13 and each term has a kernel.
         memory: How many recent values the line search compares with, M.
         shrink: Factor on the step after a failed trial, delta.
         armijo: Share of the promised decrease that a step must deliver, c.
@@ -65,9 +64,7 @@ class NMLSSPG(nn.Module):
         max_backtracks: int = 30,
         gradient_floor: float = 1e-12,
     ) -> None:
-        super().__init__()
-        self.problem = check_problem(problem)
-        self.backend = check_choice("backend", backend, BACKENDS)
+        super().__init__(problem, backend)
         self._rules = Rules(
             check_integer("max_iter", max_iter, 0, 10**7),
             bool(keep_best),
@@ -83,7 +80,16 @@ class NMLSSPG(nn.Module):
 
     def forward(self, x: Tensor, theta0: Tensor | None = None) -> Tensor:
         """Return the rotations ``[..., n]`` in radians that :meth:`solve` finds."""
+        if type(self) is NMLSSPG and not (torch.compiler.is_compiling() or is_transformed()):
+            theta0 = self.engine.check(x, theta0)
+            if kernels := self._kernels(x, theta0):
+                return kernels.minimise(x, theta0, self._rules, False)
         return self.solve(x, theta0).theta
+
+    def modulated(self, x: Tensor) -> Tensor | None:
+        self.engine.check(x)
+        kernels = self._kernels(x, None) if type(self) is NMLSSPG else None
+        return kernels and kernels.minimise(x, None, self._rules, True)
 
     def solve(self, x: Tensor, theta0: Tensor | None = None) -> Solution:
         """Return each block's ``theta``, ``value``, ``iterations`` and ``converged``.
@@ -93,7 +99,7 @@ class NMLSSPG(nn.Module):
             theta0: Where to start, in radians, ``[..., n]``; it is clipped to the bounds. The
                 objective stays relative to theta = 0.
         """
-        theta0 = self.problem._check_inputs(x, theta0)
+        theta0 = self.engine.check(x, theta0)
         if torch.compiler.is_compiling():  # Loops that depend on the data cannot be traced.
             return torch.compiler.disable(self._solve)(x, theta0)
         if is_transformed():
@@ -112,19 +118,15 @@ class NMLSSPG(nn.Module):
             raise AttributeError(f"{name} is read-only: make a new NMLSSPG")
         super().__setattr__(name, value)
 
-    def _is_compiled(self, x: Tensor) -> bool:
-        return uses_kernel(self.backend, x, self.problem._obstacle)
-
     def _solve(self, x: Tensor, theta0: Tensor | None) -> Solution:
-        problem = self.problem
-        if self._is_compiled(x):
-            return problem._kernels.solve(x, theta0, self._rules)
+        if kernels := self._kernels(x, theta0):
+            return kernels.solve(x, theta0, self._rules)
         check_finite("symbols", x)
         with torch.no_grad():
             start = torch.zeros_like(x.real) if theta0 is None else theta0
             parts = [
                 minimise(objective, bounds, theta.clamp(-bounds, bounds), self._rules)
-                for objective, bounds, theta in problem._chunks(x, start)
+                for objective, bounds, theta in self.engine.chunks(x, start)
             ]
         theta, *rest = (torch.cat(field) for field in zip(*parts, strict=True))
         return Solution(theta.reshape(x.shape), *(field.reshape(x.shape[:-1]) for field in rest))

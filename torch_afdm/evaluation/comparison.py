@@ -5,14 +5,15 @@ import statistics
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from torch_afdm.checks import check_blocks, check_choice, check_device, check_finite, check_integer
+from torch_afdm.design.backend import backend_of
 from torch_afdm.design.baselines import for_problem
 from torch_afdm.design.problem import UNSEEN_SIDELOBES, Problem
 from torch_afdm.evaluation.designers import Designers, Layer, as_layers, check_designers
@@ -80,16 +81,9 @@ def compare(
     check_work(blocks, problem.n, problem.oversampling)
     if problem.acf == "periodic":
         warn_unless_cyclic(problem.afdm, UNSEEN_SIDELOBES)
-
-    def batches() -> Iterator[Tensor]:
-        size = max(1, _BATCH_SYMBOLS // problem.n)
-        for index, start in enumerate(range(0, blocks, size)):
-            count, generator = min(size, blocks - start), stream("comparison", seed, index)
-            if symbols is None:
-                yield constellation.sample(count, problem.n, generator=generator).to(device)
-            else:
-                yield symbols[start : start + count].to(device)
-
+    batches: Iterable[Tensor] = random_blocks(constellation, problem.n, blocks, seed)
+    if symbols is not None:
+        batches = symbols.split(max(1, _BATCH_SYMBOLS // problem.n))
     designers = {name: for_problem(designer, problem) for name, designer in designers.items()}
     hidden = None if progress else True
     with (
@@ -97,12 +91,28 @@ def compare(
         tqdm(None, "compare", blocks, False, unit="block", disable=hidden, delay=1) as bar,
     ):
         records = {name: _Record(name, layer, problem, blocks) for name, layer in layers.items()}
-        for x in batches():
+        for x in (batch.to(device) for batch in batches):
             thetas = {name: record.design(x) for name, record in records.items()}
             for name, record in records.items():
                 record.measure(x, thetas[name], thetas[reference] if reference else 0 * x.real)
             bar.update(len(x))
     return Scores({name: record.score() for name, record in records.items()})
+
+
+def timed(designer: nn.Module, x: Tensor) -> tuple[Tensor, float]:
+    """Return theta, and the seconds that each block took."""
+    begun = time.perf_counter()
+    theta = designer(x)
+    theta[..., :1].cpu()  # The copy waits for a GPU.
+    return theta, (time.perf_counter() - begun) / len(x)
+
+
+def random_blocks(constellation: Constellation, n: int, blocks: int, seed: int) -> Iterator[Tensor]:
+    """Yield a comparison's blocks, in batches."""
+    size = max(1, _BATCH_SYMBOLS // n)
+    for index, start in enumerate(range(0, blocks, size)):
+        generator = stream("comparison", seed, index)
+        yield constellation.sample(min(size, blocks - start), n, generator=generator)
 
 
 def check_work(blocks: int, n: int, oversampling: int) -> None:
@@ -121,6 +131,7 @@ class _Record:
     def __init__(self, name: str, layer: Layer, problem: Problem, blocks: int) -> None:
         self.name, self.layer, self.problem, self.blocks = name, layer, problem, blocks
         self.done = 0
+        self.backend: str | None = None
         self.seconds: list[float] = []
         self.sums: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), dtype=torch.float64))
         self.histograms = [PeakHistogram() for _ in range(3)]
@@ -133,10 +144,9 @@ class _Record:
             return self.layer.design(x)
         if not self.seconds:
             self.layer.design(x[:16])  # Checks the output, and leaves compilation out of the time.
-        there = self.layer.bring(x)
-        begun = time.perf_counter()
-        theta = designer(there).cpu()  # The copy waits for a GPU.
-        self.seconds.append((time.perf_counter() - begun) / len(x))
+            self.backend = backend_of(designer, self.layer.bring(x))
+        theta, seconds = timed(designer, self.layer.bring(x))
+        self.seconds.append(seconds)
         return theta.to(x.device)
 
     def measure(self, x: Tensor, theta: Tensor, reference: Tensor) -> None:
@@ -191,5 +201,6 @@ class _Record:
             peaks_db=peaks,
             lobes=lobes,
             papr_stream_db=self.histograms[2].headline(),
+            backend=self.backend,
             zone_db=None if zone is None else float(decibels(zone)),
         )

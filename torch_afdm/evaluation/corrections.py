@@ -14,18 +14,20 @@ from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
 
 
 def fault_in(stage: Any) -> str | None:
-    """Return how that release got a stage wrong, if it did."""
+    """Return why that release's points for a stage do not hold now, if they do not."""
     for part in stage.modules() if isinstance(stage, nn.Module) else ():
         if isinstance(part, RappPA) and part.nominal_power != 1:
             return "nominal_power did not scale the phase curve"
         if isinstance(part, MemoryPolynomialPA) and part.bandwidth is not None:
             return "the amplifier's fit was neither aligned nor regularised"
-        if isinstance(part, Problem) and type(part)._terms is not Problem._terms and part._obstacle:
+        if isinstance(part, Problem) and part.engine.overridden:
             return "a term could be taken for another of its name"
         if isinstance(part, GPS | PerSlot) and hasattr(part, "problem"):
             return "the baselines ignored the objective and the pilots"
         if isinstance(part, Bounded) and part.side_information_bits:
             return "a loaded designer lost its side information"
+        if getattr(part, "_is_default", False):
+            return "the default predictor was another one (its checkpoint can still be named)"
     return None
 
 

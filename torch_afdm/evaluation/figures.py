@@ -1,13 +1,15 @@
 """The figures that the commands write."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 from torch import Tensor
 
 from torch_afdm.evaluation.plots import Styles, colours, panels
+from torch_afdm.evaluation.report import Row
 from torch_afdm.evaluation.results import Score, Sweep
 
 
@@ -25,17 +27,20 @@ def sweep_figure(sweep: Sweep) -> Figure:
     return figure
 
 
-def comparison_figure(scores: Mapping[str, Score], zone: Tensor | None) -> Figure:
-    """Return the CCDFs, the objective against its time, and the ACF if a zone of lags counts."""
-    titles = ["At the sample rate", "4x oversampled", "Without side information"]
+def comparison_figure(
+    scores: Mapping[str, Score], curves: Sequence[Row], zone: Tensor | None
+) -> Figure:
+    """Return the objective against its time, the CCDFs, and the ACF if a zone of lags counts."""
+    titles = ["What time buys, by steps and iterations" if curves else "Without side information"]
+    titles += ["At the sample rate", "4x oversampled"]
     figure, grid = panels(*titles, *["Autocorrelation, with the zone shaded"] * (zone is not None))
     styles = colours(scores)
     for name, score in scores.items():
-        for axes, oversampled in zip(grid, (False, True), strict=False):
+        for axes, oversampled in zip(grid[1:], (False, True), strict=False):
             score._draw_peaks(axes, oversampled, label=name, **styles[name])
         if zone is not None:
             score._draw_lobes(grid[3], label=name, **styles[name])
-    _draw_costs(grid[2], scores, styles)
+    _draw_costs(grid[0], scores, curves, styles)
     if zone is not None:
         lags, height = np.arange(1, len(zone) + 1), (zone / zone.max()).nan_to_num().cpu()
         upright = grid[3].get_xaxis_transform()
@@ -43,11 +48,24 @@ def comparison_figure(scores: Mapping[str, Score], zone: Tensor | None) -> Figur
     return figure
 
 
-def _draw_costs(axes: Axes, scores: Mapping[str, Score], styles: Styles) -> None:
+def _draw_costs(
+    axes: Axes, scores: Mapping[str, Score], curves: Sequence[Row], styles: Styles
+) -> None:
+    families = dict.fromkeys(row["designer"] for row in curves)
+    for name in families:
+        rows = [row for row in curves if row["designer"] == name]
+        places = [(row["microseconds"], row["objective"]) for row in rows]
+        axes.plot(*zip(*places, strict=True), ".-", **styles[name])
+        for row, place in zip(rows, places, strict=True):
+            if row["depth"] not in (3, 6, 12, 24):  # They would crowd the others.
+                text = {"textcoords": "offset points", "fontsize": "x-small", **styles[name]}
+                axes.annotate(str(row["depth"]), place, (3, 4), **text)
     for name, score in scores.items():
         # The baselines would flatten the scale.
-        if score.microseconds and not score.side_information_bits:
-            axes.plot(score.microseconds, score.objective, "o", **styles[name])
+        if score.microseconds and not score.side_information_bits and name not in families:
+            axes.plot(score.microseconds, score.objective, "o", markersize=4, **styles[name])
     axes.set(xlabel="Time per block (\u00b5s)", ylabel="Objective")
-    axes.margins(0.25)
-    axes.set_xlim(0, 1.1 * axes.get_xlim()[1])
+    if axes.lines:
+        axes.set_xscale("log")
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    axes.margins(0.08)

@@ -151,6 +151,7 @@ class Score:
         papr_stream_db: As ``papr_4x_db``, but for blocks that are sent at the sample rate with a
             guard of n/4, and interpolated by a radio as one stream.
         zone_db: Mean sidelobe power with the problem's lag weights; None without any.
+        backend: In words, whether the designer ran compiled, or why not.
     """
 
     objective: float
@@ -167,6 +168,7 @@ class Score:
     lobes: Tensor
     papr_stream_db: float = math.nan
     zone_db: float | None = None
+    backend: str | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """Return the single numbers."""

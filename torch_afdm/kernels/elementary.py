@@ -30,6 +30,12 @@ def clip(value: Lanes, bound: Lanes) -> Lanes:
 
 
 @inlined
+def wrap(angle: Lanes) -> Lanes:
+    """Return the same angle within ``[-pi, pi]``."""
+    return angle - rint(angle * (0.5 / math.pi)) * (2 * math.pi)
+
+
+@inlined
 def phasor(angle: Lanes) -> Lanes:
     """Return ``exp(j angle)`` for ``|angle| <= pi``, from the Taylor series of half the angle."""
     half = 0.5 * angle

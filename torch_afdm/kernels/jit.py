@@ -1,8 +1,8 @@
 """How the kernels are compiled and cached."""
 
-import functools
 import hashlib
 import logging
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,17 @@ from typing import Any
 import numba
 from numba.core import event
 
-_njit: Any = numba.njit  # Its stubs lack some options.
+# Their stubs lack some options.
+_njit: Any = numba.njit
+_cfunc: Any = numba.cfunc
 
 # The kernels allocate nothing, so they need no reference counts, and cannot raise.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 # Numba notices changes only in the file of a cached function, not in what that calls.
-_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
+_SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+_COMPILING = threading.Lock()
 
 
 def inner(function: Callable[..., Any]) -> Any:
@@ -30,27 +33,47 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
-def entry(function: Callable[..., Any]) -> Any:
-    """Compile a kernel that Python calls: it frees the GIL, and is cached if possible."""
+class entry:
+    """A kernel that Python calls as ``launch``, always with the same types. It frees the GIL."""
+
+    def __init__(self, function: Callable[..., bool]) -> None:
+        def build(**cache: bool) -> Any:
+            return _njit(function, nogil=True, **cache, **_OPTIONS)
+
+        self.kernel, self.launch = _cached(build, function), self._first_launch
+
+    def _first_launch(self, *arguments: Any) -> bool:
+        result = self.kernel(*arguments)
+        # From now on skip the dispatch on types, which a lone block would feel.
+        [self.launch] = (compiled.entry_point for compiled in self.kernel.overloads.values())
+        return result
+
+
+def linked(function: Callable[[int, int, int], None]) -> Any:
+    """Return a function that compiles a kernel on its own, once, and gives its address.
+
+    Others reach it by ``structs.call``, so it is compiled only for the problems that use it.
+    """
+    options = {name: value for name, value in _OPTIONS.items() if name != "no_cfunc_wrapper"}
+
+    def build(**cache: bool) -> Any:
+        return _cfunc("void(int64, int64, int64)", **cache, **options)(function)
+
+    def address() -> int:
+        with _COMPILING:
+            if not hasattr(address, "kernel"):
+                address.kernel = _cached(build, function)  # type: ignore[attr-defined]
+        return address.kernel.address  # type: ignore[attr-defined]
+
+    return address
+
+
+def _cached(build: Callable[..., Any], function: Callable[..., Any]) -> Any:
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return _njit(function, nogil=True, cache=True, **_OPTIONS)
+        return build(cache=True)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return _njit(function, nogil=True, **_OPTIONS)
-
-
-def launcher(kernel: Any) -> Callable[..., bool]:
-    """Return the way to call an entry whose arguments always have the same types.
-
-    Once it is compiled, this skips Numba's type dispatch, which costs half as much as a lone block.
-    """
-    return _entry_point(kernel) if kernel.overloads else kernel
-
-
-@functools.cache
-def _entry_point(kernel: Any) -> Callable[..., bool]:
-    [compiled] = kernel.overloads.values()
-    return compiled.entry_point
+        return build()
 
 
 class _Announcer(event.Listener):

@@ -43,15 +43,17 @@ class _VectorModel(models.PrimitiveModel):
 _REAL = _Vector("real", _FLOATS)
 _COMPLEX = _Vector("complex", ir.LiteralStructType([_FLOATS, _FLOATS]))
 _MASK = _Vector("mask", ir.VectorType(ir.IntType(1), WIDTH))
-_REAL_ROWS = _Vector("real_rows", _FLOATS.as_pointer(), _REAL)
-_COMPLEX_ROWS = _Vector("complex_rows", _COMPLEX.layout.as_pointer(), _COMPLEX)
+REAL_ROWS = _Vector("real_rows", _FLOATS.as_pointer(), _REAL)
+COMPLEX_ROWS = _Vector("complex_rows", _COMPLEX.layout.as_pointer(), _COMPLEX)
 
 
-def _parts(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
+def parts_of(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
     """Return lanes or a number as LLVM vectors: one if real, two if complex."""
     if kind == _COMPLEX or isinstance(kind, types.Complex):
         part = _REAL if kind == _COMPLEX else kind.underlying_float
-        return [_parts(context, builder, part, builder.extract_value(value, i))[0] for i in (0, 1)]
+        return [
+            parts_of(context, builder, part, builder.extract_value(value, i))[0] for i in (0, 1)
+        ]
     if isinstance(kind, _Vector):
         return [value]
     number = context.cast(builder, value, kind, types.float32)
@@ -68,7 +70,9 @@ def _operation(emit: Callable[..., Any]) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(signature.args, values, strict=True)
-        return _joined(builder, emit(builder, *(_parts(context, builder, *pair) for pair in pairs)))
+        return _joined(
+            builder, emit(builder, *(parts_of(context, builder, *pair) for pair in pairs))
+        )
 
     return lower
 
@@ -122,7 +126,10 @@ def _partwise(combine: Callable[..., Any]) -> Callable[..., Any]:
     return lambda builder, a, b: [combine(builder, *pair) for pair in zip(a, b, strict=True)]
 
 
-def _multiply(builder: Any, a: Any, b: Any) -> Any:
+emit_add, emit_subtract = _partwise(_add), _partwise(_subtract)
+
+
+def emit_multiply(builder: Any, a: Any, b: Any) -> Any:
     products = [builder.fmul(p, q) for p in a for q in b]
     if len(products) < 4:
         return products
@@ -133,9 +140,9 @@ def _comparison(symbol: str) -> Callable[..., Any]:
     return lambda builder, a, b: [builder.fcmp_ordered(symbol, a[0], b[0])]
 
 
-_binary([operator.add, operator.iadd], _partwise(_add))
-_binary([operator.sub, operator.isub], _partwise(_subtract))
-_binary([operator.mul, operator.imul], _multiply)
+_binary([operator.add, operator.iadd], emit_add)
+_binary([operator.sub, operator.isub], emit_subtract)
+_binary([operator.mul, operator.imul], emit_multiply)
 _binary([operator.truediv], _partwise(ir.IRBuilder.fdiv))
 _binary([operator.lt], _comparison("<"), _MASK)
 _binary([operator.le], _comparison("<="), _MASK)
@@ -222,15 +229,12 @@ maximum, minimum = _extremum(">"), _extremum("<")
 # Memory. Rows are bare pointers to lanes: ``rows[i]`` loads or stores, without any check.
 
 
-def _rows_at(kind: _Vector) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = context.cast(builder, values[0], signature.args[0], types.uintp)
-        return builder.inttoptr(address, kind.layout)
-
-    return intrinsic(lambda typing, address: (kind(address), lower))
-
-
-real_rows, complex_rows = _rows_at(_REAL_ROWS), _rows_at(_COMPLEX_ROWS)
+@intrinsic
+def as_real(typing: Any, rows: Any) -> Any:
+    """Return complex rows as twice as many real ones."""
+    return REAL_ROWS(rows), lambda _, builder, __, values: builder.bitcast(
+        values[0], REAL_ROWS.layout
+    )
 
 
 def _row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -276,15 +280,38 @@ def floats(typing: Any, rows: Any) -> Any:
 
 @intrinsic
 def read(typing: Any, table: Any, start: Any) -> Any:
-    """Return WIDTH entries of a float32 or complex64 vector as lanes."""
+    """Return WIDTH entries of a float32 or complex64 table as lanes."""
     count = table.dtype.bitwidth // 32
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(table)(context, builder, values[0]).data
-        cell = builder.gep(data, [context.cast(builder, values[1], signature.args[1], types.intp)])
+        cell = _row(context, builder, signature, values)
         run = ir.VectorType(ir.FloatType(), count * WIDTH)
         loaded = builder.load(builder.bitcast(cell, run.as_pointer()), align=4)
         picks = (_INTEGERS(list(range(part, count * WIDTH, count))) for part in range(count))
         return _joined(builder, [builder.shuffle_vector(loaded, loaded, pick) for pick in picks])
 
     return _widest(table.dtype)(table, start), lower
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, source_step: Any, target: Any, target_step: Any) -> Any:
+    """Transpose 16 by 16 floats from one address to another. Rows lie some bytes apart."""
+    halves = [
+        _INTEGERS([start + lane // 2 + WIDTH * (lane % 2) for lane in range(WIDTH)])
+        for start in (0, WIDTH // 2)
+    ]
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def row(start: Any, step: Any, index: int) -> Any:
+            address = builder.add(start, builder.mul(step, step.type(index)))
+            return builder.inttoptr(address, _FLOATS.as_pointer())
+
+        rows = [builder.load(row(values[0], values[1], index), align=4) for index in range(WIDTH)]
+        for _ in range(4):  # Each perfect shuffle moves one bit from the row's index to the lane's.
+            pairs = zip(rows[: WIDTH // 2], rows[WIDTH // 2 :], strict=True)
+            rows = [builder.shuffle_vector(a, b, half) for a, b in pairs for half in halves]
+        for index, value in enumerate(rows):
+            builder.store(value, row(values[2], values[3], index), align=4)
+        return context.get_dummy_value()
+
+    return types.none(*[types.int64] * 4), lower

@@ -1,115 +1,163 @@
-"""The tables that the kernels read, and the memory that they work in.
+"""The one place where the work space is laid out, with the tables that the kernels read."""
 
-There are two layouts. In a batch each lane holds one block, which takes n rows. A lone block
-would leave fifteen lanes idle, so it is *spread* over all of them, and takes n / 16 rows.
-"""
-
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_afdm.kernels.jit import inner
-from torch_afdm.kernels.lanes import ROW_BYTES, WIDTH, Rows, after, complex_rows, real_rows
+from torch_afdm.kernels.fft import transform
+from torch_afdm.kernels.lanes import ROW_BYTES, WIDTH
+from torch_afdm.kernels.radices import radices
+from torch_afdm.kernels.work import Slot, Work
 
 
-class Plan(NamedTuple):
-    """What a problem's blocks have in common. Subcarriers and spectra are bit-reversed."""
+class Shape(NamedTuple):
+    """How a block lies in the work space."""
 
     n: int
-    rows: int  # that one block takes
-    spread: bool
-    oversampling: int
-    padding: int  # of the correlation's DFT: 1 for the periodic ACF, else 2
-    mu: float
-    floor: float  # of the reference values
-    places: NDArray  # [n], where each subcarrier of the first block lies in real rows
-    lag_weights: NDArray  # float32 [n] from lag 0, or empty for equal weights
-    # The rest is complex64.
-    twiddles: NDArray  # [rows]
-    weave: NDArray  # [n], the twiddles between the rows' transform and the lanes'
-    stages: NDArray  # [8 * WIDTH], the signs and then the twiddles of the lanes' transform
-    pre_chirp: NDArray  # [n]
-    post_chirp: NDArray  # [n], with the inverse DFT's 1 / sqrt(n)
-    delays: NDArray  # [(oversampling - 1) * n], spectra of the fractional shifts, over n
-    detuning: NDArray  # [n], the ramp that reaches the odd bins of a 2n-point DFT
+    rows: int
+    order: NDArray  # [n]: the subcarrier, or the bin, at each place
+
+    @classmethod
+    def of(cls, n: int, spread: bool) -> "Shape":
+        """Return the shape in a batch, or spread over the lanes if 16 divides n."""
+        rows = n // WIDTH if spread else n
+        across = rows * _order([2] * 4 if spread else [])
+        return cls(n, rows, np.add.outer(_order(radices(rows) or []), across).ravel())
+
+    @property
+    def frequencies(self) -> NDArray:
+        """The frequency at each place of a spectrum, in cycles per sample."""
+        return np.fft.fftfreq(self.n)[self.order]
 
 
-def make_plan(
-    pre_chirp: NDArray,
-    post_chirp: NDArray,
-    oversampling: int,
-    padding: int,
-    lag_weights: NDArray | None,
-    mu: float,
-    floor: float,
-    spread: bool,
-) -> Plan:
-    """Return the plan for chirps ``[n]``. A spread block needs n of at least WIDTH."""
-    n = len(pre_chirp)
-    rows, order, lanes = n // WIDTH if spread else n, _bit_reversal(n), np.arange(WIDTH)
-    shifts = np.outer(np.arange(1, oversampling) / oversampling, np.fft.fftfreq(n)[order])
-    distances = np.array([[8], [4], [2], [1]])
-    second = lanes & distances > 0
-    return Plan(
-        n,
-        rows,
-        spread,
-        oversampling,
-        padding,
-        mu,
-        floor,
-        places=(order if spread else order * WIDTH).astype(np.uint32),
-        lag_weights=np.array([] if lag_weights is None else [0, *lag_weights], np.float32),
-        twiddles=_clockwise(np.arange(rows) / rows),
-        weave=_clockwise(np.outer(_bit_reversal(rows) if spread else [], lanes) / n),
-        stages=_clockwise(np.stack([second / 2, second * (lanes % distances) / (2 * distances)])),
-        pre_chirp=pre_chirp[order].astype(np.complex64),
-        post_chirp=(post_chirp / np.sqrt(n)).astype(np.complex64),
-        delays=_clockwise(-shifts) / np.float32(n),
-        detuning=_clockwise(np.arange(n) / (2 * n)),
-    )
+class Needs(NamedTuple):
+    """What a term's ``prepare`` asks for. Its kernel finds all of it in its ``Slot``."""
+
+    evaluate: Callable[[], int]  # from ``jit.linked``
+    oversampling: int  # of the samples that it reads and pulls on; 0 if it uses none
+    in_frequency: bool  # whether it reads and pulls on the spectrum
+    scratch: int  # complex rows, in units of a block's
+    numbers: Sequence[float] = ()
+    table: Any = ()  # complex, with n entries for each block's worth of rows
 
 
-class Work(NamedTuple):
-    """The state of one group of blocks. Sizes are in units of ``plan.rows``."""
+class Space:
+    """Memory for one thread's group of blocks. ``address`` is that of its ``Work``.
 
-    symbols: Rows  # complex [1]: pre-chirped, at unit mean power
-    rotated: Rows  # complex [1]: the same, rotated by theta
-    signal: Rows  # complex [oversampling]: the samples, then each set between them
-    spectrum: Rows  # complex [padding]: the even bins, then the odd ones
-    lags: Rows  # complex [2], used only with lag weights
-    bounds: Rows  # real [1]
-    weights: Rows  # two real rows, for the PAPR and the sidelobes
-    spare: Rows  # real, for the caller
+    Args:
+        shape: The layout.
+        chirps: Those before and after the inverse DFT, each ``[n]``.
+        terms: Their oversampling is 0, 1 or one common factor, and never grows along the list.
+        spare: Real rows for the solver or the predictor.
+    """
+
+    def __init__(
+        self, shape: Shape, chirps: Sequence[NDArray], terms: Sequence[Needs], spare: int
+    ) -> None:
+        self._arrays: list[NDArray] = []
+        self.doubts = np.zeros(len(terms), np.int64)
+        n, rows, count = shape.n, shape.rows, len(terms)
+        factor = max(1, *(term.oversampling for term in terms))
+        timed = [term.oversampling > 0 for term in terms]
+        spectral = [term.in_frequency for term in terms]
+        signal, spectrum = self._rows(2 * factor * rows), self._rows(2 * rows)
+        values, scales = self._rows(count), self._rows(count)
+        slots = [
+            Slot(
+                term.evaluate(),
+                term.oversampling,
+                any(timed[:index]),
+                any(spectral[:index]),
+                self._keep(term.numbers, np.float32),
+                self._keep(term.table, np.complex64),
+                self._rows(2 * term.scratch * rows),
+                values + index * ROW_BYTES,
+                scales + index * ROW_BYTES,
+                self.doubts[index:].ctypes.data,
+            )
+            for index, term in enumerate(terms)
+        ]
+        shifts = np.outer(np.arange(factor) / factor, shape.frequencies)
+        work = Work(
+            n=n,
+            rows=rows,
+            spread=rows < n,
+            oversampling=factor,
+            in_time=any(timed),
+            in_frequency=any(spectral),
+            term_count=count,
+            terms=self._keep([self._keep(slot, np.int64) for slot in slots], np.int64),
+            **self._transform(shape),
+            places=self._keep(shape.order.argsort(), np.int64),
+            pre_chirp=self._keep(chirps[0][shape.order], np.complex64),
+            post_chirp=self._keep(chirps[1] / math.sqrt(n), np.complex64),
+            delays=self._keep(clockwise(-shifts) / n, np.complex64),
+            symbols=self._rows(2 * rows),
+            rotated=self._rows(2 * rows),
+            signal=signal,
+            spectrum=spectrum,
+            time_slope=self._rows(2 * factor * rows) if sum(timed) > 1 else signal,
+            spectrum_slope=self._rows(2 * rows) if sum(spectral) > 1 else spectrum,
+            bounds=self._rows(rows),
+            rms=self._rows(1),
+            sharpness=self._rows(1),
+            weights=self._rows(count),
+            references=self._rows(count),
+            values=values,
+            scales=scales,
+            spare=self._rows(spare),
+        )
+        self.address = self._keep(work, np.int64)
+        self.size = sum(array.nbytes for array in self._arrays)
+
+    def _transform(self, shape: Shape) -> dict[str, int]:
+        """Return the fields that the FFT reads."""
+        passes, span, lanes = [], shape.rows, np.arange(WIDTH)
+        for radix in radices(shape.rows) or []:
+            twiddles = clockwise(np.outer(np.arange(span // radix), np.arange(1, radix)) / span)
+            span //= radix
+            passes.append([radix, span, self._keep(twiddles, np.complex64)])
+        distances = np.array([[8], [4], [2], [1]])
+        second = lanes & distances > 0
+        stages = np.stack([second / 2, second * (lanes % distances) / (2 * distances)])
+        weave = np.outer(shape.order[::WIDTH] if shape.rows < shape.n else [], lanes) / shape.n
+        return {
+            "transform": transform(),
+            "pass_count": len(passes),
+            "passes": self._keep(passes, np.int64),
+            "weave": self._keep(clockwise(weave), np.complex64),
+            "stages": self._keep(clockwise(stages), np.complex64),
+        }
+
+    def _keep(self, values: Any, dtype: Any) -> int:
+        """Return the address of a copy that lives as long as this space."""
+        self._arrays.append(np.array(values, dtype, order="C"))
+        return self._arrays[-1].ctypes.data
+
+    def _rows(self, count: int) -> int:
+        """Return the aligned address of so many real rows, or half as many complex ones."""
+        self._arrays.append(np.empty((count + 1) * ROW_BYTES, np.uint8))
+        return (self._arrays[-1].ctypes.data + ROW_BYTES - 1) & -ROW_BYTES
 
 
-def allocate(plan: Plan, spare: int) -> NDArray:
-    """Return memory for one :class:`Work` with ``spare`` real rows."""
-    rows = (9 + 2 * (plan.oversampling + plan.padding)) * plan.rows + 2 + spare
-    return np.empty((rows + 1) * ROW_BYTES, np.uint8)
+class Plan:
+    """Release 0.1 pickled its tables with a model under this name. They are read and dropped."""
+
+    def __new__(cls, *fields: Any) -> "Plan":
+        return super().__new__(cls)
 
 
-@inner
-def carve(memory: NDArray, plan: Plan) -> Work:
-    """Lay a :class:`Work` out in memory from :func:`allocate`, aligned to whole rows."""
-    rows, start = plan.rows, (np.intp(memory.ctypes.data) + ROW_BYTES - 1) & -ROW_BYTES
-    symbols = complex_rows(start)
-    signal = after(symbols, 2 * rows)
-    spectrum = after(signal, plan.oversampling * rows)
-    lags = after(spectrum, plan.padding * rows)
-    bounds = real_rows(start + 2 * (4 + plan.oversampling + plan.padding) * rows * ROW_BYTES)
-    weights = after(bounds, rows)
-    spare = after(weights, 2)
-    return Work(symbols, after(symbols, rows), signal, spectrum, lags, bounds, weights, spare)
+def clockwise(turns: NDArray) -> NDArray:
+    """Return ``exp(-j 2 pi turns)``."""
+    return np.exp(-2j * np.pi * turns)
 
 
-def _bit_reversal(n: int) -> NDArray:
+def _order(passes: list[int]) -> NDArray:
+    """Return the bin that passes of these radices leave at each place."""
     order = np.zeros(1, np.int64)
-    while len(order) < n:
-        order = np.concatenate([2 * order, 2 * order + 1])
+    for radix in reversed(passes):
+        order = np.add.outer(np.arange(radix), radix * order).ravel()
     return order
-
-
-def _clockwise(turns: NDArray) -> NDArray:
-    return np.exp(-2j * np.pi * turns).astype(np.complex64).ravel()

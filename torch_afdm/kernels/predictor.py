@@ -1,115 +1,129 @@
 """The unrolled predictor on lanes. ``predictors.unrolled`` defines what it computes."""
 
 import math
+from typing import NamedTuple
 
-from numpy.typing import NDArray
-
+from torch_afdm.kernels.batch import Batch, group_size, load
 from torch_afdm.kernels.elementary import clip, exp, log
 from torch_afdm.kernels.jit import entry, inlined, inner
-from torch_afdm.kernels.lanes import (
-    Lanes,
-    Rows,
-    absolute,
-    after,
-    maximum,
-    splat,
-    sqrt,
+from torch_afdm.kernels.lanes import Lanes, Rows, absolute, after, maximum, splat, sqrt
+from torch_afdm.kernels.objective import (
+    REFERENCE_FLOOR,
+    aim,
+    deliver,
+    descend,
+    slope,
+    synthesise,
+    unit_scale,
 )
-from torch_afdm.kernels.layout import Blocks, block_max, block_sum, group_size, load, store
-from torch_afdm.kernels.objective import Goal, aim, peak, pull_back, sidelobes, slope, synthesise
-from torch_afdm.kernels.plan import Plan, Work, carve
+from torch_afdm.kernels.structs import Floats, floats_at
+from torch_afdm.kernels.work import STEERED, Work, block_max, block_sum, work_at
 
-# Those of a network whose terms are the PAPR and the sidelobes.
-_FEATURES, _CONTROLS = 11, 5
+# Features that are the same for all blocks, and all those that belong to no term.
+_SETTINGS, _FEATURES = 5, 7
+# Size, momentum and sharpness. Each steered term's gain follows.
+_CONTROLS = 3
 
 
-def spare_rows(plan: Plan, width: int) -> int:
+class _Network(NamedTuple):
+    hidden: int  # the address of [width, features]
+    output: int  # the address of [steps, controls, width + 1]
+    steps: int
+    width: int
+    steered: int  # terms
+    # The address of the settings' features, and then of each term's place among those, or -1.
+    constants: int
+
+
+def spare_rows(rows: int, width: int, steered: int) -> int:
     """Return the number of rows that the predictor needs beside the objective's."""
-    return 2 * plan.rows + _FEATURES + width + 1 + _CONTROLS
+    return 2 * rows + _FEATURES + width + 1 + _CONTROLS + 3 * steered
 
 
 @entry
-def predict(
-    memory: NDArray, plan: Plan, blocks: Blocks, hidden: NDArray, output: NDArray, theta: NDArray
-) -> bool:
-    """Fill ``theta [blocks, n]``. Tell whether the symbols were all finite.
-
-    The weights are ``hidden [width, features]`` and ``output [steps, controls, width + 1]``.
-    """
-    n, work = plan.rows, carve(memory, plan)
+def predict(address: int, addresses: tuple, weights: tuple) -> bool:
+    """Fill the batch's results. Tell whether the symbols were all finite."""
+    work, batch, network = work_at(address), Batch(*addresses), _Network(*weights)
+    n, constants = work.rows, floats_at(network.constants)
     angles, velocity, features = work.spare, after(work.spare, n), after(work.spare, 2 * n)
-    state = after(features, _FEATURES)
-    controls = after(state, len(hidden) + 1)
-    warm = len(blocks.theta0) > 0
-    for first in range(0, len(theta), group_size(plan)):
-        if not load(work, plan, blocks, first, angles):
+    state = after(features, _FEATURES + 2 * network.steered)
+    controls = after(state, network.width + 1)
+    for first in range(batch.first, batch.stop, group_size(work)):
+        if not load(work, batch, first, angles):
             return False
-        goal = aim(work, plan, False)[0]
-        _describe(work, plan, goal, warm, features)
-        _encode(hidden, features, state)
+        aim(work)
+        _describe(work, network, batch.theta0 != 0, features)
+        _encode(network, features, state)
         for m in range(n):
             velocity[m] = splat(0)
-        for step in range(len(output)):
-            _decode(output, step, state, controls)
-            if step or warm:  # Else the work space still holds the unperturbed signal.
-                synthesise(work, plan, angles, True)
-                sidelobes(work, plan)
-            total = peak(work, plan, controls[2], True)[1]
-            peak_scale = goal.peak_scale * controls[3] / total
-            pull_back(work, plan, peak_scale, goal.sidelobe_scale * controls[4])
-            _move(work, plan, angles, velocity, controls[0], controls[1])
-        store(plan, angles, theta, first)
+        for step in range(network.steps):
+            _decode(network, step, state, controls)
+            if step or batch.theta0:  # Else the work space still holds the unperturbed signal.
+                synthesise(work, angles, True)
+            work.sharpness[0] = controls[2]
+            for term in range(work.term_count):
+                place = int(constants[_SETTINGS + term])
+                if place >= 0:
+                    work.scales[term] = unit_scale(work, term) * controls[_CONTROLS + place]
+            descend(work, STEERED)
+            _move(work, angles, velocity, controls[0], controls[1])
+        deliver(work, batch, first, angles)
     return True
 
 
 @inner
-def _describe(work: Work, plan: Plan, goal: Goal, warm: bool, features: Rows) -> None:
+def _describe(work: Work, network: _Network, warm: bool, features: Rows) -> None:
     """Write the network's inputs."""
-    widest = splat(1e-3)
-    for m in range(plan.rows):
+    constants, widest = floats_at(network.constants), splat(1e-3)
+    for m in range(work.rows):
         widest = maximum(work.bounds[m], widest)
-    peak_weight, sidelobe_weight = work.weights[0], work.weights[1]
-    features[0] = splat(1)
-    features[1] = splat(math.log(plan.n / 64) / 2)
-    features[2] = splat(plan.padding - 1)
-    features[3] = splat(math.log(plan.oversampling))
-    features[4] = splat(math.log(plan.mu / 20))
-    features[5] = splat(int(warm))
-    features[6] = log(block_max(plan, widest) * (8 / math.pi))
-    features[7], features[8] = peak_weight, sidelobe_weight
-    features[9] = peak_weight * log(maximum(goal.peak_reference, plan.floor))
-    features[10] = sidelobe_weight * log(maximum(goal.sidelobe_reference, plan.floor))
+    for i in range(_FEATURES + 2 * network.steered):
+        features[i] = splat(constants[i] if i < _SETTINGS else 0.0)
+    features[_SETTINGS] = splat(int(warm))
+    features[_SETTINGS + 1] = log(block_max(work, widest) * (8 / math.pi))
+    for term in range(work.term_count):
+        place = int(constants[_SETTINGS + work.term_count + term])
+        if place >= 0:
+            level = log(maximum(work.references[term], REFERENCE_FLOOR))
+            features[_FEATURES + place] = work.weights[term]
+            features[_FEATURES + network.steered + place] = work.weights[term] * level
 
 
 @inner
-def _encode(hidden: NDArray, features: Rows, state: Rows) -> None:
-    for i in range(len(hidden)):
-        total = splat(0)
-        for j in range(_FEATURES):
-            total += features[j] * hidden[i, j]
+def _encode(network: _Network, features: Rows, state: Rows) -> None:
+    count = _FEATURES + 2 * network.steered
+    for i in range(network.width):
+        total = _dot(features, floats_at(network.hidden + 4 * i * count), count)
         state[i] = total / (1 + absolute(total))
-    state[len(hidden)] = splat(1)
+    state[network.width] = splat(1)
 
 
 @inner
-def _decode(output: NDArray, step: int, state: Rows, controls: Rows) -> None:
-    for i in range(_CONTROLS):
-        total = splat(0)
-        for j in range(output.shape[2]):
-            total += state[j] * output[step, i, j]
-        controls[i] = exp(clip(total, splat(8)))
+def _decode(network: _Network, step: int, state: Rows, controls: Rows) -> None:
+    count, inputs = _CONTROLS + network.steered, network.width + 1
+    for i in range(count):
+        weights = floats_at(network.output + 4 * (step * count + i) * inputs)
+        controls[i] = exp(clip(_dot(state, weights, inputs), splat(8)))
 
 
 @inlined
-def _move(
-    work: Work, plan: Plan, theta: Rows, velocity: Rows, size: Lanes, momentum: Lanes
-) -> None:
+def _dot(rows: Rows, weights: Floats, count: int) -> Lanes:
+    """Two sums take turns, so that neither waits for its own last step."""
+    even, odd = rows[count - 1] * weights[count - 1], splat(0)
+    for j in range(0, count - 1, 2):
+        even += rows[j] * weights[j]
+        odd += rows[j + 1] * weights[j + 1] if j + 2 < count else splat(0)
+    return even + odd
+
+
+@inlined
+def _move(work: Work, theta: Rows, velocity: Rows, size: Lanes, momentum: Lanes) -> None:
     energy = splat(0)
-    for m in range(plan.rows):
+    for m in range(work.rows):
         gradient = slope(work, m) * work.bounds[m]
         energy += gradient * gradient
-    size = size * plan.n / sqrt(1 + plan.n * block_sum(plan, energy))
-    for m in range(plan.rows):
+    size = size * work.n / sqrt(1 + work.n * block_sum(work, energy))
+    for m in range(work.rows):
         bound = work.bounds[m]
         velocity[m] = momentum * velocity[m] - size * (slope(work, m) * bound)
         theta[m] = clip(theta[m] + bound * velocity[m], bound)

@@ -6,8 +6,7 @@ iteration, and one that fails halves its step, so no block waits while another b
 
 from typing import NamedTuple
 
-from numpy.typing import NDArray
-
+from torch_afdm.kernels.batch import Batch, group_size, load
 from torch_afdm.kernels.elementary import clip
 from torch_afdm.kernels.jit import entry, inner
 from torch_afdm.kernels.lanes import (
@@ -24,9 +23,9 @@ from torch_afdm.kernels.lanes import (
     sqrt,
     where,
 )
-from torch_afdm.kernels.layout import Blocks, block_sum, group_size, load, store
-from torch_afdm.kernels.objective import Goal, aim, evaluate, pull_back, slope
-from torch_afdm.kernels.plan import Plan, Work, carve
+from torch_afdm.kernels.objective import aim, deliver, descend, evaluate, slope
+from torch_afdm.kernels.structs import floats_at
+from torch_afdm.kernels.work import GRADIENT, Work, block_sum, work_at
 
 
 class _State(NamedTuple):
@@ -37,70 +36,68 @@ class _State(NamedTuple):
     history: Rows  # the newest value first
 
 
-def spare_rows(plan: Plan, memory: int) -> int:
+def spare_rows(rows: int, memory: int) -> int:
     """Return the number of rows that the solver needs beside the objective's."""
-    return 4 * plan.rows + max(memory, 3)
+    return 4 * rows + max(memory, 3)
 
 
 @entry
-def solve(
-    memory: NDArray, plan: Plan, blocks: Blocks, rules: tuple, theta: NDArray, status: NDArray
-) -> bool:
-    """Fill ``theta [blocks, n]``, and ``status [blocks, 3]`` with value, iterations and converged.
+def solve(address: int, addresses: tuple, own: tuple) -> bool:
+    """Fill the batch's results. Tell whether the symbols were all finite.
 
-    ``rules`` has the fields of ``design.spg.Rules``. The result tells whether the symbols were
-    all finite.
+    ``own`` has the fields of ``design.spg.Rules``, and then the address, or 0, and the
+    width of a matrix ``[3, blocks]`` for each block's value, iterations and convergence.
     """
-    n, work = plan.rows, carve(memory, plan)
-    rows = work.spare
+    work, batch, (rules, report) = work_at(address), Batch(*addresses), own
+    n, rows, status = work.rows, work.spare, floats_at(report[0])
     state = _State(rows, after(rows, n), after(rows, 2 * n), after(rows, 3 * n), after(rows, 4 * n))
-    for first in range(0, len(theta), group_size(plan)):
-        if not load(work, plan, blocks, first, state.theta):
+    for first in range(batch.first, batch.stop, group_size(work)):
+        if not load(work, batch, first, state.theta):
             return False
-        goal, value = _begin(work, plan, len(blocks.theta0) > 0, state)
-        report = state.history  # It is free once the iterations end.
-        report[0], report[1], report[2] = _iterate(work, plan, rules, goal, state, value)
-        store(plan, state.best, theta, first)
-        for lane in range(min(group_size(plan), len(theta) - first)):
+        value = _begin(work, batch.theta0 != 0, state)
+        ending = state.history  # It is free once the iterations end.
+        ending[0], ending[1], ending[2] = _iterate(work, rules, state, value)
+        deliver(work, batch, first, state.best)
+        for lane in range(min(group_size(work), batch.stop - first) if report[0] else 0):
             for field in range(3):
-                status[first + lane, field] = floats(report)[field * WIDTH + lane]
+                status[field * report[1] + first + lane] = floats(ending)[field * WIDTH + lane]
     return True
 
 
 @inner
-def _begin(work: Work, plan: Plan, warm: bool, state: _State) -> tuple:
+def _begin(work: Work, warm: bool, state: _State) -> Lanes:
     """Take the reference values at zero, then the value and the gradient at the start."""
-    goal, total = aim(work, plan, True)
+    aim(work)
     value = splat(1)
     if warm:
-        value = evaluate(work, plan, goal, state.theta)
+        value = evaluate(work, state.theta)
     else:
-        pull_back(work, plan, goal.peak_scale / total, goal.sidelobe_scale)
-    for m in range(plan.rows):
+        descend(work, GRADIENT)
+    for m in range(work.rows):
         state.gradient[m] = where(work.bounds[m] > 0, slope(work, m), 0)
         state.best[m] = state.theta[m]
-    return goal, value
+    return value
 
 
 @inner
-def _iterate(work: Work, plan: Plan, rules: tuple, goal: Goal, state: _State, best: Lanes) -> tuple:
+def _iterate(work: Work, rules: tuple, state: _State, best: Lanes) -> tuple:
     max_iter, keep_best, memory, shrink, armijo, step_min, step_max, tolerance, tries, tiny = rules
     energy = splat(0)
-    for m in range(plan.rows):
+    for m in range(work.rows):
         energy += state.gradient[m] * state.gradient[m]
     for i in range(memory):
         state.history[i] = best
-    step, highest = 1 / maximum(sqrt(block_sum(plan, energy)), tiny), best
+    step, highest = 1 / maximum(sqrt(block_sum(work, energy)), tiny), best
     fraction, backtracks, iterations = splat(1), splat(0), splat(0)
     active, converged = iterations < max_iter, iterations < 0
     while any_lane(active):
-        descent = _propose(work, plan, state, step, fraction)
+        descent = _propose(work, state, step, fraction)
         converged |= active & (descent >= 0)
         active &= descent < 0
-        value = evaluate(work, plan, goal, state.trial)
+        value = evaluate(work, state.trial)
         accepted = active & (value <= highest + armijo * fraction * descent)
         kept = accepted & (value < best) if keep_best else accepted
-        distance, curvature = _advance(work, plan, state, accepted, kept)
+        distance, curvature = _advance(work, state, accepted, kept)
         spectral = where(curvature > 0, distance / curvature, 2 * step)
         step = where(accepted, minimum(maximum(spectral, step_min), step_max), step)
         fraction = where(accepted, 1, fraction * shrink)
@@ -114,22 +111,22 @@ def _iterate(work: Work, plan: Plan, rules: tuple, goal: Goal, state: _State, be
 
 
 @inner
-def _propose(work: Work, plan: Plan, state: _State, step: Lanes, fraction: Lanes) -> Lanes:
+def _propose(work: Work, state: _State, step: Lanes, fraction: Lanes) -> Lanes:
     """Go ``fraction`` of the way along the projected step. Return the slope along all of it."""
     descent = splat(0)
-    for m in range(plan.rows):
+    for m in range(work.rows):
         theta, gradient, bound = state.theta[m], state.gradient[m], work.bounds[m]
         direction = clip(theta - step * gradient, bound) - theta
         state.trial[m] = clip(theta + fraction * direction, bound)
         descent += gradient * direction
-    return block_sum(plan, descent)
+    return block_sum(work, descent)
 
 
 @inner
-def _advance(work: Work, plan: Plan, state: _State, accepted: Lanes, kept: Lanes) -> tuple:
+def _advance(work: Work, state: _State, accepted: Lanes, kept: Lanes) -> tuple:
     """Move the accepted blocks to their trial points. Return the Barzilai-Borwein products."""
     distance, curvature = splat(0), splat(0)
-    for m in range(plan.rows):
+    for m in range(work.rows):
         theta, gradient, trial = state.theta[m], state.gradient[m], state.trial[m]
         new_gradient = where(work.bounds[m] > 0, slope(work, m), 0)
         distance += (trial - theta) * (trial - theta)
@@ -137,7 +134,7 @@ def _advance(work: Work, plan: Plan, state: _State, accepted: Lanes, kept: Lanes
         state.theta[m] = where(accepted, trial, theta)
         state.gradient[m] = where(accepted, new_gradient, gradient)
         state.best[m] = where(kept, trial, state.best[m])
-    return block_sum(plan, distance), block_sum(plan, curvature)
+    return block_sum(work, distance), block_sum(work, curvature)
 
 
 @inner

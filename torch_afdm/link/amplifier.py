@@ -114,15 +114,21 @@ def bussgang_gain(clean: Tensor, amplified: Tensor) -> Tensor:
     return safe_ratio((clean.conj() * amplified).sum(-1), power(clean).sum(-1), 1.0)
 
 
-def amplify(pa: Amplifier, signal: Tensor, oversampling: int) -> Tensor:
-    """Return the steady-state output ``[..., oversampling * n]`` for periodic blocks."""
-    fine = oversample(signal, oversampling)
-    if oversampling < (least := getattr(pa, "least_oversampling", 1)) and holds_values(signal):
+def warn_if_too_wide(pa: Amplifier, oversampling: int) -> None:
+    """Warn if a signal would reach beyond the band in which the amplifier was measured."""
+    if oversampling < (least := getattr(pa, "least_oversampling", 1)):
         warnings.warn(
             f"at oversampling {oversampling} the signal is wider than the band that the amplifier "
             f"was measured in, and its model is a guess there: use oversampling {least}",
             stacklevel=1,
         )
+
+
+def amplify(pa: Amplifier, signal: Tensor, oversampling: int) -> Tensor:
+    """Return the steady-state output ``[..., oversampling * n]`` for periodic blocks."""
+    fine = oversample(signal, oversampling)
+    if holds_values(signal):
+        warn_if_too_wide(pa, oversampling)
     if memory := getattr(pa, "memory", 0):
         history = torch.cat([fine] * math.ceil(memory / fine.shape[-1]), -1)[..., -memory:]
         output = pa(torch.cat([history, fine], -1))[..., memory:]

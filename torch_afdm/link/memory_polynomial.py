@@ -24,6 +24,10 @@ from torch_afdm.waveform.spectral import power
 
 # A smaller fraction of a sample is the amplifier's own, and stays in the model as its latency.
 _OWN_DELAY = 0.25
+OVERDRIVEN = (
+    "the amplifier is driven beyond the amplitudes that it was fitted on, and is taken to "
+    "saturate there; raise the back-off to stay within them"
+)
 _MEASURED = ("delay", "latency", "bandwidth")
 
 
@@ -143,11 +147,7 @@ class MemoryPolynomialPA(nn.Module):
         u = s / self.peak.to(s.real)
         amplitude = (power(u) + torch.finfo(s.dtype).tiny ** 0.5).sqrt()
         if holds_values(s) and (amplitude > 1 + 1e-5).any():
-            warnings.warn(
-                "the amplifier is driven beyond the amplitudes that it was fitted on, and is "
-                "taken to saturate there; raise the back-off to stay within them",
-                stacklevel=1,
-            )
+            warnings.warn(OVERDRIVEN, stacklevel=1)
         u, amplitude = u / amplitude.clamp(min=1), amplitude.clamp(max=1)
         coefficients = torch.view_as_complex(self.coefficients.to(s.real))
         output = torch.zeros_like(s)

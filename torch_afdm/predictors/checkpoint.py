@@ -12,6 +12,7 @@ from torch_afdm.checks import check_choice
 from torch_afdm.design.backend import BACKENDS
 from torch_afdm.design.combined import Bounded, unwrapped
 from torch_afdm.design.problem import Problem, check_problem
+from torch_afdm.predictors.any_depth import AnyDepthPredictor
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.predictors.direct import DirectPredictor
 from torch_afdm.predictors.unrolled import UnrolledPredictor
@@ -20,9 +21,13 @@ from torch_afdm.stored import Format
 
 CHECKPOINT = Format("checkpoint", 1, ("architecture", "coverage"))
 # The only classes that a file can make us build.
-ARCHITECTURES = {"unrolled": UnrolledPredictor, "direct": DirectPredictor}
+ARCHITECTURES = {
+    "unrolled": UnrolledPredictor,
+    "any depth": AnyDepthPredictor,
+    "direct": DirectPredictor,
+}
 # In order of preference.
-_SHIPPED = ("unrolled", "oversampled", "distortion")
+_SHIPPED = ("any_depth", "any_depth_oversampled", "any_depth_distortion")
 
 
 def load_predictor(
@@ -31,6 +36,7 @@ def load_predictor(
     backend: str = "auto",
     *,
     model: nn.Module | None = None,
+    steps: int | None = None,
 ) -> nn.Module:
     """Return a trained predictor for a problem, in eval mode.
 
@@ -38,12 +44,15 @@ def load_predictor(
 
     Args:
         problem: What to minimise.
-        checkpoint: A safetensors file; it warns if it was trained for other problems. None picks
-            the shipped one that covers the problem, or says how to train one.
+        checkpoint: A safetensors file, or the name of a shipped one; it warns if that was trained
+            for other problems. None picks the shipped one
+            that covers the problem, or says how to train one.
         backend: ``"auto"``, ``"torch"``, or ``"numba"``, which freezes the weights and raises
             wherever the kernel cannot run.
         model: For the checkpoint of your own architecture, an instance to load it into. A file
             never causes an import. The result is held to the problem's bounds.
+        steps: From 2 to 64: more take longer, and come nearer to the optimum. None takes the
+            checkpoint's usual number, which is 8, or 12 for peaks between the samples.
 
     Example:
         >>> import torch_afdm as ta
@@ -59,6 +68,12 @@ def load_predictor(
     _restore(path, network, weights)
     if gaps := coverage.gaps(wanted):
         warnings.warn(f"{path} was trained for other problems: {'; '.join(gaps)}", stacklevel=2)
+    if model is None and isinstance(network, AnyDepthPredictor):
+        network = network.fixed(steps)
+        network._is_default = checkpoint is None and steps is None
+    elif steps is not None and steps != (own := architecture.get("steps")):
+        depth = f"{own} steps" if own else "its own depth"
+        raise ValueError(f"steps is {steps}, but {path} was trained for {depth} alone")
     if isinstance(network, UnrolledPredictor):
         network.backend = backend
         network.requires_grad_(backend != "numba")
@@ -103,7 +118,9 @@ def bounded(network: nn.Module, problem: Problem) -> nn.Module:
 
 
 def _read(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Any], Coverage]:
-    weights, fields = CHECKPOINT.load(path)
+    shipped = ROOT / "checkpoints" / f"{path}.safetensors"
+    by_name = str(path).isidentifier() and not Path(path).is_file() and shipped.is_file()
+    weights, fields = CHECKPOINT.load(shipped if by_name else path)
     _check_weights(str(path), weights)
     try:
         return weights, dict(fields["architecture"]), Coverage(**fields["coverage"])

@@ -71,7 +71,7 @@ class Coverage:
     @classmethod
     def of(cls, problem: Problem) -> Self:
         """Return the smallest range that holds a problem."""
-        widest = problem._bounds64.amax(-1)
+        widest = problem.engine.bounds().amax(-1)
         kind, ibo_db = _amplifier(problem)
         return cls(
             n=problem.n,

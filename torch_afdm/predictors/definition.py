@@ -11,6 +11,7 @@ import yaml
 from torch import nn
 
 from torch_afdm.design.problem import Problem
+from torch_afdm.predictors.any_depth import AnyDepthPredictor
 from torch_afdm.predictors.checkpoint import bounded
 from torch_afdm.predictors.unrolled import UnrolledPredictor
 from torch_afdm.shipped import find_yaml
@@ -60,7 +61,7 @@ def build_designer(
     arguments = dict(fields.get("init_args") or {})
     if "problem" in inspect.signature(kind).parameters:
         arguments["problem"] = problem
-    if kind is UnrolledPredictor:
+    if kind in (UnrolledPredictor, AnyDepthPredictor):
         arguments.setdefault("seed", seed)
     try:
         inspect.signature(kind).bind(**arguments)

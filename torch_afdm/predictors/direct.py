@@ -35,7 +35,7 @@ class DirectPredictor(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Return rotations ``[..., n]`` in radians, within the bounds, for symbols ``[..., n]``."""
         problem = self.problem
-        problem._check_inputs(x, None)
+        problem.engine.check(x)
         check_finite("symbols", x)
         pre, post = problem.afdm._chirps(x)
         symbols = normalised(pre * x)[0]
@@ -51,7 +51,7 @@ class DirectPredictor(nn.Module):
         ripples = ifft(spectrum.unsqueeze(-2) * run(self.in_frequency, power(spectrum)))
         echoes = symbols.conj().unsqueeze(-2) * fft(post.conj() * torch.cat([peaks, ripples], -2))
         choice = run(self.per_subcarrier, *echoes.real.unbind(-2), *echoes.imag.unbind(-2))
-        return problem._bounds(x) * choice.squeeze(-2).tanh().nan_to_num(0.0)
+        return problem.engine.bounds(x) * choice.squeeze(-2).tanh().nan_to_num(0.0)
 
     def _architecture(self) -> dict[str, Any]:
         return {"width": self.width, "channels": self.channels}

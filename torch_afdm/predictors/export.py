@@ -43,7 +43,7 @@ def export_onnx(predictor: nn.Module, path: str | Path) -> None:
     problem = getattr(predictor, "problem", None)
     if not isinstance(problem, Problem):
         raise TypeError("predictor must have a problem, as those from load_predictor do")
-    if problem._bounds64.ndim > 1 or isinstance(problem.papr_weight, Tensor):
+    if problem.engine.per_block:
         raise ValueError("theta_safe and papr_weight must be the same for all blocks, to export")
     model = _FromIQ(copy.deepcopy(predictor)).float().cpu().eval().requires_grad_(False)
     iq = torch.randn(32, problem.n, 2, generator=stream("export")) / 2**0.5

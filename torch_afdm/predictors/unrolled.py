@@ -2,25 +2,27 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.compiler import is_compiling
 
 from torch_afdm.checks import (
-    check_choice,
     check_finite,
     check_integer,
     holds_values,
     is_transformed,
 )
-from torch_afdm.design.backend import BACKENDS, KERNEL_TERMS, uses_kernel
+from torch_afdm.design.backend import CompiledDesigner
 from torch_afdm.design.objective import REFERENCE_FLOOR, Objective
-from torch_afdm.design.problem import Problem, check_problem
+from torch_afdm.design.problem import Problem
+
+USUAL_TERMS = ("papr", "sidelobes")
 
 
-class UnrolledPredictor(nn.Module):
+class UnrolledPredictor(CompiledDesigner):
     """A fixed number of projected gradient steps with momentum, steered by a small network.
 
     The network reads the problem's settings and the block's reference values. For each step it
@@ -32,24 +34,25 @@ class UnrolledPredictor(nn.Module):
         problem: What to minimise.
         steps: Gradient steps.
         width: Hidden units of the network.
-        terms: Names of the terms that the network steers. Any other term keeps a gain of 1.
+        terms: Names of the terms that the network steers. One of ``extra_terms`` takes the
+            sidelobes' gain, and any other keeps a gain of 1.
         backend: As for :class:`NMLSSPG`, but Numba runs only when no gradient is wanted.
         seed: Of the untrained weights. The global generator plays no part in them.
     """
+
+    _is_default = False  # whether load_predictor chose its checkpoint and its steps
 
     def __init__(
         self,
         problem: Problem,
         steps: int = 8,
         width: int = 32,
-        terms: Sequence[str] = KERNEL_TERMS,
+        terms: Sequence[str] = USUAL_TERMS,
         backend: str = "auto",
         *,
         seed: int = 0,
     ) -> None:
-        super().__init__()
-        self.problem = check_problem(problem)
-        self.backend = check_choice("backend", backend, BACKENDS)
+        super().__init__(problem, backend)
         self.terms = tuple(terms)
         check_integer("steps", steps, 1, 1000)
         check_integer("width", width, 1, 4096)
@@ -59,11 +62,7 @@ class UnrolledPredictor(nn.Module):
             0.5 * torch.randn(width, 7 + 2 * len(terms), generator=generator)
         )
         output = torch.zeros(steps, 3 + len(terms), width + 1)
-        progress = torch.linspace(0, 1, steps)
-        output[:, 0, -1] = -1.5 * progress
-        output[:, 1, -1] = math.log(0.5)
-        output[:, 2, -1] = 2 * progress
-        output[:, 3:, -1] = 1.0
+        output[..., -1] = first_biases(steps, len(terms))
         self.output = nn.Parameter(output)
 
     def forward(self, x: Tensor, theta0: Tensor | None = None) -> Tensor:
@@ -73,40 +72,60 @@ class UnrolledPredictor(nn.Module):
             x: Symbols, complex ``[..., n]``.
             theta0: Where to start, in radians, ``[..., n]``; zero by default.
         """
-        problem, hidden, output = self.problem, self.hidden, self.output
-        theta0 = problem._check_inputs(x, theta0)
-        obstacle = self._obstacle(x, theta0, hidden, output)
-        if uses_kernel(self.backend, x, obstacle):
-            return problem._kernels.predict(x, theta0, hidden, output)
+        engine = self.engine
+        theta0 = engine.check(x, theta0)
+        if kernels := self._kernels(x, theta0):
+            return kernels.predict(x, theta0, self._weights(), self.terms, self._steering, False)
         check_finite("symbols", x)
         warm = theta0 is not None
         start = torch.zeros_like(x.real) if theta0 is None else theta0
         if not holds_values(x):  # Chunks would tie a traced graph to one batch size.
-            return self._unroll(problem._objective(x), problem._bounds(x), start, warm)
-        parts = [self._unroll(*chunk, warm) for chunk in problem._chunks(x, start)]
+            return self._unroll(engine.objective(x), engine.bounds(x), start, warm)
+        parts = [self._unroll(*chunk, warm) for chunk in engine.chunks(x, start)]
         return torch.cat(parts).reshape(x.shape)
+
+    def modulated(self, x: Tensor) -> Tensor | None:
+        self.engine.check(x)
+        kernels = self._kernels(x, None) if type(self) is UnrolledPredictor else None
+        return kernels and kernels.predict(
+            x, None, self._weights(), self.terms, self._steering, True
+        )
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._architecture().items())
 
+    def _weights(self) -> tuple[Tensor, Tensor]:
+        """Return the hidden layer's, and each step's."""
+        own: Any = self._parameters  # Faster than attributes, which a parametrization needs.
+        return (own["hidden"], own["output"]) if len(own) == 2 else (self.hidden, self.output)
+
     def _architecture(self) -> dict[str, Any]:
         return {"steps": len(self.output), "width": len(self.hidden), "terms": list(self.terms)}
 
-    def _is_compiled(self, x: Tensor) -> bool:
-        return uses_kernel(self.backend, x, self._obstacle(x, self.hidden, self.output))
-
-    def _obstacle(self, *sources: Tensor | None) -> str | None:
-        if torch.compiler.is_compiling() or is_transformed():
+    def _obstacle(self, x: Tensor, theta0: Tensor | None) -> str | None:
+        if is_compiling() or is_transformed():
             return "torch.compile or torch.func is tracing the call"
-        if torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in sources):
-            return "a gradient is wanted (call it under torch.no_grad())"
-        if self.terms != KERNEL_TERMS:
-            return f"the kernel steers {KERNEL_TERMS}, but this predictor steers {self.terms}"
-        return self.problem._obstacle
+        if torch.is_grad_enabled():
+            for source in (x, theta0, *self._weights()):
+                if source is not None and source.requires_grad:
+                    return "a gradient is wanted (call it under torch.no_grad())"
+        return None
+
+    def _steering(self) -> tuple[list[float], int]:
+        """Return the features of the problem's settings, and whose gain an unknown term takes.
+
+        The learned gains are far from 1, so an extra term would count for little without one.
+        """
+        problem = self.problem
+        aperiodic, rate = float(problem.acf == "aperiodic"), math.log(problem.oversampling)
+        settings = [1.0, math.log(problem.n / 64) / 2, aperiodic, rate, math.log(problem.mu / 20)]
+        lends = problem.extra_terms and "sidelobes" in self.terms
+        return settings, self.terms.index("sidelobes") if lends else -1
 
     def _unroll(self, objective: Objective, bounds: Tensor, theta: Tensor, warm: bool) -> Tensor:
         n, low = theta.shape[-1], -bounds
         theta, velocity = theta.clamp(low, bounds), torch.zeros_like(theta)
+        tame = self._tamer()
         for controls in self._controls(objective, bounds, warm).unbind(-2):
             size, momentum, sharpness, gains = controls.split([1, 1, 1, len(objective.terms)], -1)
             # In units of the bounds, and times n, the gradient has one scale for all problems.
@@ -114,33 +133,33 @@ class UnrolledPredictor(nn.Module):
             gradient = objective.steered_gradient(theta, gains, sharpness) * (n * bounds)
             size = size * (1 + gradient.square().mean(-1, keepdim=True)).rsqrt()
             velocity = momentum * velocity - size * gradient
-            theta = (theta + bounds * velocity).clamp(low, bounds)
+            theta = tame((theta + bounds * velocity).clamp(low, bounds))
         return theta.nan_to_num(0.0)
+
+    def _tamer(self) -> Callable[[Tensor], Tensor]:
+        """Return what each step's theta passes through, in one call."""
+        return lambda theta: theta
 
     def _controls(self, objective: Objective, bounds: Tensor, warm: bool) -> Tensor:
         """Return size, momentum, sharpness and the terms' gains: ``[..., steps, 3 + terms]``."""
         features = self._features(objective, bounds, warm)
         with _full_precision(features.device):
-            state = nn.functional.softsign(features @ self.hidden.to(features).T)
+            hidden, output = self._weights()
+            state = nn.functional.softsign(features @ hidden.to(features).T)
             state = nn.functional.pad(state, (0, 1), value=1.0)
-            logs = state @ self.output.to(features).flatten(0, 1).T
-        rows = logs.clamp(-8, 8).exp().unflatten(-1, self.output.shape[:2]).unbind(-1)
+            logs = state @ output.to(features).flatten(0, 1).T
+        rows = logs.clamp(-8, 8).exp().unflatten(-1, output.shape[:2]).unbind(-1)
         steered = dict(zip(self.terms, rows[3:], strict=True))
-        gains = [steered.get(term.name, torch.ones_like(rows[0])) for term in objective.terms]
+        lender = self._steering()[1]
+        other = rows[3 + lender] if lender >= 0 else torch.ones_like(rows[0])
+        gains = [steered.get(term.name, other) for term in objective.terms]
         return torch.stack([*rows[:3], *gains], -1)
 
     def _features(self, objective: Objective, bounds: Tensor, warm: bool) -> Tensor:
         """Return the network's inputs, ``[..., 7 + 2 terms]``, in the kernel's order."""
-        problem, names = self.problem, [term.name for term in objective.terms]
+        names = [term.name for term in objective.terms]
         zero = torch.zeros_like(objective.references[..., 0])
-        settings = [
-            1.0,
-            math.log(problem.n / 64) / 2,
-            float(problem.acf == "aperiodic"),
-            math.log(problem.oversampling),
-            math.log(problem.mu / 20),
-            float(warm),
-        ]
+        settings = [*self._steering()[0], float(warm)]
         widest = (bounds.amax(-1).clamp(min=1e-3) * (8 / math.pi)).log()
         levels = objective.weights * objective.references.clamp(min=REFERENCE_FLOOR).log()
         per_term = [
@@ -149,6 +168,12 @@ class UnrolledPredictor(nn.Module):
             for name in self.terms
         ]
         return torch.stack([*(zero + value for value in settings), zero + widest, *per_term], -1)
+
+
+def first_biases(steps: int, terms: int) -> Tensor:
+    """Return the logarithms of the untrained controls: steps shrink as the peak sharpens."""
+    progress, ones = torch.linspace(0, 1, steps), torch.ones(steps)
+    return torch.stack([-1.5 * progress, math.log(0.5) * ones, 2 * progress, *[ones] * terms], -1)
 
 
 def _full_precision(device: torch.device) -> contextlib.AbstractContextManager:

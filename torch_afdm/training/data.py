@@ -16,7 +16,7 @@ from torch_afdm.link.amplifier import Amplifier, RappPA
 from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.seeds import stream
-from torch_afdm.training.problems import Dice, draw_problem
+from torch_afdm.training.problems import Dice, draw_problem, make_irregular
 from torch_afdm.training.targets import Targets, solver_targets
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation, warn_if_unsafe
@@ -51,6 +51,8 @@ class DesignData(LightningDataModule):
         targets: A file in which to cache solver targets; the range must then be one problem.
         target_blocks: Random blocks in that file.
         seed: Of all the data.
+        irregular_share: Share of the other random batches that get pilots, empty subcarriers or a
+            zone of lags.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class DesignData(LightningDataModule):
         targets: str | None = None,
         target_blocks: int = 65536,
         seed: int = 0,
+        irregular_share: float = 0.0,
     ) -> None:
         super().__init__()
         self.coverage = coverage
@@ -74,6 +77,7 @@ class DesignData(LightningDataModule):
             raise ValueError("constellations is empty")
         self.batch_symbols = check_integer("batch_symbols", batch_symbols, 1)
         self.paper_share = check_number("paper_share", paper_share, 0, 1)
+        self.irregular_share = check_number("irregular_share", irregular_share, 0, 1)
         self.validation_batches = check_integer("validation_batches", validation_batches, 1)
         self.teacher_iterations = check_integer("teacher_iterations", teacher_iterations, 1)
         self.targets, self.seed = targets, check_integer("seed", seed, 0)
@@ -107,7 +111,7 @@ class DesignData(LightningDataModule):
 
     def stream(self, purpose: str, step: int, rank: int) -> torch.Generator:
         """Return the generator for a purpose at a step, in one process."""
-        run = [self.run_seed] if self.run_seed and purpose != "validation" else []
+        run = [self.run_seed] if self.run_seed and not purpose.startswith("validation") else []
         return stream(purpose, self.seed, step, rank, *run)
 
     def batch(self, purpose: str, step: int, rank: int = 0) -> Batch:
@@ -122,6 +126,12 @@ class DesignData(LightningDataModule):
         pool = taught.symbols if taught else self._pools.get(purpose)
         if pool is None:
             symbols = constellation.sample(blocks, n, generator=generator)
+            if (
+                not dice.usual
+                and torch.rand((), generator=self.stream(f"{purpose} frame", step, rank))
+                < self.irregular_share
+            ):
+                problem, symbols = make_irregular(problem, symbols, self.coverage.lag_weights, dice)
             return Batch(problem, constellation, symbols, None, generator)
         rows = torch.randint(len(pool), (blocks,), generator=generator)
         return Batch(problem, constellation, pool[rows], taught and taught.theta[rows], generator)

@@ -1,4 +1,4 @@
-"""The three losses, and their schedule."""
+"""The losses, and their schedule."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from torch_afdm.training.data import Batch
 
 # Added to each cross-entropy, in nats, so that a batch without errors weighs little.
 _ENTROPY_FLOOR = 1e-3
+_OBJECTIVE_FLOOR = 0.02
 
 
 @dataclass
@@ -28,18 +29,20 @@ class Stage:
         imitation: Weight of the squared distance to the solver's theta, in units of the bounds.
         bits: Weight of the bit cross-entropy through the link, as a log ratio to conventional.
             Where the range has a distortion term, distortion_weight multiplies it.
+        log_objective: Weight of the objective's logarithm, with which easy problems count too.
     """
 
     share: float = 1.0
     objective: float = 0.0
     imitation: float = 0.0
     bits: float = 0.0
+    log_objective: float = 0.0
 
     def __post_init__(self) -> None:
         check_positive("share", self.share)
-        names = ("objective", "imitation", "bits")
+        names = ("objective", "imitation", "bits", "log_objective")
         if not sum(check_number(name, getattr(self, name), 0) for name in names):
-            raise ValueError("a stage needs a weight for objective, imitation or bits")
+            raise ValueError("a stage needs a weight for one of its losses")
 
 
 def stage_at(stages: Sequence[Stage], progress: float) -> Stage:
@@ -48,9 +51,18 @@ def stage_at(stages: Sequence[Stage], progress: float) -> Stage:
     return stages[sum(end <= progress * ends[-1] for end in ends[:-1])]
 
 
+def log_loss(objective: Tensor) -> Tensor:
+    """Return the mean logarithm of each block's objective, which stays tame near zero."""
+    return (objective + _OBJECTIVE_FLOOR).log().mean()
+
+
 def imitation_loss(batch: Batch, theta: Tensor, targets: Tensor) -> Tensor:
     """Return the mean squared distance to the targets, in units of each block's bound."""
-    return ((theta - targets) / batch.problem._bounds(theta).amax(-1, keepdim=True)).square().mean()
+    return (
+        ((theta - targets) / batch.problem.engine.bounds(theta).amax(-1, keepdim=True))
+        .square()
+        .mean()
+    )
 
 
 def bits_loss(batch: Batch, theta: Tensor, pa: Amplifier, snr_db: float) -> Tensor:

@@ -12,10 +12,11 @@ from torch import Tensor, nn
 from torch_afdm.checks import check_integer, check_number, check_positive
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
+from torch_afdm.predictors.any_depth import STEPS, AnyDepthPredictor
 from torch_afdm.predictors.checkpoint import load_predictor
 from torch_afdm.predictors.definition import build_designer
 from torch_afdm.training.data import Batch, DesignData
-from torch_afdm.training.losses import Stage, bits_loss, imitation_loss, stage_at
+from torch_afdm.training.losses import Stage, bits_loss, imitation_loss, log_loss, stage_at
 from torch_afdm.training.pictures import ccdf_picture, constellation_picture
 from torch_afdm.training.problems import Dice
 from torch_afdm.training.targets import solver_targets
@@ -88,10 +89,12 @@ class DesignerTraining(LightningModule):
         start = []
         if float(torch.rand((), generator=batch.generator)) < self.warm_share:
             start.append(NMLSSPG(problem, dice.choice(range(1, self.warm_iterations + 1)))(x))
-        theta = self._designer_for(problem)(x, *start)
+        theta = self._designer_for(problem, dice)(x, *start)
         losses = {}
         if stage.objective:
             losses["objective"] = problem(x, theta).mean()
+        if stage.log_objective:
+            losses["log_objective"] = log_loss(problem(x, theta))
         if stage.imitation:
             losses["imitation"] = imitation_loss(batch, theta, self._targets(batch))
         if stage.bits:
@@ -135,10 +138,13 @@ class DesignerTraining(LightningModule):
             return batch._replace(symbols=batch.symbols.to(torch.complex128))
         return batch
 
-    def _designer_for(self, problem: Problem) -> nn.Module:
+    def _designer_for(self, problem: Problem, dice: Dice | None = None) -> nn.Module:
+        """Set the designer to a problem. With dice, one for any depth gets a random one."""
         for module in list(self.designer.modules()):
             if isinstance(getattr(module, "problem", None), Problem):
                 module.problem = problem
+            if isinstance(module, AnyDepthPredictor):
+                module.steps = dice.steps(STEPS, module.usual_steps) if dice else module.usual_steps
         return self.designer
 
     def _targets(self, batch: Batch) -> Tensor:

@@ -48,6 +48,13 @@ class Dice:
             ends = paper, paper
         return ends[0] * self.linear([0, math.log(ends[1] / ends[0])], *shape).exp()
 
+    def steps(self, ends: Sequence[int], usual: int) -> int:
+        """Return a depth between two ends; half the time it is one that users favour."""
+        favoured = min(usual * self.choice([1, 1, 2, 4]), ends[1])
+        unit = float(torch.rand((), generator=self.generator))
+        spread = int(ends[0] * ((ends[1] + 1) / ends[0]) ** unit)
+        return self.choice([favoured, spread])
+
     def subcarriers(self, ends: Sequence[int]) -> int:
         """Return one of the ends, or a power of two between them."""
         powers = (2**k for k in range(1, 17) if ends[0] < 2**k < ends[1])
@@ -77,6 +84,27 @@ def draw_problem(
         pa=amplifier(float(dice.linear(span("ibo_db")))) if amplified else None,
         distortion_weight=float(dice.linear(span("distortion_weight"))),
     )
+
+
+def make_irregular(
+    problem: Problem, symbols: Tensor, lags: bool, dice: Dice
+) -> tuple[Problem, Tensor]:
+    """Give a batch pilots, empty subcarriers, a zone if ``lags`` may be weighed, or several."""
+    n, m = problem.n, torch.arange(problem.n)
+    kinds = dice.choice(["p", "e", "pe", *(["z", "z", "pez"] if lags else [])])
+    if "p" in kinds and n > 4:
+        spacing = dice.choice([4, 6, 8, 12, 16])
+        free = (m - dice.choice(range(spacing))) % spacing > 0
+        problem = problem.replace(theta_safe=free * torch.as_tensor(problem.theta_safe))
+    if "e" in kinds:
+        count = int(n * dice.linear([0.05, 0.4]))
+        used = (m - dice.choice([-count // 2, (n - count) // 2])) % n >= count
+        symbols = symbols * used
+    if "z" in kinds:
+        reach = int(dice.logarithmic([min(4, n), max(n / 2, min(4, n))]))
+        first = dice.choice([1, 1, 1 + dice.choice(range(max(1, n // 4)))])
+        problem = problem.replace(lag_weights=((m >= first) & (m < first + reach))[1:].double())
+    return problem, symbols
 
 
 def _lag_weights(n: int, dice: Dice) -> Tensor:

@@ -49,7 +49,7 @@ def solver_targets(
         return Targets(symbols, theta)
     stored, fields = TARGETS.load(cache)
     if "objective" not in stored:  # Version 1 knew a problem by its settings alone.
-        if type(problem)._terms is Problem._terms:
+        if not (problem.engine.overridden or problem.extra_terms):
             del tensors["objective"]
         else:
             warnings.warn(

@@ -1,0 +1,4 @@
+class_path: torch_afdm.predictors.any_depth.AnyDepthPredictor
+init_args:
+  steps: 8
+  width: 32

@@ -1,0 +1,127 @@
+"""All that designers, training and export know of a problem, beside its public settings."""
+
+import functools
+import importlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_afdm.checks import check_blocks, check_fits, check_phases
+from torch_afdm.design.objective import Objective
+from torch_afdm.design.terms import Term
+from torch_afdm.kernels.radices import radices
+from torch_afdm.waveform.afdm import AFDM
+
+Terms = list[tuple[Tensor, Term]]
+# Samples that a designer takes at once: on a CPU they stay in the cache, elsewhere in memory.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**17, 2**24
+
+
+class Engine:
+    """A problem as its designers see it: bounds, weighted terms, and the ways to evaluate them.
+
+    Args:
+        afdm: The modulator.
+        bounds: Float64 ``[..., n]``.
+        terms: Returns the terms that have a weight, each with that weight: a scalar or ``[...]``.
+        oversampling: The highest rate at which the terms work, to size the chunks.
+        batch: The shape of the weights that are set per block.
+        overridden: Whether a subclass chooses the terms, which may then change between calls.
+    """
+
+    def __init__(
+        self,
+        afdm: AFDM,
+        bounds: Tensor,
+        terms: Callable[[], Terms],
+        oversampling: int,
+        batch: tuple[int, ...],
+        overridden: bool,
+    ) -> None:
+        self.afdm, self.n, self.terms, self.overridden = afdm, afdm.n, terms, overridden
+        self.per_block = bounds.ndim > 1 or bool(batch)
+        self._oversampling, self._batch, self._bounds64 = oversampling, batch, bounds
+        # Rounded down, so that a float32 theta at its bound never exceeds theta_safe.
+        nearest = bounds.float()
+        self._bounds32 = torch.where(nearest > bounds, nearest.nextafter(0 * nearest), nearest)
+        self._compiled: Any = None  # the kernels, or why there are none
+        self._made_for: Any = None  # the terms' settings, if they can change
+
+    def check(self, x: Tensor, theta0: Tensor | None = None) -> Tensor | None:
+        """Check a designer's arguments, but for the values of x. Return ``theta0`` shaped as x."""
+        if not (
+            isinstance(x, Tensor)
+            and x.dtype is torch.complex64
+            and x.ndim
+            and x.shape[-1] == self.n
+        ):
+            check_blocks("symbols", x, self.n)
+        if self.per_block:
+            check_fits("theta_safe", self._bounds64.shape, "the symbols", x.shape)
+            check_fits("papr_weight", self._batch, "the batch", x.shape[:-1])
+        if theta0 is None:
+            return None
+        check_phases("theta0", theta0, self.n)
+        check_fits("theta0", theta0.shape, "the symbols", x.shape)
+        return theta0.to(x.real.dtype).expand(x.shape)
+
+    def bounds(self, like: Tensor | None = None) -> Tensor:
+        """Return the bounds ``[..., n]``, in the precision and on the device of ``like``."""
+        if like is None:
+            return self._bounds64
+        double = like.dtype in (torch.float64, torch.complex128)
+        return (self._bounds64 if double else self._bounds32).to(like.device)
+
+    def objective(self, x: Tensor) -> Objective:
+        """Return the objective of the symbols ``[..., n]``, in torch."""
+        return Objective.of(self.afdm, x, self.terms())
+
+    def chunks(self, x: Tensor, theta: Tensor) -> Iterator[tuple[Objective, Tensor, Tensor]]:
+        """Yield the objective, the bounds and ``theta`` in chunks of ``[blocks, n]``."""
+        n, batch = self.n, x.shape[:-1]
+        bounds = self.bounds(x).expand(x.shape).reshape(-1, n)
+        terms = [(weight.expand(batch).reshape(-1), term) for weight, term in self.terms()]
+        x, theta = x.reshape(-1, n), theta.reshape(-1, n)
+        size = max(1, (_CPU_CHUNK if x.is_cpu else _ACCELERATOR_CHUNK) // (n * self._oversampling))
+        for start in range(0, max(len(x), 1), size):
+            rows = slice(start, start + size)
+            weighted = [(weight[rows], term) for weight, term in terms]
+            yield Objective.of(self.afdm, x[rows], weighted), bounds[rows], theta[rows]
+
+    def kernels(self, x: Tensor) -> Any:
+        """Return the ``compiled.Kernels`` for these symbols, or in words why there are none."""
+        if x.dtype is not torch.complex64:
+            return f"the symbols are {x.dtype}, not complex64"
+        if not x.is_cpu:
+            return f"the symbols are on {x.device}, not on the CPU"
+        if self._compiled is None or self._made_for is not None:
+            terms = self.terms()
+            settings = [(weight.tolist(), term.kernel()) for weight, term in terms]
+            if settings != self._made_for:
+                self._compiled = self._compile(terms)
+            changeable = self.overridden or any(k and k.changeable for _, k in settings)
+            self._made_for = settings if changeable else None
+        return self._compiled
+
+    def _compile(self, terms: Terms) -> Any:
+        if radices(self.n) is None:
+            return f"n={self.n} has a prime factor above 13"
+        rates = {1}
+        for _, term in terms:
+            if (kernel := term.kernel()) is None:
+                return f"the {term.name} term has no kernel for its settings"
+            rates.add(kernel.oversampling)
+        if len(rates) > 2:
+            return "the terms differ in their oversampling"
+        if _is_disabled():
+            return "NUMBA_DISABLE_JIT is set"
+        # Numba is slow to import, so this is the first that is seen of it.
+        compiled = importlib.import_module("torch_afdm.design.compiled")
+        return compiled.Kernels(self.afdm, self._bounds32, terms)
+
+
+@functools.cache
+def _is_disabled() -> bool:
+    return bool(importlib.import_module("numba").config.DISABLE_JIT)

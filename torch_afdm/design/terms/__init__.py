@@ -1,0 +1,11 @@
+"""The terms of the objective. Each is a value and a gradient on blocks of unit mean power.
+
+Gradients follow PyTorch's convention for complex inputs: ``dT/dRe(s) + j dT/dIm(s)``.
+"""
+
+from torch_afdm.design.terms.base import Origin, Term, TermKernel
+from torch_afdm.design.terms.distortion import Distortion
+from torch_afdm.design.terms.papr import SmoothPAPR
+from torch_afdm.design.terms.sidelobes import Sidelobes
+
+__all__ = ["Distortion", "Origin", "Sidelobes", "SmoothPAPR", "Term", "TermKernel"]

@@ -1,0 +1,1 @@
+"""The compiled terms. Each file has ``prepare``, which says what it needs, and ``evaluate``."""

@@ -1,0 +1,72 @@
+"""The distortion of a memory polynomial: a branch for each power of the amplitude."""
+
+import numpy as np
+
+from torch_afdm.kernels.elementary import power
+from torch_afdm.kernels.jit import linked
+from torch_afdm.kernels.lanes import (
+    after,
+    any_lane,
+    conj,
+    imag,
+    minimum,
+    pair,
+    real,
+    sqrt,
+    where,
+)
+from torch_afdm.kernels.plan import Needs, Shape, clockwise
+from torch_afdm.kernels.terms.distortion import SPECTRA, band_tables, gather, judge, scatter
+from torch_afdm.kernels.work import REFERENCE, deposit, slot_at, work_at
+
+_TINY = 1e-19
+
+
+def prepare(
+    shape: Shape, oversampling: int, coefficients: bytes, order: int, peak: float, latency: float
+) -> Needs:
+    """The coefficients are complex128 ``[order, taps]``. The filters take the latency out too."""
+    taps = np.frombuffer(coefficients, complex).reshape(order, -1)
+    delays = (np.arange(taps.shape[1]) - latency) / oversampling
+    responses = taps @ clockwise(np.outer(delays, shape.frequencies)) / peak
+    table = band_tables(shape, oversampling, responses)
+    return Needs(evaluate, oversampling, True, SPECTRA + 3 + oversampling, [order, 1 / peak], table)
+
+
+@linked
+def evaluate(address: int, own: int, mode: int) -> None:
+    work, slot = work_at(address), slot_at(own)
+    rows, order, drive = work.rows, int(slot.numbers[0]), work.rms[0] * slot.numbers[1]
+    samples = after(slot.scratch, SPECTRA * rows)
+    running, derived = after(samples, rows), after(samples, 2 * rows)
+    # Each sample's amplitude over the peak, limited to 1; and the factor that limits it.
+    limits = after(samples, 3 * rows)
+    for part in range(slot.oversampling):
+        signal, limit = after(work.signal, part * rows), after(limits, part * rows)
+        for k in range(rows):
+            amplitude = sqrt(power(signal[k] * drive) + _TINY)
+            limit[k] = pair(minimum(amplitude, 1), minimum(1 / amplitude, 1))
+            running[k] = signal[k] * imag(limit[k])
+            if any_lane(amplitude > 1 + 1e-5):
+                slot.doubt[0] = 1
+        for branch in range(order):
+            for k in range(rows):
+                samples[k], running[k] = running[k], running[k] * real(limit[k])
+            gather(work, slot, samples, part * order + branch)
+    judge(work, slot, mode)
+    for part in range(slot.oversampling * (mode != REFERENCE)):
+        signal, limit = after(work.signal, part * rows), after(limits, part * rows)
+        # By Horner's rule, the branches' gradients as a polynomial in the amplitude, and its slope.
+        for k in range(rows):
+            running[k] = derived[k] = pair(0, 0)
+        for branch in range(order - 1, -1, -1):
+            scatter(work, slot, samples, part * order + branch)
+            for k in range(rows):
+                derived[k] = derived[k] * real(limit[k]) + running[k]
+                running[k] = running[k] * real(limit[k]) + samples[k]
+        for k in range(rows):
+            s, amplitude, factor = signal[k], real(limit[k]), imag(limit[k])
+            direct = running[k] * factor
+            within, beyond = real(conj(derived[k]) * s) * amplitude, 0 - real(conj(direct) * s)
+            radial = where(factor < 1, beyond, within) / (power(s) + _TINY)
+            deposit(work.time_slope, part * rows + k, direct + s * radial, slot.adds_in_time)

@@ -1,0 +1,41 @@
+"""The smoothed PAPR."""
+
+from torch_afdm.kernels.elementary import exp, log, power
+from torch_afdm.kernels.jit import linked
+from torch_afdm.kernels.lanes import as_real, maximum, splat
+from torch_afdm.kernels.plan import Needs, Shape
+from torch_afdm.kernels.work import (
+    REFERENCE,
+    STEERED,
+    block_max,
+    block_sum,
+    deposit,
+    slot_at,
+    work_at,
+)
+
+
+def prepare(shape: Shape, oversampling: int, mu: float) -> Needs:
+    """The scratch rows hold each sample's power, and then its weight."""
+    return Needs(evaluate, oversampling, False, (oversampling + 1) // 2, [mu])
+
+
+@linked
+def evaluate(address: int, own: int, mode: int) -> None:
+    work, slot = work_at(address), slot_at(own)
+    count, signal, levels = slot.oversampling * work.rows, work.signal, as_real(slot.scratch)
+    sharpness = work.sharpness[0] if mode == STEERED else splat(slot.numbers[0])
+    highest, total = splat(0), splat(0)
+    for k in range(count):
+        levels[k] = power(signal[k])
+        highest = maximum(levels[k], highest)
+    highest = block_max(work, highest)
+    for k in range(count):
+        levels[k] = exp((levels[k] - highest) * sharpness)
+        total += levels[k]
+    total = block_sum(work, total)
+    slot.value[0] = highest + log(total) / sharpness
+    if mode != REFERENCE:
+        scale = 2 * slot.scale[0] / total
+        for k in range(count):
+            deposit(work.time_slope, k, signal[k] * (levels[k] * scale), slot.adds_in_time)

@@ -1,0 +1,137 @@
+"""What every kernel sees of the work space, and the steps that depend on its layout.
+
+There are two layouts. In a batch each lane holds one block, which takes n rows. A lone block
+would leave fifteen lanes idle, so it is *spread* over all of them, and takes n / 16 rows.
+"""
+
+from typing import NamedTuple
+
+from torch_afdm.kernels.jit import inlined
+from torch_afdm.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Rows,
+    maximum,
+    read,
+    splat,
+    swap_1,
+    swap_2,
+    swap_4,
+    swap_8,
+)
+from torch_afdm.kernels.structs import (
+    Complexes,
+    ComplexRows,
+    Floats,
+    Int,
+    Ints,
+    RealRows,
+    address_of,
+    call,
+    pointer_to,
+)
+
+# What a term is asked for: its value at theta = 0; or its value, and its scaled gradient at the
+# problem's own sharpness or at that in the work space.
+REFERENCE, GRADIENT, STEERED = range(3)
+
+
+class Work(NamedTuple):
+    """The state of one group of blocks. Sizes in brackets are in units of ``rows``."""
+
+    n: Int
+    rows: Int  # that one block takes
+    spread: Int
+    oversampling: Int
+    in_time: Int  # whether a term writes to time_slope
+    in_frequency: Int  # and to spectrum_slope
+    term_count: Int
+    terms: Ints  # the address of each Slot
+    transform: Int  # the address of the FFT
+    pass_count: Int
+    passes: Ints  # each one's radix, gap, and the address of its twiddles
+    weave: Complexes  # the twiddles between the rows' transform and the lanes'
+    stages: Complexes  # the signs and then the twiddles of the lanes' transform
+    places: Ints  # where each subcarrier lies
+    pre_chirp: Complexes
+    post_chirp: Complexes  # with the inverse DFT's 1 / sqrt(n)
+    delays: Complexes  # [oversampling]: spectra of the fractional shifts, over n
+    symbols: ComplexRows  # [1]: pre-chirped, at unit mean power
+    rotated: ComplexRows  # [1]: the same, rotated by theta
+    signal: ComplexRows  # [oversampling]: the samples, then each set between them
+    spectrum: ComplexRows  # [1]: of the samples, unnormalised
+    # The gradients for those two. With one writer, each lies in the place of what it is for.
+    time_slope: ComplexRows
+    spectrum_slope: ComplexRows
+    bounds: RealRows  # [1]
+    rms: RealRows  # one row: the amplitude that the blocks really have
+    sharpness: RealRows  # one row
+    weights: RealRows  # these four have one row for each term
+    references: RealRows
+    values: RealRows
+    scales: RealRows  # of the gradients
+    spare: RealRows  # for the solver or the predictor
+
+
+class Slot(NamedTuple):
+    """A term's own part of the work space."""
+
+    evaluate: Int  # the address of its kernel, which takes the work, this slot, and a mode
+    oversampling: Int
+    adds_in_time: Int  # whether an earlier term has written to time_slope
+    adds_in_frequency: Int
+    numbers: Floats
+    table: Complexes
+    scratch: ComplexRows
+    value: RealRows  # one row each
+    scale: RealRows
+    doubt: Ints  # one word: set it to have the term's warning shown
+
+
+work_at, slot_at = pointer_to(Work), pointer_to(Slot)
+
+
+@inlined
+def fft(work: Work, z: Rows) -> None:
+    """Transform one block's rows in place."""
+    call(work.transform, address_of(work), address_of(z), 0)
+
+
+@inlined
+def ifft(work: Work, z: Rows) -> None:
+    """Apply the adjoint of :func:`fft`."""
+    call(work.transform, address_of(work), address_of(z), 1)
+
+
+@inlined
+def at(work: Work, table: Complexes, row: int) -> Lanes:
+    """Return the entries of a table that belong to a row."""
+    return read(table, row * WIDTH) if work.spread else splat(table[row])
+
+
+@inlined
+def deposit(slope: Rows, row: int, gradient: Lanes, adds: int) -> None:
+    """Write a term's gradient, or add it to that of the terms before."""
+    slope[row] = slope[row] + gradient if adds else gradient
+
+
+@inlined
+def block_sum(work: Work, total: Lanes) -> Lanes:
+    """Complete a sum down the rows to one over each block."""
+    if work.spread:
+        total += swap_8(total)
+        total += swap_4(total)
+        total += swap_2(total)
+        total += swap_1(total)
+    return total
+
+
+@inlined
+def block_max(work: Work, highest: Lanes) -> Lanes:
+    """Complete a maximum down the rows to one over each block."""
+    if work.spread:
+        highest = maximum(highest, swap_8(highest))
+        highest = maximum(highest, swap_4(highest))
+        highest = maximum(highest, swap_2(highest))
+        highest = maximum(highest, swap_1(highest))
+    return highest

@@ -1,0 +1,103 @@
+"""One set of weights for any number of unrolled steps."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_afdm.checks import check_integer
+from torch_afdm.design.problem import Problem
+from torch_afdm.predictors.unrolled import USUAL_TERMS, UnrolledPredictor, first_biases
+
+STEPS = (2, 64)
+_PLACES = 6
+# Keeps the generated weights small while Adam moves each of the last layer's by its full rate.
+_DAMPING = 0.05
+
+
+class AnyDepthPredictor(UnrolledPredictor):
+    """An unrolled predictor whose weights for each step come from that step's place.
+
+    It is the form in which such a predictor trains and is stored. :meth:`fixed` gives the plain
+    one, which is what :func:`load_predictor` returns.
+
+    Args:
+        problem: What to minimise.
+        steps: The number of steps unless another is asked for, from 2 to 64.
+        width: As for :class:`UnrolledPredictor`.
+        terms: As for :class:`UnrolledPredictor`.
+        planner_width: Hidden units in each layer of the network that reads a step's place.
+        seed: Of the untrained weights.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        steps: int = 8,
+        width: int = 32,
+        terms: Sequence[str] = USUAL_TERMS,
+        planner_width: int = 48,
+        *,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(problem, check_integer("steps", steps, *STEPS), width, terms, seed=seed)
+        size, generator = check_integer("planner_width", planner_width, 1, 1024), torch.Generator()
+        generator.manual_seed(seed + 1)
+        self.steps = self.usual_steps = steps
+        self.planner = nn.ParameterList(
+            [
+                torch.randn(size, _PLACES, generator=generator),
+                torch.randn(size, size + 1, generator=generator) / math.sqrt(size),
+                torch.zeros(self.output[0].numel(), size + 1),
+            ]
+        )
+        del self.output
+
+    def fixed(self, steps: int | None = None) -> UnrolledPredictor:
+        """Return the plain predictor of so many steps, with weights of its own."""
+        steps = self.usual_steps if steps is None else check_integer("steps", steps, *STEPS)
+        plain = UnrolledPredictor(self.problem, steps, len(self.hidden), self.terms)
+        plain.load_state_dict({"hidden": self.hidden, "output": self._plan(steps)}, strict=False)
+        return plain
+
+    def _weights(self) -> tuple[Tensor, Tensor]:
+        return self.hidden, self._plan(self.steps)
+
+    def _tamer(self) -> Callable[[Tensor], Tensor]:
+        """Let no block's gradient grow on its way back through the steps.
+
+        Over 30 steps and more, a few blocks' would grow a billionfold, and drown all the others.
+        """
+        limits: list[Tensor] = []
+
+        def limit(gradient: Tensor) -> Tensor:
+            norms = gradient.norm(dim=-1, keepdim=True).clamp(min=1e-30)
+            limits[:] = limits or [norms]  # The last step's comes first.
+            return gradient * (limits[0] / norms).clamp(max=1)
+
+        def tame(theta: Tensor) -> Tensor:
+            if theta.requires_grad:
+                theta.register_hook(limit)
+            return theta
+
+        return tame
+
+    def _plan(self, steps: int) -> Tensor:
+        """Return the weights of each step, ``[steps, controls, width + 1]``."""
+        t = torch.arange(steps).to(self.hidden)
+        depth, ones = torch.full_like(t, math.log(steps / 8)), torch.ones_like(t)
+        places = [2 * t / (steps - 1) - 1, 1 / (1 + t), 1 / (steps - t), t.log1p() / 2 - 1]
+        state = torch.stack([*places, depth, ones], -1)
+        *inner, last = self.planner
+        for weights in inner:
+            state = nn.functional.pad(nn.functional.silu(state @ weights.T), (0, 1), value=1.0)
+        width = len(self.hidden)
+        planned = (_DAMPING * state @ last.T).unflatten(-1, (-1, width + 1))
+        biases = first_biases(steps, len(self.terms)).to(planned)
+        return planned + nn.functional.pad(biases.unsqueeze(-1), (width, 0))
+
+    def _architecture(self) -> dict[str, Any]:
+        sizes = {"width": len(self.hidden), "planner_width": len(self.planner[0])}
+        return {"steps": self.usual_steps, "terms": list(self.terms), **sizes}
