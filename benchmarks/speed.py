@@ -151,7 +151,7 @@ def amplifiers() -> Iterator[Row]:
             reached = problem(x, fast(x)).mean()
             yield Row(
                 f"{name}, distortion, {kind}, 4x",
-                ratio(times, "fast", "F") / len(x),
+                ratio(race({"fast": partial(fast, x)}), "fast", "F") / len(x),
                 "F",
                 most,
                 None,
@@ -225,6 +225,30 @@ def backward() -> Iterator[Row]:
     )
 
 
+def peak_bytes(work: Callable[[], object]) -> int:
+    with torch.profiler.profile(profile_memory=True) as profile:
+        work()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    return np.cumsum([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]).max()
+
+
+@torch.no_grad()
+def replay() -> Iterator[Row]:
+    def case(n: int, blocks: int) -> Callable[[], Tensor]:
+        layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM(n))))
+        link = ta.Link(
+            layer, pa=ta.RappPA(), channel=ta.JakesChannel(), receiver=ta.ReplayReceiver()
+        )
+        bits = ta.Constellation().decide(qpsk(blocks, n))
+        return lambda: link(bits, 20.0, torch.Generator().manual_seed(0))
+
+    times = race({64: case(64, 1024), 256: case(256, 120), 2560: case(2560, 24)}, rounds=3)
+    yield Row("link with replay, at 20 dB", ratio(times, 64, "F") / 1024, "F", 15_000)
+    yield Row("  time per block, n = 2560 over n = 256", ratio(times, 2560, 256) * 5, "x", 20)
+    grown = peak_bytes(case(2560, 8)) / peak_bytes(case(256, 8))
+    yield Row("  peak memory per block, n = 2560 over n = 256", grown, "x", 20)
+
+
 @torch.no_grad()
 def equalizer() -> Iterator[Row]:
     from sionna.phy.mimo import lmmse_equalizer
@@ -249,16 +273,10 @@ def equalizer() -> Iterator[Row]:
     yield Row("equalizer, n = 64, speed-up over Sionna", ratio(times, "sionna", 64), "x", least=2)
     yield Row("  time per block, n = 2560 over n = 256", ratio(times, 2560, 256), "x", 20)
 
-    def peak_bytes(n: int) -> int:
-        work = partial(ta.mmse_equalize, *case(n, 1))
-        with torch.profiler.profile(profile_memory=True) as profile:
-            work()
-        events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
-        return np.cumsum([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]).max()
-
+    small, large = (peak_bytes(partial(ta.mmse_equalize, *case(n, 1))) for n in (256, 2560))
     yield Row(
         "  peak memory per block, n = 2560 over n = 256",
-        peak_bytes(2560) / peak_bytes(256),
+        large / small,
         "x",
         20,
     )
@@ -287,7 +305,17 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     parts = {
         part.__name__: part
-        for part in (batches, scaling, sizes, amplifiers, backward, rivals, equalizer, processes)
+        for part in (
+            batches,
+            scaling,
+            sizes,
+            amplifiers,
+            backward,
+            rivals,
+            equalizer,
+            replay,
+            processes,
+        )
     }
     rows = [row for name in sys.argv[1:] or parts for row in parts[name]()]
     print(f"{hardware()}; one thread unless stated\n")

@@ -57,7 +57,7 @@ def _draw_costs(
         places = [(row["microseconds"], row["objective"]) for row in rows]
         axes.plot(*zip(*places, strict=True), ".-", **styles[name])
         for row, place in zip(rows, places, strict=True):
-            if row["depth"] not in (3, 6, 12, 24):  # They would crowd the others.
+            if row["depth"] not in (3, 6, 12, 24, 200):  # They would crowd the others.
                 text = {"textcoords": "offset points", "fontsize": "x-small", **styles[name]}
                 axes.annotate(str(row["depth"]), place, (3, 4), **text)
     for name, score in scores.items():

@@ -42,6 +42,7 @@ class Needs(NamedTuple):
     scratch: int  # complex rows, in units of a block's
     numbers: Sequence[float] = ()
     table: Any = ()  # complex, with n entries for each block's worth of rows
+    helper: Callable[[], int] = int
 
 
 class Space:
@@ -68,6 +69,7 @@ class Space:
         slots = [
             Slot(
                 term.evaluate(),
+                term.helper(),
                 term.oversampling,
                 any(timed[:index]),
                 any(spectral[:index]),

@@ -77,6 +77,7 @@ class Slot(NamedTuple):
     """A term's own part of the work space."""
 
     evaluate: Int  # the address of its kernel, which takes the work, this slot, and a mode
+    helper: Int  # and of another such, if it has one
     oversampling: Int
     adds_in_time: Int  # whether an earlier term has written to time_slope
     adds_in_frequency: Int

@@ -1,48 +1,25 @@
-"""What the kernels of the distortion share, whichever the amplifier.
+"""The error in the signal's own channel, behind any amplifier that has a kernel."""
 
-An amplifier is a sum of branches: a memoryless function of the samples, and then a filter. In the
-band, the filter is a table. The scratch rows begin with the unperturbed spectrum and the output's.
-"""
+import importlib
+from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
+from torch_afdm.kernels.amplifiers.bands import Bands
 from torch_afdm.kernels.elementary import power
-from torch_afdm.kernels.jit import inner
-from torch_afdm.kernels.lanes import Rows, after, conj, pair, splat, where
-from torch_afdm.kernels.plan import Shape, clockwise
-from torch_afdm.kernels.work import REFERENCE, Slot, Work, at, block_sum, deposit, fft, ifft
-
-SPECTRA = 2
+from torch_afdm.kernels.jit import linked
+from torch_afdm.kernels.lanes import after, conj, pair, splat, where
+from torch_afdm.kernels.plan import Needs, Shape
+from torch_afdm.kernels.work import REFERENCE, block_sum, deposit, slot_at, work_at
 
 
-def band_tables(shape: Shape, oversampling: int, responses: NDArray) -> NDArray:
-    """Return what each set of samples adds to the band, ``[oversampling, branches, n]``."""
-    shifts = np.outer(np.arange(oversampling) / oversampling, shape.frequencies)
-    return clockwise(shifts)[:, None] * responses / oversampling
+def prepare(shape: Shape, oversampling: int, amplifier: str, *settings: Any) -> Needs:
+    """The term's own scratch rows keep the unperturbed spectrum."""
+    bands = Bands(shape, oversampling, [0], judge, in_frequency=True)
+    return importlib.import_module(amplifier).prepare(bands, *settings)
 
 
-@inner
-def gather(work: Work, slot: Slot, samples: Rows, part: int) -> None:
-    """Add a set of samples, through that part of the table, to the output. It spoils them."""
-    output = after(slot.scratch, work.rows)
-    fft(work, samples)
-    for m in range(work.rows):
-        deposit(output, m, samples[m] * at(work, slot.table, part * work.rows + m), part)
-
-
-@inner
-def scatter(work: Work, slot: Slot, samples: Rows, part: int) -> None:
-    """Run :func:`gather` backwards, from the gradient that :func:`judge` left."""
-    output = after(slot.scratch, work.rows)
-    for m in range(work.rows):
-        samples[m] = output[m] * conj(at(work, slot.table, part * work.rows + m))
-    ifft(work, samples)
-
-
-@inner
-def judge(work: Work, slot: Slot, mode: int) -> None:
-    """Take the error after the Bussgang gain. The output's gradient replaces the output."""
+@linked
+def judge(address: int, own: int, mode: int) -> None:
+    work, slot = work_at(address), slot_at(own)
     rows, spectrum, mean = work.rows, work.spectrum, 1 / (work.n * work.n)
     origin, output = slot.scratch, after(slot.scratch, rows)
     gain = pair(0, 0)

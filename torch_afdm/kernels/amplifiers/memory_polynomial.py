@@ -1,7 +1,8 @@
-"""The distortion of a memory polynomial: a branch for each power of the amplitude."""
+"""A memory polynomial: a branch for each power of the amplitude."""
 
 import numpy as np
 
+from torch_afdm.kernels.amplifiers.bands import Bands, gather, own_rows, scatter
 from torch_afdm.kernels.elementary import power
 from torch_afdm.kernels.jit import linked
 from torch_afdm.kernels.lanes import (
@@ -15,29 +16,26 @@ from torch_afdm.kernels.lanes import (
     sqrt,
     where,
 )
-from torch_afdm.kernels.plan import Needs, Shape, clockwise
-from torch_afdm.kernels.terms.distortion import SPECTRA, band_tables, gather, judge, scatter
+from torch_afdm.kernels.plan import Needs, clockwise
+from torch_afdm.kernels.structs import call
 from torch_afdm.kernels.work import REFERENCE, deposit, slot_at, work_at
 
 _TINY = 1e-19
 
 
-def prepare(
-    shape: Shape, oversampling: int, coefficients: bytes, order: int, peak: float, latency: float
-) -> Needs:
+def prepare(bands: Bands, coefficients: bytes, order: int, peak: float, latency: float) -> Needs:
     """The coefficients are complex128 ``[order, taps]``. The filters take the latency out too."""
     taps = np.frombuffer(coefficients, complex).reshape(order, -1)
-    delays = (np.arange(taps.shape[1]) - latency) / oversampling
-    responses = taps @ clockwise(np.outer(delays, shape.frequencies)) / peak
-    table = band_tables(shape, oversampling, responses)
-    return Needs(evaluate, oversampling, True, SPECTRA + 3 + oversampling, [order, 1 / peak], table)
+    delays = (np.arange(taps.shape[1]) - latency) / bands.oversampling
+    responses = np.tensordot(taps, clockwise(np.multiply.outer(delays, bands.frequencies)), 1)
+    return bands.needs(evaluate, responses / peak, 3 + bands.oversampling, [order, 1 / peak])
 
 
 @linked
 def evaluate(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
-    rows, order, drive = work.rows, int(slot.numbers[0]), work.rms[0] * slot.numbers[1]
-    samples = after(slot.scratch, SPECTRA * rows)
+    rows, order, drive = work.rows, int(slot.numbers[1]), work.rms[0] * slot.numbers[2]
+    samples = own_rows(work, slot)
     running, derived = after(samples, rows), after(samples, 2 * rows)
     # Each sample's amplitude over the peak, limited to 1; and the factor that limits it.
     limits = after(samples, 3 * rows)
@@ -53,7 +51,7 @@ def evaluate(address: int, own: int, mode: int) -> None:
             for k in range(rows):
                 samples[k], running[k] = running[k], running[k] * real(limit[k])
             gather(work, slot, samples, part * order + branch)
-    judge(work, slot, mode)
+    call(slot.helper, address, own, mode)
     for part in range(slot.oversampling * (mode != REFERENCE)):
         signal, limit = after(work.signal, part * rows), after(limits, part * rows)
         # By Horner's rule, the branches' gradients as a polynomial in the amplitude, and its slope.

@@ -1,0 +1,1 @@
+"""Amplifiers, forwards and backwards, for any term that judges their output."""

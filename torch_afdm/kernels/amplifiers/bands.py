@@ -1,0 +1,70 @@
+"""An amplifier's output, in the channels that a term asks for.
+
+An amplifier is a sum of branches: a memoryless function of the samples, and then a filter, which
+is a table here. The scratch rows begin with a spectrum for the term's own use, and then the
+output's in each channel. The term's ``judge`` replaces the outputs by their gradients.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_afdm.kernels.jit import inlined, inner
+from torch_afdm.kernels.lanes import Rows, after, conj
+from torch_afdm.kernels.plan import Needs, Shape, clockwise
+from torch_afdm.kernels.work import Slot, Work, at, deposit, fft, ifft
+
+
+class Bands(NamedTuple):
+    """What a term asks of an amplifier."""
+
+    shape: Shape
+    oversampling: int
+    channels: Sequence[int]  # 0 is the signal's own, and 1 the next above
+    judge: Callable[[], int]  # from ``jit.linked``
+    in_frequency: bool  # whether the judge reads and pulls on the input's spectrum
+
+    @property
+    def frequencies(self) -> NDArray:
+        """In cycles per sample, ``[channels, n]``."""
+        return np.add.outer(self.channels, self.shape.frequencies)
+
+    def needs(
+        self, evaluate: Callable[[], int], responses: NDArray, scratch: int, numbers: list[float]
+    ) -> Needs:
+        """Return an amplifier's needs, given its filters ``[branches, channels, n]``."""
+        rate, count = self.oversampling, len(self.channels)
+        shifts = np.multiply.outer(np.arange(rate) / rate, self.frequencies)
+        table = clockwise(shifts)[:, None] * responses / rate
+        rows = 1 + count + scratch
+        return Needs(evaluate, rate, self.in_frequency, rows, [count, *numbers], table, self.judge)
+
+
+@inlined
+def own_rows(work: Work, slot: Slot) -> Rows:
+    """Return the amplifier's part of the scratch rows."""
+    return after(slot.scratch, (1 + int(slot.numbers[0])) * work.rows)
+
+
+@inner
+def gather(work: Work, slot: Slot, samples: Rows, part: int) -> None:
+    """Add a set of samples, through that part of the table, to the output. It spoils them."""
+    rows, count = work.rows, int(slot.numbers[0])
+    fft(work, samples)
+    for channel in range(count):
+        output, start = after(slot.scratch, (1 + channel) * rows), (part * count + channel) * rows
+        for m in range(rows):
+            deposit(output, m, samples[m] * at(work, slot.table, start + m), part)
+
+
+@inner
+def scatter(work: Work, slot: Slot, samples: Rows, part: int) -> None:
+    """Run :func:`gather` backwards, from the gradients that the judge left."""
+    rows, count = work.rows, int(slot.numbers[0])
+    for channel in range(count):
+        output, start = after(slot.scratch, (1 + channel) * rows), (part * count + channel) * rows
+        for m in range(rows):
+            deposit(samples, m, output[m] * conj(at(work, slot.table, start + m)), channel)
+    ifft(work, samples)
