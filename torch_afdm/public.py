@@ -9,8 +9,12 @@ from torch_afdm.design.terms import Term
 from torch_afdm.link.amplifier import RappPA, aclr_db, bussgang_gain, evm_db
 from torch_afdm.link.channel import JakesChannel, Paths, apply_channel, awgn, channel_matrix
 from torch_afdm.link.equalizer import mmse_equalize
+from torch_afdm.link.estimator import PilotEstimator
 from torch_afdm.link.link import Link
 from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.link.receivers.ep import EPReceiver
+from torch_afdm.link.receivers.mmse import MMSEReceiver
+from torch_afdm.link.receivers.replay import ReplayReceiver
 from torch_afdm.predictors.checkpoint import load_predictor, save_predictor
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.predictors.direct import DirectPredictor
@@ -21,6 +25,7 @@ from torch_afdm.sensing.radar import ambiguity, draw_targets, echo, matched_filt
 from torch_afdm.training.targets import solver_targets
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.metrics import autocorrelation, papr_db, sidelobes
 from torch_afdm.waveform.spectral import oversample
 
@@ -31,14 +36,19 @@ __all__ = [
     "Constellation",
     "Coverage",
     "DirectPredictor",
+    "EPReceiver",
+    "Frame",
     "JakesChannel",
     "Link",
+    "MMSEReceiver",
     "MemoryPolynomialPA",
     "Paths",
     "PerSlot",
     "PerturbedAFDM",
+    "PilotEstimator",
     "Problem",
     "RappPA",
+    "ReplayReceiver",
     "Term",
     "UnrolledPredictor",
     "WarmStart",

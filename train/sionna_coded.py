@@ -1,4 +1,4 @@
-"""Coded block error rate, with Sionna's LDPC code, mapper and TDL channel around our layer.
+"""Coded block error rate, with Sionna's LDPC code and TDL channel around our link.
 
 Run it with ``python train/sionna_coded.py [SNR_DB] [CODEWORDS]``. It needs ``sionna-no-rt``.
 """
@@ -10,13 +10,13 @@ from sionna.phy import config
 from sionna.phy.channel import cir_to_time_channel, time_lag_discrete_time_channel
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-from sionna.phy.mapping import Mapper
 from torch import Tensor
 
 import torch_afdm as ta
 
 N, SPACING_HZ, BATCH = 256, 15e3, 50
 MESSAGE_BITS, CODE_BITS = 384, 2 * N  # One codeword of rate 3/4 fills a QPSK block.
+RECEIVERS = {"mmse": ta.MMSEReceiver(), "ep": ta.EPReceiver(), "replay": ta.ReplayReceiver()}
 
 
 def tdl_taps(blocks: int) -> Tensor:
@@ -30,27 +30,30 @@ def tdl_taps(blocks: int) -> Tensor:
 
 
 @torch.no_grad()
-def block_errors(designer: torch.nn.Module | None, snr_db: float, codewords: int) -> int:
+def block_errors(
+    designer: torch.nn.Module | None, snr_db: float, codewords: int, receiver: str = "mmse"
+) -> int:
     """Count the codewords that decode wrongly. Each call sees the same bits, channels and noise."""
     config.seed, generator = 0, torch.Generator().manual_seed(0)
-    encoder, mapper = LDPC5GEncoder(MESSAGE_BITS, CODE_BITS), Mapper("qam", 2)
+    encoder = LDPC5GEncoder(MESSAGE_BITS, CODE_BITS)
     decoder = LDPC5GDecoder(encoder, hard_out=True)
-    link = ta.Link(ta.PerturbedAFDM(designer, ta.AFDM(N)), pa=ta.RappPA(ibo_db=0.0))
+    layer = ta.PerturbedAFDM(designer, ta.AFDM(N))
+    link = ta.Link(layer, pa=ta.RappPA(ibo_db=0.0), receiver=RECEIVERS[receiver])
     errors = 0
     for start in range(0, codewords, BATCH):
         blocks = min(BATCH, codewords - start)
         message = torch.randint(2, (blocks, MESSAGE_BITS), generator=generator).float()
-        symbols = mapper(encoder(message.to(config.device)))
-        reception = link.transmit(symbols, snr_db, generator, channel=tdl_taps(blocks))
-        decoded = decoder(link.constellation.llr(*reception))
+        bits = encoder(message.to(config.device))
+        decoded = decoder(link(bits, snr_db, generator, channel=tdl_taps(blocks)))
         errors += int((decoded.cpu() != message).any(-1).sum())
     return errors
 
 
 if __name__ == "__main__":
-    snr_db = float(sys.argv[1]) if len(sys.argv) > 1 else 18.0
-    codewords = int(sys.argv[2]) if len(sys.argv) > 2 else 2000
-    problem = ta.Problem(ta.AFDM(N), pa=ta.RappPA(ibo_db=0.0), distortion_weight=1.0)
-    for name, designer in {"conventional": None, "predictor": ta.load_predictor(problem)}.items():
-        errors = block_errors(designer, snr_db, codewords)
-        print(f"{name}: BLER {errors / codewords:.4f} ({errors} of {codewords}) at {snr_db:g} dB")
+    snr_db = float(sys.argv[1]) if len(sys.argv) > 1 else 14.0
+    codewords = int(sys.argv[2]) if len(sys.argv) > 2 else 300
+    designers = {"conventional": None, "predictor": ta.load_predictor(ta.Problem(ta.AFDM(N)))}
+    for name, designer in designers.items():
+        for receiver in RECEIVERS:
+            errors = block_errors(designer, snr_db, codewords, receiver)
+            print(f"{name}, {receiver}: {errors} of {codewords} codewords fail at {snr_db:g} dB")

@@ -95,7 +95,6 @@ def test_fading_has_its_power_profile_and_a_bessel_autocorrelation():
             "prefix is 2 .* up to 3",
         ),
         (lambda: ta.apply_channel(gaussian(10), gaussian(10, 2), 2), r"taps has shape \[10, 2\]"),
-        (lambda: ta.Paths([1], [0.5], [0]), "whole samples"),
         (lambda: ta.Paths([1], [-1], [0]), "delays must be between"),
         (lambda: ta.Paths([1, 1], [0, 1, 2], [0]), "delays has shape"),
         (lambda: ta.JakesChannel(powers_db=[0]), "powers_db has 1 entries"),

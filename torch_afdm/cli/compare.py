@@ -9,7 +9,7 @@ import torch
 from jsonargparse import Namespace
 
 from torch_afdm.atomic import claimed, write_together
-from torch_afdm.cli import options
+from torch_afdm.cli import links, options
 from torch_afdm.cli.designers import DESIGNER_HELP, add_designers, build_designers, build_predictor
 from torch_afdm.cli.flags import Parser
 from torch_afdm.cli.tables import rate, table
@@ -24,6 +24,7 @@ from torch_afdm.evaluation.plots import save_figure
 from torch_afdm.evaluation.report import Row, document, result_files, to_json, write_csv, write_json
 from torch_afdm.evaluation.results import Point, Scores
 from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.frame import check_frame
 
 _DEFAULT = [
     "conventional",
@@ -76,9 +77,12 @@ def _compare(args: Namespace) -> None:
         seed=args.seed,
         reference=solver,
         symbols=symbols,
+        frame=(frame := links.build_frame(args)),
         device=args.device,
     )
-    first = next(random_blocks(constellation, problem.n, args.blocks, args.seed))
+    first = next(
+        random_blocks(constellation, check_frame(frame, problem.n), args.blocks, args.seed)
+    )
     costs = _costs(args, problem, designers, first if symbols is None else symbols)
     rates = _rates(args, problem, designers, constellation)
     rows = [{"designer": name, **score.as_dict()} for name, score in scores.items()]
@@ -123,6 +127,7 @@ def _parser() -> Parser:
     options.add_reading(parser)
     options.add_problem(parser)
     options.add_constellation(parser)
+    links.add_receivers(parser)
     parser.topic("Output")
     flag("ber", float | None, None, "Add the BER at this SNR in dB, over the paper's channel.")
     flag("pd", float | None, None, "Add the detection probability at this SNR, for its targets.")
@@ -173,16 +178,24 @@ def _backends(scores: Scores) -> str:
 def _rates(
     args: Namespace, problem: Problem, designers: Designers, constellation: Constellation
 ) -> dict[str, list[Point]]:
-    rates, afdm = {}, problem.afdm
+    rates: dict[str, list[Point]] = {}
+    afdm = problem.afdm
     common = {"constellation": constellation, "max_blocks": args.blocks, "seed": args.seed}
-    common |= {"distributed": False, "device": args.device}
+    common |= {"distributed": False, "device": args.device, "frame": links.build_frame(args)}
+    if args.ber is None and (args.receivers or args.estimate):
+        raise ValueError("--receivers and --estimate need an SNR, as --ber")
     if args.symbols and (args.ber, args.pd) != (None, None):
         warnings.warn(
             f"BER and Pd are of random {constellation.name}, not of your symbols", stacklevel=1
         )
     if args.ber is not None:
-        link = {"pa": problem.pa, "oversampling": problem.oversampling}
-        rates["ber"] = measure_ber(afdm, designers, [args.ber], **link, **common).points  # type: ignore[arg-type]
+        link = {
+            "pa": problem.pa,
+            "oversampling": problem.oversampling,
+            **links.build_receiving(args),
+        }
+        for point in measure_ber(afdm, designers, [args.ber], **link, **common).points:  # type: ignore[arg-type]
+            rates.setdefault(f"ber_{point.receiver}" if point.receiver else "ber", []).append(point)
     if args.pd is not None:
         sweep = measure_cfar(afdm, designers, [args.pd], scene=Scene(acf=problem.acf), **common)
         rates["pd"] = [point for point in sweep.points if point.measure == "pd"]
@@ -194,7 +207,7 @@ def _table(rows: list[Row], rates: dict[str, list[Point]]) -> str:
     header = [
         "designer",
         *(_COLUMNS[key][0] for key in shown),
-        *({"ber": "BER", "pd": "Pd"}[m] for m in rates),
+        *("Pd" if m == "pd" else f"BER {m[4:]}".strip() for m in rates),
     ]
     lines = [
         [

@@ -8,6 +8,7 @@ from jsonargparse import Namespace
 from torch_afdm.angles import parse_angle
 from torch_afdm.checks import check_device
 from torch_afdm.cli.flags import Parser, indices, numbers, verbatim
+from torch_afdm.cli.links import add_frame, build_frame
 from torch_afdm.design.problem import Problem
 from torch_afdm.io.captures import read_captures
 from torch_afdm.io.symbols import SymbolFile
@@ -31,6 +32,7 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
     flag("c2", float, 2**0.5, "Subcarrier-domain chirp rate, cycles per squared index.")
     flag("acf", str, "periodic", "periodic (prefixed blocks) or aperiodic (zero-padded).")
     flag("pilots", [verbatim], None, "Subcarriers to leave untouched, from 0: a list, or 0:8:63.")
+    add_frame(parser)
     parser.topic("Objective")
     flag(
         "theta_safe",
@@ -113,6 +115,8 @@ def build_problem(args: Namespace, source: SymbolFile | None = None) -> Problem:
     if args.pilots:
         bounds = torch.full((afdm.n,), bounds, dtype=torch.float64)
         bounds[indices("pilot", args.pilots, 0, afdm.n - 1)] = 0
+    if frame := build_frame(args):
+        bounds = frame.bounds(bounds)
     return Problem(
         afdm,
         bounds,

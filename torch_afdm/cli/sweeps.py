@@ -10,6 +10,7 @@ from jsonargparse import Namespace
 from torch_afdm.cli import options
 from torch_afdm.cli.designers import DESIGNER_HELP, add_designers, build_designers
 from torch_afdm.cli.flags import Parser, numbers, verbatim
+from torch_afdm.cli.links import build_frame
 from torch_afdm.cli.tables import points_table, table
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation.comparison import compare
@@ -67,6 +68,7 @@ def run_sweep(
             seed=args.seed,
             output=args.output,
             distributed=shared,
+            frame=build_frame(args),
             device=args.device,
             **more,
         )
@@ -100,6 +102,7 @@ def _amplifier(args: Namespace, problem: Problem, designers: Designers) -> dict[
         blocks=blocks,
         seed=args.seed,
         device=args.device,
+        frame=build_frame(args),
     )
     return {name: {"evm_db": s.evm_db, "aclr_db": s.aclr_db} for name, s in scores.items()}
 

@@ -23,10 +23,11 @@ def points_table(points: Sequence[Point]) -> str:
     """Return one line for each point."""
     header = ["designer", "SNR dB", "measure", "rate", "95% interval", "events", "trials"]
     per_bit = all(point.ebno_db is not None for point in points)
-    header[1:1] = ["Eb/N0 dB"] * per_bit
+    header[1:1] = ["receiver"] * any(point.receiver for point in points) + ["Eb/N0 dB"] * per_bit
     rows = [
         [
             p.designer,
+            *([p.receiver] if p.receiver else []),
             *([f"{p.ebno_db:g}"] if per_bit else []),
             "noise" if p.snr_db is None else f"{round(p.snr_db, 4):g}",
             p.measure,

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -12,13 +12,15 @@ from torch_afdm.checks import check_device
 from torch_afdm.evaluation.designers import Designers, as_layers, warn_if_unfair
 from torch_afdm.evaluation.monte_carlo import Experiment, Measure, Task, check_snrs
 from torch_afdm.evaluation.results import Sweep
-from torch_afdm.evaluation.stages import link_stages, transmitter_stages
+from torch_afdm.evaluation.stages import link_stages, receiver_stages, transmitter_stages
 from torch_afdm.evaluation.team import Team
 from torch_afdm.link.amplifier import Amplifier
 from torch_afdm.link.channel import JakesChannel
-from torch_afdm.link.link import ChannelModel, Link
+from torch_afdm.link.link import ChannelModel, Estimator, Link
+from torch_afdm.link.receivers.messages import Receiver
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.frame import Frame, check_frame
 
 _PAPER_CHANNEL = JakesChannel()
 
@@ -41,6 +43,9 @@ def measure_ber(
     distributed: bool | None = None,
     ebno_db: Sequence[float] | None = None,
     device: str | torch.device = "cpu",
+    receivers: Mapping[str, Receiver] | None = None,
+    frame: Frame | None = None,
+    estimator: Estimator | None = None,
 ) -> Sweep:
     """Measure uncoded BER. All designers see the same bits, channels and noise.
 
@@ -65,10 +70,14 @@ def measure_ber(
         distributed: If ``torch.distributed`` is initialised, its processes share the work, with
             the same result, and **all must make this call**. False stays out of the group, as a
             call on one rank of your own job must. True joins it without a notice.
-        ebno_db: In place of ``snr_db``: that SNR over the bits per symbol, in dB. The prefix's
-            energy is not counted.
+        ebno_db: In place of ``snr_db``: a block's energy per bit over N0, in dB. Pilots count,
+            but the prefix does not.
         device: Where to compute; it changes no draw. A designer that lives on another gets its
             symbols there.
+        receivers: By name; each designer meets each. Without any, and without a frame, the
+            receiver is that of :meth:`Link.transmit`.
+        frame: Where the data and the pilots lie. Only the data's bits count.
+        estimator: Finds the channel, which is otherwise known.
 
     Example:
         >>> sweep = measure_ber(AFDM(), {"plain": None}, [0.0], channel=None)
@@ -77,37 +86,49 @@ def measure_ber(
         True
     """
     constellation = Constellation("qpsk") if constellation is None else constellation
-    width = afdm.n * constellation.bits_per_symbol
-    device, bits_db = check_device(device), 10 * math.log10(constellation.bits_per_symbol)
+    layout, device = check_frame(frame, afdm.n), check_device(device)
+    width = layout.count * constellation.bits_per_symbol
+    bits_db = 10 * math.log10(width / layout.energy)
+    if receivers is not None and not (isinstance(receivers, Mapping) and receivers):
+        raise ValueError("receivers must map at least one name to a receiver")
+    link = functools.partial(
+        Link,
+        constellation=constellation,
+        pa=pa,
+        channel=channel,
+        prefix=prefix,
+        oversampling=oversampling,
+    )
+    split = receivers is not None or frame is not None or estimator is not None
     if (snr_db is None) == (ebno_db is None):
         raise ValueError("give either snr_db or ebno_db")
     snrs = check_snrs([v + bits_db for v in ebno_db] if ebno_db is not None else snr_db)  # type: ignore[arg-type]
-    with as_layers(designers, afdm) as layers:
+    with as_layers(designers, afdm, *(receivers or {}).values(), estimator) as layers:
         warn_if_unfair(designers)
         links = [
-            Link(
-                layer,
-                constellation,
-                pa=pa,
-                channel=channel,
-                prefix=prefix,
-                oversampling=oversampling,
-            )
+            link(layer, receiver=receiver, frame=frame, estimator=estimator)
             for layer in layers.values()
+            for receiver in (receivers.values() if receivers else [None])
         ]
+
+        def decide(link: Link, bits: Tensor, snr: float, generator: torch.Generator) -> Tensor:
+            if split:
+                return link(bits, snr, generator) > 0
+            return constellation.decide(
+                link.transmit(constellation.map(bits), snr, generator).symbols
+            )
 
         def trial(snr: float, blocks: int, generator: torch.Generator) -> Tensor:
             bits = torch.randint(2, (blocks, width), generator=generator).to(device)
-            x, state = constellation.map(bits), generator.get_state()
-            received = (link.transmit(x, snr, generator.set_state(state)).symbols for link in links)
-            return torch.stack([(constellation.decide(y) != bits).sum(-1) for y in received])[
-                :, None
-            ]
+            state = generator.get_state()
+            decided = (decide(link, bits, snr, generator.set_state(state)) for link in links)
+            return torch.stack([(guess != bits).sum(-1) for guess in decided]).unsqueeze(1)
 
         measures = [Measure("ber", width)]
         tasks = [Task(snr, measures, functools.partial(trial, snr)) for snr in snrs]
         stages = transmitter_stages(layers, afdm, constellation, device)
         stages += link_stages(afdm, pa, oversampling, channel, device)
+        stages += receiver_stages(afdm, receivers or {}, frame, estimator, link, device)
         settings = {"prefix": prefix, "oversampling": oversampling}
         experiment = Experiment(
             "ber", afdm, stages, settings, target_errors, max_blocks, seed, Team(distributed)

@@ -23,6 +23,7 @@ from torch_afdm.link.amplifier import aclr_db, evm_db
 from torch_afdm.seeds import stream
 from torch_afdm.waveform.afdm import framed, warn_unless_cyclic
 from torch_afdm.waveform.constellation import Constellation, warn_if_unsafe, warn_of_symbols
+from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.metrics import decibels, papr_db, sidelobes, stream_papr_db
 
 # Samples per designer, counted at 4x or more. That is hours of work on a CPU.
@@ -43,6 +44,7 @@ def compare(
     symbols: Tensor | None = None,
     device: str | torch.device = "cpu",
     progress: bool = True,
+    frame: Frame | None = None,
 ) -> Scores:
     """Score each designer on the same blocks: yours, or random ones that no training has seen.
 
@@ -57,6 +59,7 @@ def compare(
         symbols: Your own blocks, complex ``[..., n]``. All are used, in place of random ones.
         device: Where to compute. A designer that lives on another gets its symbols there.
         progress: Show a bar on a terminal.
+        frame: Where the random blocks have data and pilots.
 
     Example:
         >>> import torch_afdm as ta
@@ -81,7 +84,9 @@ def compare(
     check_work(blocks, problem.n, problem.oversampling)
     if problem.acf == "periodic":
         warn_unless_cyclic(problem.afdm, UNSEEN_SIDELOBES)
-    batches: Iterable[Tensor] = random_blocks(constellation, problem.n, blocks, seed)
+    batches: Iterable[Tensor] = random_blocks(
+        constellation, check_frame(frame, problem.n), blocks, seed
+    )
     if symbols is not None:
         batches = symbols.split(max(1, _BATCH_SYMBOLS // problem.n))
     designers = {name: for_problem(designer, problem) for name, designer in designers.items()}
@@ -107,12 +112,16 @@ def timed(designer: nn.Module, x: Tensor) -> tuple[Tensor, float]:
     return theta, (time.perf_counter() - begun) / len(x)
 
 
-def random_blocks(constellation: Constellation, n: int, blocks: int, seed: int) -> Iterator[Tensor]:
+def random_blocks(
+    constellation: Constellation, frame: Frame, blocks: int, seed: int
+) -> Iterator[Tensor]:
     """Yield a comparison's blocks, in batches."""
-    size = max(1, _BATCH_SYMBOLS // n)
+    size = max(1, _BATCH_SYMBOLS // frame.n)
     for index, start in enumerate(range(0, blocks, size)):
         generator = stream("comparison", seed, index)
-        yield constellation.sample(min(size, blocks - start), n, generator=generator)
+        yield frame.fill(
+            constellation.sample(min(size, blocks - start), frame.count, generator=generator)
+        )
 
 
 def check_work(blocks: int, n: int, oversampling: int) -> None:

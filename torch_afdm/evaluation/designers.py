@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -53,14 +54,17 @@ def warn_if_unfair(designers: Designers) -> None:
 
 
 @contextlib.contextmanager
-def as_layers(designers: Designers, afdm: AFDM) -> Iterator[dict[str, Layer]]:
-    """Yield each designer's layer, without gradients and in eval mode for the time being."""
+def as_layers(designers: Designers, afdm: AFDM, *stages: Any) -> Iterator[dict[str, Layer]]:
+    """Yield each designer's layer, without gradients. They and other stages are in eval mode."""
     check_designers(designers)
     layers = {name: Layer(designer, afdm) for name, designer in designers.items()}
-    modes = {module: module.training for layer in layers.values() for module in layer.modules()}
+    parts = [part for part in (*layers.values(), *stages) if isinstance(part, nn.Module)]
+    modes = {module: module.training for part in parts for module in part.modules()}
     try:
+        for part in parts:
+            part.eval()
         with torch.no_grad():
-            yield {name: layer.eval() for name, layer in layers.items()}
+            yield layers
     finally:
         for module, mode in modes.items():
             module.training = mode

@@ -13,13 +13,14 @@ from torch_afdm.checks import check_device, check_integer
 from torch_afdm.evaluation.designers import Designers, as_layers, warn_if_unfair
 from torch_afdm.evaluation.monte_carlo import Experiment, Measure, Task, check_snrs
 from torch_afdm.evaluation.results import Sweep
-from torch_afdm.evaluation.stages import transmitter_stages
+from torch_afdm.evaluation.stages import frame_stages, transmitter_stages
 from torch_afdm.evaluation.team import Team
 from torch_afdm.link.channel import awgn
 from torch_afdm.sensing.cfar import ca_cfar
 from torch_afdm.sensing.radar import draw_targets, matched_filter, reflect
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.spectral import power
 
 
@@ -60,6 +61,7 @@ def measure_cfar(
     progress: bool = True,
     distributed: bool | None = None,
     device: str | torch.device = "cpu",
+    frame: Frame | None = None,
 ) -> Sweep:
     """Measure detection and false alarms. All designers see the same symbols, targets and noise.
 
@@ -81,9 +83,11 @@ def measure_cfar(
         progress: Show bars on a terminal.
         distributed: As for :func:`measure_ber`.
         device: As for :func:`measure_ber`.
+        frame: Where the blocks have data and pilots.
     """
     scene, n, device = scene or Scene(), afdm.n, check_device(device)
     constellation = Constellation("qpsk") if constellation is None else constellation
+    layout = check_frame(frame, n)
     cells = [check_integer("each target's delay", delay, 0, n - 1) for delay in scene.delays]
     if not 0 < len(set(cells)) == len(cells) < n or max(scene.rcs, default=0) <= 0:
         raise ValueError(f"delays {cells} must all differ, and some rcs must be above 0")
@@ -98,7 +102,9 @@ def measure_cfar(
                 )
 
         def trial(snr: float | None, blocks: int, generator: torch.Generator) -> Tensor:
-            x = constellation.sample(blocks, n, generator=generator).to(device)
+            x = layout.fill(constellation.sample(blocks, layout.count, generator=generator)).to(
+                device
+            )
             signals = torch.stack([layer(x) for layer in layers.values()])
             alarms = _detect(afdm, signals, scene, snr, generator)
             if snr is None:
@@ -117,6 +123,7 @@ def measure_cfar(
             transmitter_stages(layers, afdm, constellation, device),
             {"scene": asdict(scene)},
         )
+        stages += frame_stages(frame)
         experiment = Experiment(
             "cfar", afdm, stages, settings, target_errors, max_blocks, seed, Team(distributed)
         )

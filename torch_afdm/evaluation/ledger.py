@@ -101,9 +101,11 @@ def _resumed(sweep: Sweep, path: Path, stages: Sequence[Stage], fault: str | Non
 
 def _differences(sweep: Sweep, stored: dict[str, Any], stages: Sequence[Stage]) -> list[str]:
     """Return the settings that differ. A stage is judged by its probe wherever it has one."""
-    earlier, changed, doubtful = stored["settings"], set(), []
-    if earlier["designers"].keys() != sweep.settings["designers"].keys():
-        changed.add("designers")
+    earlier, changed, doubtful = stored["settings"], set[str](), []
+    changed |= earlier.keys() ^ sweep.settings.keys()
+    for named in ("designers", "receivers"):
+        if earlier.get(named, {}).keys() != sweep.settings.get(named, {}).keys():
+            changed.add(named)
     for stage in (stage for stage in stages if stage.setting not in changed):
         was = earlier[stage.setting] if stage.name is None else earlier[stage.setting][stage.name]
         same = without_addresses(was) == without_addresses(stage.description)
@@ -120,10 +122,10 @@ def _differences(sweep: Sweep, stored: dict[str, Any], stages: Sequence[Stage]) 
             doubtful.append(f"{stage.key} answers differently each time, and cannot be checked")
         changed |= set() if same else {stage.setting}
     plain = sweep.settings.keys() - {stage.setting for stage in stages}
-    changed |= {key for key in plain if earlier[key] != sweep.settings[key]}
+    changed |= {key for key in plain - changed if earlier[key] != sweep.settings[key]}
     if doubtful and not changed:
         _warn(f"{sweep.path} is resumed, though {'; '.join(doubtful)}")
-    return [key for key in sweep.settings if key in changed]
+    return [key for key in sweep.settings | earlier if key in changed]
 
 
 def _sound(

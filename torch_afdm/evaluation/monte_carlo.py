@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import json
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -38,7 +39,7 @@ class Task(NamedTuple):
 
     snr_db: float | None
     measures: Sequence[Measure]
-    # From the number of blocks and a generator to failures, ``[designers, measures, blocks]``.
+    # From the number of blocks and a generator to failures, ``[curves, measures, blocks]``.
     trial: Callable[[int, torch.Generator], Tensor]
 
 
@@ -58,9 +59,16 @@ class Experiment:
     bits_db: float | None = None  # SNR over Eb/N0, if the points are to carry that too
 
     def __post_init__(self) -> None:
-        self.designers = {s.name: s.description for s in self.stages if s.name is not None}
-        others = {s.setting: s.description for s in self.stages if s.name is None}
-        settings = {"designers": self.designers, "afdm": repr(self.afdm), **others, **self.settings}
+        settings: dict[str, Any] = {"designers": {}, "afdm": repr(self.afdm)}
+        for stage in self.stages:
+            if stage.name is None:
+                settings[stage.setting] = stage.description
+            else:
+                settings.setdefault(stage.setting, {})[stage.name] = stage.description
+        self.curves = list(
+            itertools.product(settings["designers"], settings.get("receivers", [None]))
+        )
+        settings |= self.settings
         for name, least in (("target_errors", 1), ("max_blocks", 1), ("seed", 0)):
             settings[name] = check_integer(name, getattr(self, name), least)
         self.settings = json.loads(json.dumps(settings))
@@ -97,7 +105,7 @@ class Experiment:
         return replace(point, ebno_db=round(point.snr_db - self.bits_db, 9) + 0.0)
 
     def _measure(self, task: Task, hidden: bool | None) -> list[Point]:
-        tallies = [[Tally()] * len(task.measures) for _ in self.designers]
+        tallies = [[Tally()] * len(task.measures) for _ in self.curves]
         with tqdm(total=self.max_blocks, unit="block", disable=hidden, leave=False) as bar:
             for batch in self._batches(task):
                 tallies = [
@@ -108,8 +116,8 @@ class Experiment:
                 if all(row[0].meets(self.target_errors) for row in tallies):
                     break
         return [
-            _point(designer, task.snr_db, measure, tally)
-            for designer, row in zip(self.designers, tallies, strict=True)
+            replace(_point(designer, task.snr_db, measure, tally), receiver=receiver)
+            for (designer, receiver), row in zip(self.curves, tallies, strict=True)
             for measure, tally in zip(task.measures, row, strict=True)
         ]
 
@@ -119,7 +127,7 @@ class Experiment:
         size = max(1, _BATCH_SYMBOLS // self.afdm.n)
         starts = range(0, self.max_blocks, size)
         for first in range(0, len(starts), world):
-            own = torch.zeros(len(self.designers), len(task.measures), 5, dtype=torch.int64)
+            own = torch.zeros(len(self.curves), len(task.measures), 5, dtype=torch.int64)
             if (index := first + rank) < len(starts):
                 blocks = min(size, self.max_blocks - starts[index])
                 own = Tally.summarise(task.trial(blocks, stream(self.kind, self.seed, index))).cpu()

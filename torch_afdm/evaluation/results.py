@@ -1,5 +1,6 @@
 """What the harnesses return."""
 
+import itertools
 import math
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
@@ -37,6 +38,7 @@ class Point:
         trials: Bits, targets or cells.
         blocks: The independent draws that they came from.
         ebno_db: The same SNR per bit, in dB, if the sweep was asked for in those terms.
+        receiver: Its name, if the sweep was given any.
     """
 
     designer: str
@@ -49,10 +51,15 @@ class Point:
     trials: int
     blocks: int
     ebno_db: float | None = None
+    receiver: str | None = None
 
     def as_dict(self) -> Row:
         """Return the fields that apply."""
-        return {k: v for k, v in asdict(self).items() if k != "ebno_db" or v is not None}
+        return {
+            k: v
+            for k, v in asdict(self).items()
+            if k not in ("ebno_db", "receiver") or v is not None
+        }
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,10 +84,18 @@ class Sweep:
     probes: dict[str, list[float] | None] = field(default_factory=dict, compare=False)
     unchecked_snr_db: list[float | None] = field(default_factory=list, compare=False)
 
-    def curve(self, designer: str, measure: str | None = None) -> list[Point]:
-        """Return a designer's points for one measure; by default ``"ber"`` or ``"pd"``."""
-        wanted = designer, measure or ("ber" if self.kind == "ber" else "pd")
-        return [point for point in self.points if (point.designer, point.measure) == wanted]
+    def curve(
+        self, designer: str, measure: str | None = None, receiver: str | None = None
+    ) -> list[Point]:
+        """Return a designer's points for one measure; by default ``"ber"`` or ``"pd"``.
+
+        ``receiver`` names one, if the sweep has several.
+        """
+        if receivers := self.settings.get("receivers"):
+            alone = next(iter(receivers)) if len(receivers) == 1 else None
+            receiver = check_choice("receiver", receiver or alone, receivers)
+        wanted = designer, measure or ("ber" if self.kind == "ber" else "pd"), receiver
+        return [p for p in self.points if (p.designer, p.measure, p.receiver) == wanted]
 
     def as_dict(self) -> dict[str, Any]:
         """Return what the JSON file holds."""
@@ -117,13 +132,17 @@ class Sweep:
         """Draw rates with their intervals. A triangle bounds a point without events."""
         logarithmic = not measure.startswith("pd")
         per_bit = all(point.ebno_db is not None for point in self.points)
-        for name in self.settings["designers"]:
-            points = [point for point in self.curve(name, measure) if point.snr_db is not None]
+        dashes = zip(
+            self.settings.get("receivers", [None]), itertools.cycle(["-", "--", ":", "-."])
+        )
+        for name, (receiver, dash) in itertools.product(self.settings["designers"], dashes):
+            points = [p for p in self.curve(name, measure, receiver) if p.snr_db is not None]
+            style = {"linestyle": dash, "label": f"{name}, {receiver}" if receiver else name}
             rows = [(p.ebno_db if per_bit else p.snr_db, p.rate, p.low, p.high) for p in points]
             table = np.array(rows).reshape(-1, 4)
             seen = table[:, 1] > 0 if logarithmic else np.ones(len(table), bool)
             snr, rate, low, high = table[seen].T
-            [line] = axes.plot(snr, rate, marker=".", label=name, **styles[name])
+            [line] = axes.plot(snr, rate, marker=".", **style | styles[name])
             axes.vlines(snr, low, high, color=line.get_color())
             axes.scatter(*table[~seen][:, [0, 3]].T, marker="v", color=line.get_color())
         axes.set(xlabel="Eb/N0 (dB)" if per_bit else "SNR (dB)", ylabel=_LABELS[measure])

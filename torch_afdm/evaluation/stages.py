@@ -1,6 +1,7 @@
 """What a sweep's file records of the designers and the other stages, to know them again."""
 
 import hashlib
+import math
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -11,9 +12,11 @@ from torch import Tensor, nn
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.link.amplifier import Amplifier, amplify
 from torch_afdm.link.channel import as_taps
-from torch_afdm.link.link import ChannelModel
+from torch_afdm.link.link import ChannelModel, Estimator, Link
+from torch_afdm.link.receivers.messages import Receiver
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.frame import Frame
 
 _PROBE_SYMBOLS = 2**14
 
@@ -79,6 +82,42 @@ def link_stages(
         Stage("pa", None, pa, described, amplified),
         Stage("channel", None, channel, identify(channel), taps),
     ]
+
+
+def frame_stages(frame: Frame | None) -> list[Stage]:
+    """Return the frame, if there is one."""
+    if frame is None:
+        return []
+    return [Stage("frame", None, frame, repr(frame), lambda _: frame.pilots + math.pi * frame.data)]
+
+
+def receiver_stages(
+    afdm: AFDM,
+    receivers: Mapping[str, Receiver],
+    frame: Frame | None,
+    estimator: Estimator | None,
+    link: Callable[..., Link],
+    device: torch.device,
+) -> list[Stage]:
+    """Return those of the receivers, the frame and the estimator that there are.
+
+    ``link`` makes a link from its transmitter and further arguments.
+    """
+
+    def stage(setting: str, name: str | None, part: Any, **receiving: Any) -> Stage:
+        def answer(generator: torch.Generator) -> Tensor:
+            built = link(afdm, frame=frame, **receiving)
+            width = built.sender.frame.count * built.constellation.bits_per_symbol
+            bits = torch.randint(2, (max(2, _blocks(afdm) // 16), width), generator=generator)
+            return built(bits.to(device), 12.0, generator).tanh()
+
+        return Stage(setting, name, part, identify(part), answer)
+
+    stages = [stage("receivers", name, one, receiver=one) for name, one in receivers.items()]
+    stages += frame_stages(frame)
+    if estimator is not None:
+        stages.append(stage("estimator", None, estimator, estimator=estimator))
+    return stages
 
 
 def identify(part: Any) -> str:

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torch_afdm.checks import (
     check_blocks,
@@ -19,12 +21,15 @@ from torch_afdm.checks import (
     common_shape,
     holds_values,
 )
+from torch_afdm.link.profiles import profile
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.spectral import phasor
 
 SPEED_OF_LIGHT = 299_792_458.0
 # Of one block's channel: 4 GiB as complex128.
 MAX_TAPS = 2**28
+# Samples of the pulse on each side of a fractional delay.
+PULSE_REACH = 6
 
 
 class Paths:
@@ -33,23 +38,28 @@ class Paths:
     ``r[k] = sum_p gain_p exp(-j 2 pi doppler_p k / n) s[k - delay_p]``, where k is 0 at the first
     sample after the prefix. The three arguments broadcast with each other.
 
+    If any delay is fractional, each path acts through a sinc pulse that is cut 6 samples before
+    the first delay and after the last, and rescaled to unit energy. To keep that causal, all
+    arrive 6 samples later. That is ``bulk_delay``, and ``max_delay`` counts all the taps.
+
     Args:
         gains: Complex amplitudes, ``[..., paths]``.
-        delays: Whole samples, at least 0, ``[..., paths]``.
+        delays: Samples, at least 0, ``[..., paths]``.
         dopplers: Shifts in subcarrier spacings, which may be fractional, ``[..., paths]``.
     """
+
+    bulk_delay = 0
 
     def __init__(
         self,
         gains: Tensor | Sequence[complex],
-        delays: Tensor | Sequence[int],
+        delays: Tensor | Sequence[float],
         dopplers: Tensor | Sequence[float],
     ) -> None:
         given = torch.atleast_1d(torch.as_tensor(gains))
         given = given.to(torch.promote_types(given.dtype, torch.complex64))
         delays = check_constants("delays", delays, 0, 2**31).to(given.device)
-        if holds_values(delays) and (delays % 1).any():
-            raise ValueError(f"delays must be whole samples, but has {delays[delays % 1 > 0][0]:g}")
+        fractional = holds_values(delays) and bool((delays % 1).any())
         if isinstance(dopplers, Tensor) and dopplers.is_complex():
             raise TypeError(f"dopplers must be real, but has dtype {dopplers.dtype}")
         dopplers = torch.as_tensor(dopplers, dtype=torch.float64, device=given.device)
@@ -58,13 +68,16 @@ class Paths:
         shape = common_shape("delays", delays.shape, "gains", given.shape)
         shape = common_shape("dopplers", dopplers.shape, "gains and delays", shape)
         self.gains, self.dopplers = given.expand(shape), dopplers.expand(shape)
-        self.delays = delays.long().expand(shape)
-        self.max_delay = int(delays.max()) if delays.numel() else 0
+        self.delays = (delays if fractional else delays.long()).expand(shape)
+        self.bulk_delay = PULSE_REACH * fractional
+        self.max_delay = (math.ceil(delays.max()) if delays.numel() else 0) + 2 * self.bulk_delay
 
     def taps(self, n: int) -> Tensor:
         """Return the gain of each delay over a block: complex ``[..., n, max_delay + 1]``."""
-        delays = torch.arange(self.max_delay + 1, device=self.delays.device)
-        return self._courses(n).mT @ (self.delays.unsqueeze(-1) == delays).to(self.gains)
+        lags = torch.arange(self.max_delay + 1, device=self.delays.device) - self.bulk_delay
+        offsets = lags - self.delays.unsqueeze(-1)
+        pulses = normalize(offsets.sinc(), dim=-1) if self.bulk_delay else offsets == 0
+        return self._courses(n).mT @ pulses.to(self.gains)
 
     def __repr__(self) -> str:
         return f"Paths(gains={self.gains}, delays={self.delays}, dopplers={self.dopplers})"
@@ -86,7 +99,7 @@ class JakesChannel:
         carrier_hz: Carrier frequency.
         spacing_hz: Subcarrier spacing.
         speed_kmh: Speed of the terminal.
-        delays: Each path's delay in samples.
+        delays: Each path's delay in samples, which may be fractional as for :class:`Paths`.
         powers_db: Each path's relative mean power. None makes them equal.
 
     Example:
@@ -97,14 +110,14 @@ class JakesChannel:
     carrier_hz: float = 4e9
     spacing_hz: float = 15e3
     speed_kmh: float = 500.0
-    delays: Sequence[int] = (0, 1, 2)
+    delays: Sequence[float] = (0, 1, 2)
     powers_db: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         check_positive("carrier_hz", self.carrier_hz)
         check_positive("spacing_hz", self.spacing_hz)
         check_number("speed_kmh", self.speed_kmh, 0)
-        if not [check_integer("each delay", delay, 0) for delay in self.delays]:
+        if not [check_number("each delay", delay, 0) for delay in self.delays]:
             raise ValueError("delays is empty, but a channel needs a path")
         if self.powers_db is not None:
             powers = check_constants("powers_db", self.powers_db, -math.inf)
@@ -112,6 +125,44 @@ class JakesChannel:
                 raise ValueError(
                     f"powers_db has {powers.numel()} entries, but delays has {len(self.delays)}"
                 )
+
+    @classmethod
+    def profile(
+        cls,
+        name: str,
+        n: int,
+        delay_spread_s: float | None = None,
+        *,
+        carrier_hz: float = 4e9,
+        spacing_hz: float = 15e3,
+        speed_kmh: float = 500.0,
+    ) -> Self:
+        """Return one of 3GPP's channels.
+
+        Args:
+            name: ``"EVA"``, ``"ETU"``, ``"TDL-A"``, ``"TDL-B"`` or ``"TDL-C"``.
+            n: Subcarriers per block. With the spacing, it gives the sample rate.
+            delay_spread_s: RMS delay spread in seconds. EVA and ETU have their own by default.
+            carrier_hz: Carrier frequency.
+            spacing_hz: Subcarrier spacing.
+            speed_kmh: Speed of the terminal.
+
+        Example:
+            >>> JakesChannel.profile("TDL-A", 256, 100e-9).max_delay
+            16
+        """
+        if delay_spread_s is not None:
+            check_number("delay_spread_s", delay_spread_s, 0, 1e-2)
+        seconds, powers_db = profile(name, delay_spread_s)
+        rate = check_integer("n", n, 2) * spacing_hz
+        return cls(
+            carrier_hz, spacing_hz, speed_kmh, tuple(t * rate for t in seconds), tuple(powers_db)
+        )
+
+    @property
+    def max_delay(self) -> int:
+        """The last tap's delay in samples, with any bulk delay: the prefix that is needed."""
+        return Paths([0j], self.delays, [0.0]).max_delay
 
     @property
     def max_doppler(self) -> float:

@@ -1,9 +1,6 @@
 """Building a designer from a model definition: a class path and its arguments."""
 
-import importlib
 import inspect
-import re
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +8,18 @@ import yaml
 from torch import nn
 
 from torch_afdm.design.problem import Problem
+from torch_afdm.importing import import_named, is_import_name
 from torch_afdm.predictors.any_depth import AnyDepthPredictor
 from torch_afdm.predictors.checkpoint import bounded
 from torch_afdm.predictors.unrolled import UnrolledPredictor
 from torch_afdm.shipped import find_yaml
 
-_CLASS = re.compile(r"(.+\.py:|[\w.]+[.:])(?!ya?ml$)[^\W\d]\w*")
-
 
 def read_definition(definition: str | Path | dict[str, Any]) -> tuple[dict[str, Any], Path]:
     """Return a definition's fields, and the folder that holds it."""
     fields, folder = definition, Path.cwd()
-    if (
-        isinstance(definition, str)
-        and _CLASS.fullmatch(definition)
-        and not Path(definition).exists()
-    ):
-        place, name = re.split(r"[.:](?=\w+$)", definition)
-        if place.endswith(".py"):
-            place, folder = Path(place).stem, Path(place).parent
-        fields = {"class_path": f"{place}.{name}"}
+    if isinstance(definition, str) and is_import_name(definition):
+        fields = {"class_path": definition}
     elif not isinstance(definition, dict):
         path = find_yaml("models", definition)
         try:
@@ -73,15 +62,7 @@ def build_designer(
 
 
 def _import(class_path: str, folder: Path) -> type[nn.Module]:
-    module, _, name = class_path.rpartition(".")
-    search_path = sys.path[:]
-    sys.path[:0] = [str(folder.resolve()), str(Path.cwd())]
-    try:
-        kind = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise ValueError(f"class_path {class_path} cannot be imported: {error}") from None
-    finally:
-        sys.path[:] = search_path
+    kind = import_named(class_path, folder)
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
         raise ValueError(f"class_path {class_path} is not an nn.Module class")
     return kind

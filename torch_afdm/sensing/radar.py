@@ -62,6 +62,8 @@ def reflect(afdm: AFDM, signal: Tensor, targets: Paths, acf: str) -> Tensor:
     n = afdm.n
     check_blocks("signal", signal, n)
     length = n * ACF_PADDING[check_choice("acf", acf, ACF_PADDING)]
+    if targets.bulk_delay:
+        raise ValueError("a target's delay must be a whole number of samples")
     if targets.max_delay >= n:
         raise ValueError(f"a target's delay is {targets.max_delay}, but must be below n={n}")
     batch = common_shape("the targets", targets.delays.shape[:-1], "the batch", signal.shape[:-1])

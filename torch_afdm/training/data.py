@@ -20,6 +20,7 @@ from torch_afdm.training.problems import Dice, draw_problem, make_irregular
 from torch_afdm.training.targets import Targets, solver_targets
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation, warn_if_unsafe
+from torch_afdm.waveform.frame import Frame, check_frame
 
 # One in this many of the user's blocks is kept back for validation.
 _HOLD_OUT = 10
@@ -33,6 +34,7 @@ class Batch(NamedTuple):
     symbols: Tensor
     targets: Tensor | None
     generator: torch.Generator  # for whatever else the step draws
+    frame: Frame | None = None
 
 
 class DesignData(LightningDataModule):
@@ -53,6 +55,9 @@ class DesignData(LightningDataModule):
         seed: Of all the data.
         irregular_share: Share of the other random batches that get pilots, empty subcarriers or a
             zone of lags.
+        pilots: Subcarriers that carry known symbols in every block, from 0.
+        empty: Subcarriers that carry nothing.
+        embedded_pilot: Or the largest delay and Doppler for one pilot between its guards.
     """
 
     def __init__(
@@ -69,6 +74,9 @@ class DesignData(LightningDataModule):
         target_blocks: int = 65536,
         seed: int = 0,
         irregular_share: float = 0.0,
+        pilots: Sequence[int] = (),
+        empty: Sequence[int] = (),
+        embedded_pilot: tuple[int, float] | None = None,
     ) -> None:
         super().__init__()
         self.coverage = coverage
@@ -84,6 +92,7 @@ class DesignData(LightningDataModule):
         self.target_blocks = check_integer("target_blocks", target_blocks, 1)
         # A modulator first made during validation must serve training too.
         self._afdm = functools.cache(torch.inference_mode(False)(lambda n: AFDM(n, c1, c2)))
+        self._framing = pilots, empty, embedded_pilot
         self._measured: MemoryPolynomialPA | None = None
         self._pools: dict[str, Tensor] = {}
         self._taught: Targets | None = None
@@ -122,19 +131,29 @@ class DesignData(LightningDataModule):
         blocks = max(1, self.batch_symbols // n)
         problem = draw_problem(self.coverage, self._afdm(n), blocks, self.amplifier, dice)
         constellation = self.constellations[dice.choice(list(self.constellations), paper="qpsk")]
+        if frame := self._frame(n):
+            problem = problem.replace(theta_safe=frame.bounds(problem.theta_safe))
         taught = self._taught if purpose == "training" else None
         pool = taught.symbols if taught else self._pools.get(purpose)
         if pool is None:
-            symbols = constellation.sample(blocks, n, generator=generator)
+            symbols = _draw(constellation, check_frame(frame, n), blocks, generator)
             if (
                 not dice.usual
                 and torch.rand((), generator=self.stream(f"{purpose} frame", step, rank))
                 < self.irregular_share
             ):
                 problem, symbols = make_irregular(problem, symbols, self.coverage.lag_weights, dice)
-            return Batch(problem, constellation, symbols, None, generator)
+            return Batch(problem, constellation, symbols, None, generator, frame)
         rows = torch.randint(len(pool), (blocks,), generator=generator)
-        return Batch(problem, constellation, pool[rows], taught and taught.theta[rows], generator)
+        return Batch(
+            problem, constellation, pool[rows], taught and taught.theta[rows], generator, frame
+        )
+
+    def _frame(self, n: int) -> Frame | None:
+        pilots, empty, embedded = self._framing
+        if embedded:
+            return Frame.embedded_pilot(self._afdm(n), *embedded)
+        return Frame.of(n, pilots, empty) if pilots or empty else None
 
     def prepare_data(self) -> None:
         if self.coverage.pa != "rapp" and self._measured is None:
@@ -159,7 +178,7 @@ class DesignData(LightningDataModule):
             )
             symbols = torch.cat(
                 [
-                    c.sample(count, problem.n, generator=generator)
+                    _draw(c, check_frame(self._frame(problem.n), problem.n), count, generator)
                     for c in self.constellations.values()
                 ]
             )
@@ -170,6 +189,12 @@ class DesignData(LightningDataModule):
 
     def val_dataloader(self) -> "_Fixed":
         return _Fixed(self)
+
+
+def _draw(
+    constellation: Constellation, frame: Frame, blocks: int, generator: torch.Generator
+) -> Tensor:
+    return frame.fill(constellation.sample(blocks, frame.count, generator=generator))
 
 
 class _Steps:

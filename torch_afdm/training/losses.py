@@ -12,6 +12,7 @@ from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.link.amplifier import Amplifier
 from torch_afdm.link.channel import JakesChannel
 from torch_afdm.link.link import Link
+from torch_afdm.link.receivers.messages import Receiver
 from torch_afdm.training.data import Batch
 
 # Added to each cross-entropy, in nats, so that a batch without errors weighs little.
@@ -65,13 +66,16 @@ def imitation_loss(batch: Batch, theta: Tensor, targets: Tensor) -> Tensor:
     )
 
 
-def bits_loss(batch: Batch, theta: Tensor, pa: Amplifier, snr_db: float) -> Tensor:
+def bits_loss(
+    batch: Batch, designer: nn.Module, pa: Amplifier, snr_db: float, receiver: Receiver | None
+) -> Tensor:
     """Return the logarithm of the bit cross-entropy over conventional AFDM's.
 
     Both see the same draws of the paper's channel and of the noise. So measured, the loss has the
     objective's scale at any SNR and for any constellation, and the two mix.
     """
     problem, constellation, symbols = batch.problem, batch.constellation, batch.symbols
+    symbols = symbols if batch.frame is None else batch.frame.extract(symbols)
     bits = constellation.decide(symbols)
     if not torch.allclose(constellation.map(bits).to(symbols), symbols, atol=1e-3):
         raise ValueError(f"the bits loss needs symbols on {constellation.name}: set constellations")
@@ -84,19 +88,33 @@ def bits_loss(batch: Batch, theta: Tensor, pa: Amplifier, snr_db: float) -> Tens
             pa=pa,
             channel=JakesChannel(),
             oversampling=problem.oversampling,
+            receiver=receiver,
+            frame=batch.frame,
         )
         llr = link(bits, snr_db, batch.generator.set_state(state))
         return nn.functional.binary_cross_entropy_with_logits(llr, bits.to(llr))
 
-    return ((entropy(_Given(theta)) + _ENTROPY_FLOOR) / (entropy(None) + _ENTROPY_FLOOR)).log()
+    designed = entropy(designer)
+    if torch.is_grad_enabled() and not designed.requires_grad:
+        raise ValueError(
+            f"the bits loss needs a receiver that passes a gradient, unlike {receiver}"
+        )
+    return ((designed + _ENTROPY_FLOOR) / (entropy(None) + _ENTROPY_FLOOR)).log()
 
 
-class _Given(nn.Module):
-    """A designer that has already made up its mind."""
+class Given(nn.Module):
+    """A designer that has already made up its mind about a batch's symbols."""
 
-    def __init__(self, theta: Tensor) -> None:
+    def __init__(self, designer: nn.Module, batch: Batch, theta: Tensor) -> None:
         super().__init__()
-        self.theta = theta
+        self.designer, self.symbols, self.theta = designer, batch.symbols, theta
+        self.per_block = batch.problem.engine.per_block
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.theta
+        """A receiver also tries the designer on symbols of its own."""
+        return (
+            self.theta
+            if x.shape == self.symbols.shape
+            and torch.allclose(x.to(self.symbols), self.symbols, atol=1e-3)
+            else self.designer(x)
+        )

@@ -12,11 +12,12 @@ from torch import Tensor, nn
 from torch_afdm.checks import check_integer, check_number, check_positive
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
+from torch_afdm.link.receivers.names import named_receiver
 from torch_afdm.predictors.any_depth import STEPS, AnyDepthPredictor
 from torch_afdm.predictors.checkpoint import load_predictor
 from torch_afdm.predictors.definition import build_designer
 from torch_afdm.training.data import Batch, DesignData
-from torch_afdm.training.losses import Stage, bits_loss, imitation_loss, log_loss, stage_at
+from torch_afdm.training.losses import Given, Stage, bits_loss, imitation_loss, log_loss, stage_at
 from torch_afdm.training.pictures import ccdf_picture, constellation_picture
 from torch_afdm.training.problems import Dice
 from torch_afdm.training.targets import solver_targets
@@ -37,6 +38,7 @@ class DesignerTraining(LightningModule):
         warm_iterations: Most solver iterations in such a start.
         snr_db: SNR in dB of the link behind the bits loss.
         start_from: A checkpoint whose weights are fine-tuned.
+        receiver: Of the bits loss: mmse, ep, or your own as module.Name; null is the paper's.
     """
 
     designer: nn.Module
@@ -50,6 +52,7 @@ class DesignerTraining(LightningModule):
         warm_iterations: int = 5,
         snr_db: float = 25.0,
         start_from: str | None = None,
+        receiver: str | None = None,
     ) -> None:
         super().__init__()
         self.definition, self.start_from = definition, start_from
@@ -58,6 +61,7 @@ class DesignerTraining(LightningModule):
         self.warm_share = check_number("warm_share", warm_share, 0, 1)
         self.warm_iterations = check_integer("warm_iterations", warm_iterations, 1)
         self.snr_db = check_number("snr_db", snr_db, -100, 200)
+        self._receiver = [named_receiver(receiver) if receiver else None]  # not a part to train
         self._yardsticks: dict[int, Tensor] = {}
 
     @property
@@ -99,7 +103,11 @@ class DesignerTraining(LightningModule):
             losses["imitation"] = imitation_loss(batch, theta, self._targets(batch))
         if stage.bits:
             ibo_db = float(dice.linear(self.data.coverage.span("ibo_db")))
-            bits = bits_loss(batch, theta, problem.pa or self.data.amplifier(ibo_db), self.snr_db)
+            pa, given = (
+                problem.pa or self.data.amplifier(ibo_db),
+                Given(self.designer, batch, theta),
+            )
+            bits = bits_loss(batch, given, pa, self.snr_db, *self._receiver)
             # A low distortion_weight says that bits matter little, and that choice must stand.
             losses["bits"] = bits * problem.distortion_weight if problem.pa else bits
         loss = torch.stack([getattr(stage, name) * value for name, value in losses.items()]).sum()

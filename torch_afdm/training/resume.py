@@ -97,7 +97,9 @@ class Snapshots(Callback):
             return None
         stored = SafeCheckpointIO().load_checkpoint(self.state_path)
         earlier, contents = stored["recipe"], stored.get("contents", {})
-        changed = [name for name in earlier if earlier[name] != self.recipe.get(name)]
+        changed = [
+            k for k in earlier | self.recipe if _set(earlier.get(k)) != _set(self.recipe.get(k))
+        ]
         # A file may have moved, as long as it holds the same.
         changed = [
             name
@@ -130,6 +132,13 @@ def probe_designer(training: DesignerTraining, data: DesignData) -> Probe | None
         return designer(batch.symbols)
 
     return probe(answer)
+
+
+def _set(setting: Any) -> Any:
+    """Drop what is unset, as any setting that is newer than a state was in its run."""
+    if isinstance(setting, dict):
+        return {name: _set(value) for name, value in setting.items() if value} or None
+    return (list(map(_set, setting)) if isinstance(setting, list) else setting) or None
 
 
 def _is_file(content: Any) -> bool:

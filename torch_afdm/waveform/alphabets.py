@@ -17,6 +17,22 @@ def bits_of(labels: Tensor, width: int) -> Tensor:
     return labels.unsqueeze(-1) >> torch.arange(width - 1, -1, -1, device=labels.device) & 1
 
 
+def bit_llrs(scores: Tensor) -> Tensor:
+    """Return ``ln P(1) / P(0)``, ``[..., m * k]``, for log-likelihoods ``[..., m, 2^k]``."""
+    width, ratios = scores.shape[-1].bit_length() - 1, []
+    for bit in range(width):
+        sides = scores.unflatten(-1, (2**bit, 2, 2 ** (width - bit - 1)))
+        zero, one = sides.logsumexp((-3, -1)).unbind(-1)
+        ratios.append(one - zero)
+    return torch.stack(ratios, -1).flatten(-2)
+
+
+def point_probabilities(llr: Tensor, width: int) -> Tensor:
+    """Return the points' probabilities ``[..., m, 2^width]`` for LLRs ``[..., m * width]``."""
+    bits = bits_of(torch.arange(2**width, device=llr.device), width).to(llr)
+    return (llr.unflatten(-1, (-1, width)) @ bits.T).softmax(-1)
+
+
 def is_size(count: int) -> bool:
     """Tell whether a constellation can have ``count`` points."""
     return 2 <= count <= MAX_POINTS and count.bit_count() == 1

@@ -84,13 +84,7 @@ class Constellation(ExactModule):
         check_fits("noise_var", variance.shape, "the symbols", y.shape)
         if holds_values(variance) and not (variance > 0).all():
             raise ValueError(f"noise_var must be above 0, but has {variance.min():g}")
-        scores = -distances / variance.unsqueeze(-1)
-        ratios = []
-        for bit in range(self.bits_per_symbol):
-            sides = scores.unflatten(-1, (2**bit, 2, 2 ** (self.bits_per_symbol - bit - 1)))
-            zero, one = sides.logsumexp((-3, -1)).unbind(-1)
-            ratios.append(one - zero)
-        return torch.stack(ratios, -1).flatten(-2)
+        return alphabets.bit_llrs(-distances / variance.unsqueeze(-1))
 
     def decide(self, y: Tensor) -> Tensor:
         """Return the bits of the nearest points to ``[..., m]``, int64 ``[..., m * k]``."""

@@ -1,0 +1,153 @@
+"""The figures of docs/receivers.md: ``python -m benchmarks.receivers [PART ...]``."""
+
+import itertools
+import math
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits as entropy
+
+import torch_afdm as ta
+from torch_afdm.cli.tables import points_table
+from torch_afdm.evaluation import measure_ber
+
+PA, FADING = ta.RappPA(), ta.JakesChannel()
+RECEIVERS = {"mmse": ta.MMSEReceiver(), "ep": ta.EPReceiver(), "replay": ta.ReplayReceiver()}
+ENDS = {name: RECEIVERS[name] for name in ("mmse", "replay")}
+
+
+def sweep(
+    snr_db: list[float], blocks: int, n: int = 64, bound: float = math.pi / 8, **link: object
+):
+    afdm = ta.AFDM(n)
+    designers = {"conventional": None, "predictor": ta.load_predictor(ta.Problem(afdm, bound))}
+    link = {"pa": PA, "receivers": ENDS} | link
+    return measure_ber(afdm, designers, snr_db, target_errors=10**9, max_blocks=blocks, **link)
+
+
+def main() -> Iterator[str]:
+    yield points_table(sweep([20, 25], 6144, receivers=RECEIVERS).points)
+
+
+def crossings() -> Iterator[str]:
+    """The SNR for a BER of 1e-3, by interpolation of its logarithm."""
+    for name, snr_db in (
+        ("mmse", [24, 28, 36, 60]),
+        ("ep", [22, 26, 36, 60]),
+        ("replay", [18, 22]),
+    ):
+        result = sweep(snr_db, 3072, receivers={name: RECEIVERS[name]})
+        for designer in result.settings["designers"]:
+            levels = [-math.log10(max(point.rate, 1e-9)) for point in result.curve(designer)]
+            snr = np.interp(3, levels, snr_db, math.nan, math.inf)
+            yield f"{designer}, {name}: {snr:.1f} dB, from {np.round(levels, 2)}"
+
+
+def limits() -> Iterator[str]:
+    def misled(received: Tensor, taps: Tensor, noise_var: Tensor, sender: object) -> Tensor:
+        return ENDS["replay"](received, taps, noise_var, replace(sender, pa=ta.RappPA(1.0)))
+
+    frame = ta.Frame.embedded_pilot(ta.AFDM(256), 2, FADING.max_doppler)
+    cases = {
+        "a model 1 dB off": lambda: sweep([20], 2048, receivers=ENDS | {"replay": misled}),
+        "n = 256": lambda: sweep([20], 512, 256),
+        "16-QAM, pi/16, IBO 3 dB": lambda: sweep(
+            [30],
+            1024,
+            bound=math.pi / 16,
+            pa=ta.RappPA(3.0),
+            constellation=ta.Constellation("16qam"),
+        ),
+        "n = 256, estimated": lambda: sweep(
+            [20], 256, 256, frame=frame, estimator=ta.PilotEstimator(2, FADING.max_doppler)
+        ),
+        "low SNR": lambda: sweep([10, 15], 512),
+        "linear amplifier": lambda: sweep([20], 2048, pa=None),
+    }
+    for name, case in cases.items():
+        yield f"{name}\n{points_table(case().points)}"
+
+
+def estimation() -> Iterator[str]:
+    afdm = ta.AFDM(256)
+    for doppler in (0.12, 0.99):
+        link = {
+            "channel": ta.JakesChannel(speed_kmh=500 * doppler / FADING.max_doppler),
+            "frame": ta.Frame.embedded_pilot(afdm, 2, doppler),
+        }
+        known, estimated = (
+            measure_ber(
+                afdm,
+                {"": None},
+                [15, 20],
+                estimator=estimator,
+                target_errors=10**9,
+                max_blocks=1536,
+                **link,
+            ).points
+            for estimator in (None, ta.PilotEstimator(2, doppler))
+        )
+        for a, b in zip(known, estimated, strict=True):
+            yield f"Doppler {doppler}, {a.snr_db:g} dB: {b.rate / a.rate:.2f} times {a.rate:.2e}"
+
+
+def honesty() -> Iterator[str]:
+    """By how much the best scale lowers the cross-entropy."""
+    layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM())))
+    for name in (None, *RECEIVERS):
+        link, gains = ta.Link(layer, pa=PA, channel=FADING, receiver=RECEIVERS.get(name)), []
+        for snr_db, blocks in ((10.0, 400), (15.0, 600), (20.0, 1500), (25.0, 4000)):
+            generator = torch.Generator().manual_seed(101)
+            bits = torch.randint(2, (blocks, 128), generator=generator).double()
+            llr = link(bits, snr_db, generator).double()
+            best = min(entropy(scale * llr, bits) for scale in torch.logspace(-1, 0.5, 31))
+            gains.append(f"{1 - best / entropy(llr, bits):.1%}")
+        yield f"{name or 'default'} at 10, 15, 20 and 25 dB: {', '.join(gains)}"
+
+
+def peers() -> Iterator[str]:
+    from sionna.phy.mimo import EPDetector
+
+    def draw(link: ta.Link, blocks: int, snr_db: float) -> tuple[Tensor, ...]:
+        generator = torch.Generator().manual_seed(102)
+        bits = torch.randint(2, (blocks, 2 * link.afdm.n), generator=generator)
+        matrix = ta.channel_matrix(link.afdm, paths := FADING((blocks,), generator)).cfloat()
+        received = ta.awgn(
+            (matrix @ link.send(bits)[..., None])[..., 0], 10 ** (-snr_db / 10), generator
+        )
+        return bits, matrix, received, ((link.receive(received, snr_db, paths) > 0) != bits).sum()
+
+    link = ta.Link(ta.AFDM(), receiver=RECEIVERS["ep"])
+    for snr_db in (10.0, 15.0):
+        bits, matrix, received, ours = draw(link, 1500, snr_db)
+        identity = torch.eye(64).cfloat()
+        theirs = EPDetector("bit", 2)(
+            received, matrix @ link.afdm(identity).T, 10 ** (-snr_db / 10) * identity
+        )
+        errors = ((theirs.flatten(-2) > 0) != bits).sum()
+        yield f"EP at {snr_db:g} dB: {ours} errors, and Sionna's {errors}"
+    link = ta.Link(
+        ta.PerturbedAFDM(ta.NMLSSPG(ta.Problem(ta.AFDM(8)))), pa=PA, receiver=RECEIVERS["replay"]
+    )
+    words = torch.tensor(list(itertools.product([0, 1], repeat=16)))
+    book = link.send(words).T
+    for snr_db in (15.0, 20.0):
+        bits, matrix, received, ours = draw(link, 1500, snr_db)
+        best = [
+            torch.view_as_real(h @ book - r[:, None]).square().sum(0).sum(-1).argmin()
+            for h, r in zip(matrix, received, strict=True)
+        ]
+        errors = (words[torch.stack(best)] != bits).sum()
+        yield f"n = 8 at {snr_db:g} dB: replay {ours} errors, and exhaustive {errors}"
+
+
+if __name__ == "__main__":
+    torch.set_grad_enabled(False)
+    parts = {part.__name__: part for part in (main, crossings, limits, estimation, honesty, peers)}
+    for part in sys.argv[1:] or parts:
+        for text in parts[part]():
+            print(text, flush=True)

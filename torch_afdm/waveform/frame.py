@@ -1,0 +1,130 @@
+"""Which subcarriers carry data, which pilots, and which nothing."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_afdm.checks import check_blocks, check_finite, check_integer, check_number
+from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.spectral import phasor, power
+
+
+class Frame:
+    """The use of each subcarrier. One that has neither data nor a pilot is empty.
+
+    Args:
+        data: Whether each carries data, bool ``[n]``.
+        pilots: The known symbols on the others, complex ``[n]``; zeros by default.
+
+    Example:
+        >>> frame = Frame([False, True, True, False], [2, 0, 0, 0])
+        >>> frame.fill(torch.tensor([1j, -1j])).tolist()
+        [(2+0j), 1j, -1j, 0j]
+    """
+
+    def __init__(
+        self, data: Tensor | Sequence[bool], pilots: Tensor | Sequence[complex] | None = None
+    ) -> None:
+        self.data = torch.as_tensor(data).cpu().clone()
+        if self.data.dtype != torch.bool or self.data.ndim != 1:
+            raise TypeError(
+                f"data must be bool [n], but is {self.data.dtype} {list(self.data.shape)}"
+            )
+        self.n = len(self.data)
+        given = torch.zeros(self.n) if pilots is None else pilots
+        self.pilots = torch.as_tensor(given, dtype=torch.complex128).cpu().clone()
+        check_finite("pilots", self.pilots)
+        if self.pilots.shape != self.data.shape or self.pilots[self.data].any():
+            raise ValueError(
+                f"pilots must have {self.n} entries, and be zero wherever data is sent"
+            )
+        if not self.data.any():
+            raise ValueError("the frame leaves no subcarrier for data")
+        self._places = self.data.nonzero().squeeze(-1)
+
+    @classmethod
+    def of(cls, n: int, pilots: Sequence[int] = (), empty: Sequence[int] = ()) -> Self:
+        """Return a frame with pilots of unit power, and empty subcarriers, at places from 0."""
+        m = torch.arange(check_integer("n", n, 2))
+        piloted, unused = (
+            torch.isin(m, m.new_tensor([check_integer(name, k, 0, n - 1) for k in places]))
+            for name, places in (("each pilot", pilots), ("each empty subcarrier", empty))
+        )
+        if (piloted & unused).any():
+            raise ValueError(f"subcarrier {int(m[piloted & unused][0])} is both a pilot and empty")
+        # Equal pilots would add up to a peak.
+        values = phasor(math.pi * (piloted.cumsum(0) - 1).double().square() / max(len(pilots), 1))
+        return cls(~(piloted | unused), values * piloted)
+
+    @classmethod
+    def embedded_pilot(cls, afdm: AFDM, max_delay: int, max_doppler: float) -> Self:
+        """Return one pilot on subcarrier 0, between the empty ones that its echoes need.
+
+        After Bemani et al., arXiv:2204.12798. The pilot takes the energy of those that are empty.
+
+        Args:
+            afdm: The modulator. A delay of one sample moves an echo by ``2 n c1`` subcarriers.
+            max_delay: The channel's largest, in samples.
+            max_doppler: Its largest shift, in subcarrier spacings.
+        """
+        n, step = afdm.n, abs(2 * afdm.n * afdm.c1)
+        least = 2 * check_number("max_doppler", max_doppler, 0) + 1
+        if step < least - 1e-9:
+            raise ValueError(
+                f"c1 = {afdm.c1:.6g} is too small to keep paths with a Doppler of {max_doppler:g} "
+                f"apart: it must be at least {math.ceil(least)}/(2n) = "
+                f"{math.ceil(least) / (2 * n)!r}"
+            )
+        guard = math.ceil((check_integer("max_delay", max_delay, 0) + 1) * step - 1 - 1e-9)
+        if 2 * guard + 1 >= n:
+            raise ValueError(
+                f"the frame leaves no subcarrier for data: the pilot and its guards take "
+                f"{2 * guard + 1} of n={n}"
+            )
+        m = torch.arange(n)
+        return cls((m > guard) & (m < n - guard), (m == 0).double() * math.sqrt(2 * guard + 1))
+
+    @property
+    def count(self) -> int:
+        """The number of subcarriers with data."""
+        return len(self._places)
+
+    @property
+    def energy(self) -> float:
+        """That of a block whose data has unit power."""
+        return self.count + float(power(self.pilots).sum())
+
+    def fill(self, symbols: Tensor) -> Tensor:
+        """Return whole blocks ``[..., n]`` for the data symbols ``[..., count]``."""
+        check_blocks("symbols", symbols)
+        if symbols.shape[-1] != self.count:
+            raise ValueError(
+                f"symbols has {symbols.shape[-1]} entries on its last axis, but the frame has "
+                f"{self.count} subcarriers for data"
+            )
+        blocks = self.pilots.to(symbols).expand(*symbols.shape[:-1], -1)
+        return blocks.index_copy(-1, self._places.to(symbols.device), symbols)
+
+    def extract(self, blocks: Tensor) -> Tensor:
+        """Return the entries of ``[..., n]`` that belong to data, ``[..., count]``."""
+        return blocks.index_select(-1, self._places.to(blocks.device))
+
+    def bounds(self, theta_safe: float | Tensor) -> Tensor:
+        """Return a problem's ``theta_safe`` ``[..., n]`` that lets only the data be rotated."""
+        return torch.as_tensor(theta_safe, dtype=torch.float64).cpu() * self.data
+
+    def __repr__(self) -> str:
+        pilots = int(self.pilots.count_nonzero())
+        return f"Frame(data={self.count}, pilots={pilots}, empty={self.n - self.count - pilots})"
+
+
+def check_frame(frame: Frame | None, n: int) -> Frame:
+    """Return a frame for n subcarriers; None is one that has data on all."""
+    if frame is None:
+        return Frame(torch.ones(n, dtype=torch.bool, device="cpu"))
+    if not isinstance(frame, Frame) or frame.n != n:
+        raise ValueError(f"frame must be a Frame of n={n} subcarriers, but is {frame!r}")
+    return frame
