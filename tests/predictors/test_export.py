@@ -24,7 +24,8 @@ def test_the_command_exports_the_shipped_predictor(cli, tmp_path):
 
 
 def test_every_term_and_a_two_stage_dft(tmp_path):
-    settings = {"acf": "aperiodic", "lag_weights": torch.arange(34.0), "oversampling": 2}
+    settings = {"acf": "aperiodic", "lag_weights": torch.arange(34.0), "oversampling": 3}
+    settings |= {"leakage_weight": 0.2, "dopplers": [0.5, -1.0]}
     predictor = ta.UnrolledPredictor(
         problem(35, pa=ta.RappPA(), distortion_weight=0.3, **settings), 1
     )

@@ -60,6 +60,11 @@ class Objective:
         """Return J ``[...]`` by the plain formulas."""
         return self._combine(self._values(self.terms, theta))
 
+    def value_of(self, s: Tensor, wanted: Tensor) -> Tensor:
+        """Return J ``[...]`` of any transmitter's blocks, whose receiver expects ``wanted``."""
+        origin = self.origin._replace(signal=wanted / self.origin.rms)
+        return self._combine(torch.stack([t.value(s / origin.rms, origin) for t in self.terms], -1))
+
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return J ``[...]`` and its gradient ``[..., n]``."""
         values, gradient = self._slopes(theta, self.scales, None)

@@ -22,7 +22,7 @@ from torch_afdm.checks import (
 )
 from torch_afdm.design.engine import Engine
 from torch_afdm.design.objective import Precomputed
-from torch_afdm.design.terms import Distortion, Sidelobes, SmoothPAPR, Term
+from torch_afdm.design.terms import Distortion, Leakage, Sidelobes, SmoothPAPR, Term, ZoneSidelobes
 from torch_afdm.exact import ExactModule
 from torch_afdm.link.amplifier import Amplifier
 from torch_afdm.waveform.afdm import AFDM, warn_unless_cyclic
@@ -32,13 +32,16 @@ MAX_OVERSAMPLING = 64
 # Symbols in a batch from which its backward pass is worth loading the kernel.
 _KERNEL_SYMBOLS = 2**12
 UNSEEN_SIDELOBES = "the periodic ACF's sidelobes are not those that the radar sees"
+# Settings that release 0.1 lacks, with their defaults. A subclass or a stored model may too.
+_NEWER: dict[str, Any] = {"dopplers": None, "leakage_weight": 0.0, "extra_terms": ()}
 
 
 class Problem(ExactModule):
     """Minimise peaks and sidelobes over rotations with ``|theta| <= theta_safe``, ``theta[0] = 0``.
 
-    The objective is ``(1 - rho) (lambda PAPR + (1 - lambda) WISL) + rho D``, where each term is
-    divided by its value at theta = 0. The settings are read-only; see :meth:`replace`.
+    The objective is ``(1 - rho - kappa) (lambda PAPR + (1 - lambda) WISL) + rho D + kappa L``,
+    where each term is divided by its value at theta = 0. The settings are read-only; see
+    :meth:`replace`.
 
     Args:
         afdm: The modulator.
@@ -50,8 +53,12 @@ class Problem(ExactModule):
         acf: ``"periodic"`` for prefixed blocks, ``"aperiodic"`` for zero-padded ones.
         lag_weights: Non-negative weights ``[n - 1]`` of lags 1 to n - 1. None weighs all alike.
         oversampling: The rate, over the sample rate, at which peaks are measured and ``pa`` runs.
-        pa: Any differentiable amplifier, for the distortion D.
+        pa: Any differentiable amplifier, for the distortion D and the leakage L.
         distortion_weight: rho, from 0 to 1.
+        dopplers: Shifts in subcarrier spacings, signed as in :class:`Paths`, over which the
+            sidelobes are averaged. None takes targets at rest.
+        leakage_weight: kappa, from 0 to 1 - rho, for the amplifier's power in the adjacent
+            channels. It needs an oversampling of 3 or more.
         extra_terms: Your own, each as ``(weight, term)`` with a :class:`Term`. The terms above
             share what these weights leave of 1.
 
@@ -71,7 +78,7 @@ class Problem(ExactModule):
         "oversampling",
         "pa",
         "distortion_weight",
-        "extra_terms",
+        *_NEWER,
     )
 
     def __init__(
@@ -85,6 +92,8 @@ class Problem(ExactModule):
         oversampling: int = 1,
         pa: Amplifier | None = None,
         distortion_weight: float = 0.0,
+        dopplers: Sequence[float] | Tensor | None = None,
+        leakage_weight: float = 0.0,
         *,
         extra_terms: Sequence[tuple[float, Term]] = (),
     ) -> None:
@@ -102,8 +111,9 @@ class Problem(ExactModule):
         self.oversampling = check_integer("oversampling", oversampling, 1, MAX_OVERSAMPLING)
         self.pa = pa
         self.distortion_weight = check_number("distortion_weight", distortion_weight, 0, 1)
-        if self.distortion_weight and pa is None:
-            raise ValueError(f"distortion_weight is {distortion_weight}, but no pa is given")
+        self.dopplers = None if dopplers is None else _dopplers(dopplers)
+        self.leakage_weight = check_number("leakage_weight", leakage_weight, 0, 1)
+        self._check_amplified_terms()
         self._bounds64 = _bounds(self.theta_safe, afdm.n)
         self.extra_terms = _extra_terms(extra_terms)
         self._start_engine()
@@ -153,9 +163,7 @@ class Problem(ExactModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stale = ("_kernels", "_bounds32", "_term_names")  # of release 0.1
-        super().__setstate__(
-            {"extra_terms": ()} | {k: v for k, v in state.items() if k not in stale}
-        )
+        super().__setstate__(_NEWER | {k: v for k, v in state.items() if k not in stale})
         self._start_engine()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -171,20 +179,35 @@ class Problem(ExactModule):
         )
 
     def _arguments(self) -> dict[str, Any]:
-        """Return the settings. A subclass's constructor may not know ``extra_terms``."""
-        names = (name for name in self._settings if name != "extra_terms" or self.extra_terms)
+        """Return the settings, but for newer ones that are unset."""
+        names = (name for name in self._settings if name not in _NEWER or getattr(self, name))
         return {name: getattr(self, name) for name in names}
+
+    def _check_amplified_terms(self) -> None:
+        for name in ("distortion_weight", "leakage_weight"):
+            if getattr(self, name) and self.pa is None:
+                raise ValueError(f"{name} is {getattr(self, name)}, but no pa is given")
+        if (total := self.distortion_weight + self.leakage_weight) > 1 + 1e-9:
+            raise ValueError(f"distortion_weight and leakage_weight add up to {total:g}, above 1")
+        if self.leakage_weight and self.oversampling < 3:
+            raise ValueError(
+                "leakage_weight needs an oversampling of 3 or more to see the adjacent channels, "
+                f"but it is {self.oversampling}"
+            )
 
     def _terms(self) -> list[tuple[Tensor, Term]]:
         """Return the terms that have a weight, each with its weight: a scalar or ``[...]``."""
         own = max(0.0, 1 - sum(weight for weight, _ in self.extra_terms))
-        rest = own * (1 - self.distortion_weight)
+        rest = 1 - self.distortion_weight - self.leakage_weight
+        rest, lags = own * rest * (rest > 1e-12), (self.acf, self._unit_lag_weights())
+        sidelobes = ZoneSidelobes(*lags, self.dopplers) if self.dopplers else Sidelobes(*lags)
         terms: list[tuple[float | Tensor, Term]] = [
             (rest * self.papr_weight, SmoothPAPR(self.mu, self.oversampling)),
-            (rest * (1 - self.papr_weight), Sidelobes(self.acf, self._unit_lag_weights())),
+            (rest * (1 - self.papr_weight), sidelobes),
         ]
         if self.pa is not None:
             terms.append((own * self.distortion_weight, Distortion(self.pa, self.oversampling)))
+            terms.append((own * self.leakage_weight, Leakage(self.pa, self.oversampling)))
         return [
             (torch.as_tensor(weight, dtype=torch.float64, device=self._bounds64.device), term)
             for weight, term in (*terms, *self.extra_terms)
@@ -227,6 +250,15 @@ def _number_or_tensor(name: str, value: float | Tensor, high: float) -> float | 
         return check_number(name, value, 0, high)
     values = check_constants(name, value, 0, high)
     return float(values) if values.ndim == 0 and holds_values(values) else values
+
+
+def _dopplers(given: Sequence[float] | Tensor) -> tuple[float, ...] | None:
+    shifts = check_constants("dopplers", given, -math.inf)
+    if shifts.ndim > 1 or not shifts.numel():
+        raise ValueError(
+            f"dopplers must list one shift or more, but has shape {list(shifts.shape)}"
+        )
+    return tuple(shifts.reshape(-1).tolist()) if shifts.any() else None
 
 
 def _lag_weights(weights: Tensor, n: int) -> Tensor:

@@ -71,12 +71,8 @@ class RappPA(nn.Module):
     def forward(self, s: Tensor) -> Tensor:
         """Amplify complex samples of any shape."""
         check_complex("signal", s)
-        # On a logarithmic scale neither curve can overflow, however deep the saturation.
-        level = (power(s) / self.nominal_power + torch.finfo(s.dtype).tiny ** 0.5).log()
-        drive = self.smoothness * (level - math.log(10 ** (self.ibo_db / 10)))
-        gain = (nn.functional.logsigmoid(-drive) / (2 * self.smoothness)).exp()
-        bend = torch.sigmoid(self.phase_order * (level / 2 - math.log(self.phase_knee)))
-        return s * gain * phasor(self.phase_gain * self.phase_knee**self.phase_order * bend)
+        gain, turn, *_ = self._curves(s)
+        return s * gain * turn
 
     def at_backoff(self, backoff_db: float) -> Self:
         """Return this amplifier driven softer: ``pa(g s) / g``, with ``g = 10^(-backoff_db / 20)``.
@@ -97,6 +93,35 @@ class RappPA(nn.Module):
     def extra_repr(self) -> str:
         names = "ibo_db nominal_power smoothness phase_gain phase_knee phase_order"
         return ", ".join(f"{name}={getattr(self, name)}" for name in names.split())
+
+    def _curves(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Return the gain and the turn; and the logarithms and the bend that they come from."""
+        # On a logarithmic scale neither curve can overflow, however deep the saturation.
+        level = (power(s) / self.nominal_power + torch.finfo(s.dtype).tiny ** 0.5).log()
+        drive = self.smoothness * (level - math.log(10 ** (self.ibo_db / 10)))
+        gain = (nn.functional.logsigmoid(-drive) / (2 * self.smoothness)).exp()
+        bend = torch.sigmoid(self.phase_order * (level / 2 - math.log(self.phase_knee)))
+        return (
+            gain,
+            phasor(self.phase_gain * self.phase_knee**self.phase_order * bend),
+            level,
+            drive,
+            bend,
+        )
+
+    def _linearised(self, s: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """Return the output, and the map from its gradient to the input's."""
+        gain, turn, level, drive, bend = self._curves(s)
+        gain, steepness = gain * turn, self.phase_gain * self.phase_knee**self.phase_order
+        # Twice the derivative of the gain's logarithm for the sample's power.
+        slope = torch.complex(-drive.sigmoid(), steepness * self.phase_order * bend * (1 - bend))
+        slope = slope * ((-level).exp() / self.nominal_power)
+
+        def pull_back(gradient: Tensor) -> Tensor:
+            direct = gradient * gain.conj()
+            return direct + s * (direct.conj() * s * slope).real
+
+        return s * gain, pull_back
 
 
 def bussgang_gain(clean: Tensor, amplified: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -20,7 +21,7 @@ from torch_afdm.checks import (
 )
 from torch_afdm.link.capture import aligned, bandwidth, bulk_delay
 from torch_afdm.link.regression import regress
-from torch_afdm.waveform.spectral import power
+from torch_afdm.waveform.spectral import fft, ifft, phasor, power
 
 # A smaller fraction of a sample is the amplifier's own, and stays in the model as its latency.
 _OWN_DELAY = 0.25
@@ -160,6 +161,28 @@ class MemoryPolynomialPA(nn.Module):
 
     def extra_repr(self) -> str:
         return f"order={len(self.coefficients)}, taps={self.memory + 1}"
+
+    def _linearised(self, s: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """Return the output for periodic blocks, and the map from its gradient to the input's."""
+        u = s / (peak := self.peak.to(s.real))
+        energy = power(u) + torch.finfo(s.dtype).tiny ** 0.5
+        amplitude, limit = energy.sqrt().clamp(max=1), energy.rsqrt().clamp(max=1)
+        coefficients = torch.view_as_complex(self.coefficients.to(s.real))
+        orders = torch.arange(len(coefficients)).to(energy).unsqueeze(-1)
+        turns = (
+            torch.arange(self.memory + 1).outer(torch.arange(s.shape[-1])).double() / s.shape[-1]
+        )
+        filters = coefficients @ phasor(-2 * math.pi * turns).to(s)
+        branches = amplitude.unsqueeze(-2) ** orders * limit.unsqueeze(-2)
+
+        def pull_back(gradient: Tensor) -> Tensor:
+            parts = ifft(filters.conj() * fft(gradient).unsqueeze(-2)) * branches
+            direct = parts.sum(-2)
+            # Beyond the peak the output's amplitude no longer follows the input's.
+            growth = torch.where(energy.unsqueeze(-2) > 1, -1.0, orders)
+            return (direct + u * ((parts * growth).sum(-2).conj() * u).real / energy) / peak
+
+        return ifft((filters * fft(branches * u.unsqueeze(-2))).sum(-2)), pull_back
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

@@ -26,8 +26,15 @@ ARCHITECTURES = {
     "any depth": AnyDepthPredictor,
     "direct": DirectPredictor,
 }
+_TERMS = ("distortion_weight", "leakage_weight", "doppler")
 # In order of preference.
-_SHIPPED = ("any_depth", "any_depth_oversampled", "any_depth_distortion")
+_SHIPPED = (
+    "any_depth",
+    "any_depth_oversampled",
+    "any_depth_distortion",
+    "any_depth_doppler",
+    "any_depth_leakage",
+)
 
 
 def load_predictor(
@@ -52,7 +59,7 @@ def load_predictor(
         model: For the checkpoint of your own architecture, an instance to load it into. A file
             never causes an import. The result is held to the problem's bounds.
         steps: From 2 to 64: more take longer, and come nearer to the optimum. None takes the
-            checkpoint's usual number, which is 8, or 12 for peaks between the samples.
+            checkpoint's usual number, which is 8; 12 for peaks between the samples, 16 for leakage.
 
     Example:
         >>> import torch_afdm as ta
@@ -104,7 +111,10 @@ def save_predictor(
     for name, built_in in ARCHITECTURES.items():
         if kind is built_in:
             architecture = {"name": name, **network._architecture()}  # type: ignore[operator]
-    CHECKPOINT.save(path, weights, architecture=architecture, coverage=dataclasses.asdict(coverage))
+    # Without the settings that it does not know, release 0.1 can read the file too.
+    ranges = dataclasses.asdict(coverage).items()
+    kept = {k: v for k, v in ranges if k not in ("leakage_weight", "doppler") or any(v)}
+    CHECKPOINT.save(path, weights, architecture=architecture, coverage=kept)
 
 
 def read_coverage(path: str | Path) -> Coverage:
@@ -136,7 +146,7 @@ def _shipped_for(wanted: Coverage) -> Path:
             return path
         misses.append(gaps)
     # The lack of a whole term is a wider miss than a range that falls short.
-    nearest = min(misses, key=lambda gaps: ("distortion_weight" in " ".join(gaps), len(gaps)))
+    nearest = min(misses, key=lambda gaps: (sum(gap.startswith(_TERMS) for gap in gaps), len(gaps)))
     raise ValueError(
         f"no shipped checkpoint covers this problem: {'; '.join(nearest)}. "
         f"Train one with `{_training_command(wanted)}`, and pass the checkpoint that it writes"
@@ -145,14 +155,18 @@ def _shipped_for(wanted: Coverage) -> Path:
 
 def _training_command(wanted: Coverage) -> str:
     words, usual = ["torch-afdm train single"], dataclasses.asdict(Coverage())
-    if wanted.span("distortion_weight")[1]:
+    if wanted.span("leakage_weight")[1]:
+        words.append("--model.definition any_depth_leakage")
+    elif wanted.amplified:
         words.append("--model.definition distortion")
     for name, value in dataclasses.asdict(wanted).items():
         if value != usual[name] and name != "pa":
             single = isinstance(value, list) and value[0] == value[-1]
             text = json.dumps(value[0] if single else value, separators=(",", ":")).strip('"')
             words.append(f"--data.coverage.{name}={repr(text) if '[' in text else text}")
-    if wanted.pa != "rapp":
+    if wanted.pa == "other":
+        words.append("--data.coverage.pa=any --data.coverage.ibo_db='[1,14]'")
+    elif wanted.pa != "rapp":
         words.append("--data.pa_input INPUT.csv --data.pa_output OUTPUT.csv")
     return " ".join(words)
 

@@ -11,6 +11,7 @@ from torch_afdm.angles import parse_angle
 from torch_afdm.checks import check_choice, check_integer, check_number, check_positive
 from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem
 from torch_afdm.link.amplifier import RappPA
+from torch_afdm.link.limits import backoff_of
 from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.waveform.afdm import MAX_SUBCARRIERS
 from torch_afdm.waveform.metrics import ACF_PADDING
@@ -21,7 +22,10 @@ _LIMITS = {
     "mu": (1e-3, 1e6),
     "distortion_weight": (0, 1),
     "ibo_db": (-100, 200),
+    "leakage_weight": (0, 1),
+    "doppler": (0, math.inf),
 }
+_AMPLIFIED = ("distortion_weight", "leakage_weight")
 
 
 @dataclass
@@ -38,7 +42,9 @@ class Coverage:
         acf: periodic, aperiodic, or a list of both.
         oversampling: One factor, or a list of factors.
         lag_weights: Whether unequal lag weights are included.
-        pa: The kind of amplifier: rapp (the paper's), measured, or other.
+        pa: The kind of amplifier: rapp (the paper's), measured, other, or any.
+        leakage_weight: Weight of the amplifier's leakage, 0 to 1.
+        doppler: The largest shift over which sidelobes are averaged, in subcarrier spacings.
     """
 
     n: int | list[int] = 64
@@ -51,6 +57,8 @@ class Coverage:
     oversampling: int | list[int] = 1
     lag_weights: bool = False
     pa: str = "rapp"
+    leakage_weight: float | list[float] = 0.0
+    doppler: float | list[float] = 0.0
 
     def __post_init__(self) -> None:
         self.n = [check_integer("n", n, 2, MAX_SUBCARRIERS) for n in _pair("n", self.n)]
@@ -66,7 +74,7 @@ class Coverage:
             check_integer("oversampling", factor, 1, MAX_OVERSAMPLING)
             for factor in _listed(self.oversampling)
         ]
-        check_choice("pa", self.pa, ("rapp", "measured", "other"))
+        check_choice("pa", self.pa, ("rapp", "measured", "other", "any"))
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -84,7 +92,14 @@ class Coverage:
             oversampling=problem.oversampling,
             lag_weights=problem.lag_weights is not None and len(problem.lag_weights.unique()) > 1,
             pa=kind,
+            leakage_weight=problem.leakage_weight,
+            doppler=max(map(abs, problem.dopplers or [0.0])),
         )
+
+    @property
+    def amplified(self) -> bool:
+        """Whether the range has a term behind an amplifier."""
+        return any(self.span(name)[1] > 0 for name in _AMPLIFIED)
 
     def span(self, name: str) -> list[Any]:
         """Return a setting as a list: its two ends, or its choices."""
@@ -92,9 +107,7 @@ class Coverage:
 
     def gaps(self, wanted: "Coverage") -> list[str]:
         """Return, in words, each way in which ``wanted`` reaches beyond this range."""
-        amplified = (
-            wanted.span("distortion_weight")[1] > 0 and self.span("distortion_weight")[1] > 0
-        )
+        amplified = wanted.amplified and self.amplified
         gaps = []
         for name in ("n", *_LIMITS):
             (low, high), (first, last) = self.span(name), wanted.span(name)
@@ -106,19 +119,19 @@ class Coverage:
                 gaps.append(f"{name} is {value}, not {' or '.join(map(str, self.span(name)))}")
         if wanted.lag_weights and not self.lag_weights:
             gaps.append("lag_weights are unequal")
-        if amplified and wanted.pa != self.pa:
+        if amplified and self.pa not in (wanted.pa, "any"):
             gaps.append(f"the amplifier is of kind {wanted.pa}, not {self.pa}")
         return gaps
 
 
 def _amplifier(problem: Problem) -> tuple[str, float]:
     pa = problem.pa
-    if pa is None or not problem.distortion_weight:
+    if pa is None or not (problem.distortion_weight or problem.leakage_weight):
         return "rapp", 0.0
     if type(pa) is RappPA and repr(pa) == repr(RappPA(pa.ibo_db)):
         return "rapp", pa.ibo_db
     if isinstance(pa, MemoryPolynomialPA):
-        return "measured", 20 * math.log10(pa.peak)
+        return "measured", backoff_of(pa)
     return "other", 0.0
 
 

@@ -156,7 +156,7 @@ class DesignData(LightningDataModule):
         return Frame.of(n, pilots, empty) if pilots or empty else None
 
     def prepare_data(self) -> None:
-        if self.coverage.pa != "rapp" and self._measured is None:
+        if self.coverage.pa not in ("rapp", "any") and self._measured is None:
             raise ValueError(f"coverage.pa is {self.coverage.pa}, but no amplifier was given")
         if len(self.constellations) == 1 and not self._pools:
             [(name, constellation)] = self.constellations.items()

@@ -1,5 +1,6 @@
 """Drawing training problems from a range."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -8,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_afdm.design.problem import Problem
-from torch_afdm.link.amplifier import Amplifier
+from torch_afdm.link.amplifier import Amplifier, RappPA, evm_db
+from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.waveform.afdm import AFDM
 
@@ -72,8 +74,9 @@ def draw_problem(
 
     bounds = dice.logarithmic(span("theta_safe"), *count("theta_safe"))
     unequal = coverage.lag_weights and dice.choice([False, True], paper=False)
-    amplified = span("distortion_weight")[1] > 0
-    return Problem(
+    if coverage.pa == "any":
+        amplifier = functools.partial(_any_amplifier, dice)
+    problem = Problem(
         afdm,
         theta_safe=bounds.unsqueeze(-1).clamp(max=math.pi),
         papr_weight=dice.linear(span("papr_weight"), *count("papr_weight")),
@@ -81,9 +84,16 @@ def draw_problem(
         acf=dice.choice(span("acf"), paper="periodic"),
         lag_weights=_lag_weights(afdm.n, dice) if unequal else None,
         oversampling=dice.choice(span("oversampling"), paper=1),
-        pa=amplifier(float(dice.linear(span("ibo_db")))) if amplified else None,
+        pa=amplifier(float(dice.linear(span("ibo_db")))) if coverage.amplified else None,
         distortion_weight=float(dice.linear(span("distortion_weight"))),
     )
+    if span("leakage_weight")[1]:
+        problem = problem.replace(**_amplified_weights(coverage, problem, dice))
+    if span("doppler")[1]:
+        problem = problem.replace(dopplers=_dopplers(span("doppler"), dice))
+        if coverage.lag_weights and dice.choice([False, True, True]):  # Only a zone can gain much.
+            problem = problem.replace(lag_weights=_lag_weights(afdm.n, dice))
+    return problem
 
 
 def make_irregular(
@@ -113,3 +123,48 @@ def _lag_weights(n: int, dice: Dice) -> Tensor:
     return dice.choice(
         [(lags <= reach).double(), (-lags / reach).exp(), dice.linear([0, 1], n - 1)]
     )
+
+
+def _dopplers(ends: Sequence[float], dice: Dice) -> Tensor:
+    """Return shifts about zero, or to one side of it."""
+    reach = float(dice.logarithmic([max(ends[0], ends[1] / 32), ends[1]]))
+    return torch.linspace(reach, -reach * dice.choice([1, 1, 0]), dice.choice([2, 3, 5, 5]))
+
+
+def _any_amplifier(dice: Dice, backoff_db: float) -> Amplifier:
+    """Return the paper's amplifier, another of Rapp's, or a random one with memory."""
+    kind = dice.choice(["paper", "rapp", "memory"], paper="paper")
+    if kind == "memory":
+        sizes = torch.tensor([[0, 0.05], [0.1, 0], [0.1, 0.02]])
+        scatter = sizes * torch.randn(3, 2, dtype=torch.complex64, generator=dice.generator)
+        usual = torch.tensor([[1, 0], [0, 0], [-0.3, 0]])
+        return MemoryPolynomialPA(usual + scatter, 1.0).at_backoff(backoff_db + 3)
+    if kind == "paper":
+        return RappPA().at_backoff(backoff_db)
+    smoothness, phase_gain = (float(dice.linear(ends)) for ends in ([1, 4], [-0.4, 0.4]))
+    return RappPA(smoothness=smoothness, phase_gain=phase_gain).at_backoff(backoff_db)
+
+
+def _amplified_weights(coverage: Coverage, problem: Problem, dice: Dice) -> dict[str, float]:
+    """Return the weights of distortion and leakage.
+
+    Limits on the EVM are met where the first, over the second, is 1 to 50 times the amplifier's
+    own error power. Most draws lie there, which even ones would hardly reach.
+    """
+    distortion, leakage = (
+        problem.distortion_weight,
+        float(dice.linear(coverage.span("leakage_weight"))),
+    )
+    if dice.choice([False, True, True], paper=True):
+        noise = torch.randn(1024, dtype=torch.complex64, generator=dice.generator)
+        error = 10 ** (float(evm_db(problem.pa, noise)) / 10)  # type: ignore[arg-type]
+        ratio = error * float(dice.logarithmic([1, 50]))
+        rest = dice.choice([0.0, float(dice.logarithmic([0.03, 5]))])
+        distortion, leakage = ratio / (1 + ratio + rest), 1 / (1 + ratio + rest)
+    low, high = coverage.span("leakage_weight")
+    leakage = min(max(leakage, low), high)
+    low, high = coverage.span("distortion_weight")
+    return {
+        "distortion_weight": min(max(distortion, low), high, 1 - leakage),
+        "leakage_weight": leakage,
+    }

@@ -138,7 +138,9 @@ def _set(setting: Any) -> Any:
     """Drop what is unset, as any setting that is newer than a state was in its run."""
     if isinstance(setting, dict):
         return {name: _set(value) for name, value in setting.items() if value} or None
-    return (list(map(_set, setting)) if isinstance(setting, list) else setting) or None
+    if isinstance(setting, list):
+        return list(map(_set, setting)) if any(setting) else None
+    return setting or None
 
 
 def _is_file(content: Any) -> bool:

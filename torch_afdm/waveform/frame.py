@@ -21,8 +21,8 @@ class Frame:
 
     Example:
         >>> frame = Frame([False, True, True, False], [2, 0, 0, 0])
-        >>> frame.fill(torch.tensor([1j, -1j])).tolist()
-        [(2+0j), 1j, -1j, 0j]
+        >>> frame.fill(torch.tensor([1j, 1 - 1j])).tolist()
+        [(2+0j), 1j, (1-1j), 0j]
     """
 
     def __init__(

@@ -1,0 +1,28 @@
+"""The power in the two adjacent channels, behind any amplifier that has a kernel."""
+
+import importlib
+from typing import Any
+
+from torch_afdm.kernels.amplifiers.bands import Bands
+from torch_afdm.kernels.elementary import power
+from torch_afdm.kernels.jit import linked
+from torch_afdm.kernels.lanes import after, splat
+from torch_afdm.kernels.plan import Needs, Shape
+from torch_afdm.kernels.work import block_sum, slot_at, work_at
+
+
+def prepare(shape: Shape, oversampling: int, amplifier: str, *settings: Any) -> Needs:
+    """The settings are the amplifier's."""
+    bands = Bands(shape, oversampling, [-1, 1], judge, in_frequency=False)
+    return importlib.import_module(amplifier).prepare(bands, *settings)
+
+
+@linked
+def judge(address: int, own: int, mode: int) -> None:
+    work, slot = work_at(address), slot_at(own)
+    output, mean, total = after(slot.scratch, work.rows), 1 / (work.n * work.n), splat(0)
+    scale = slot.scale[0] * (2 * mean)
+    for m in range(2 * work.rows):
+        total += power(output[m])
+        output[m] = output[m] * scale
+    slot.value[0] = block_sum(work, total) * mean
