@@ -133,6 +133,16 @@ def sizes() -> Iterator[Row]:
 
 
 @torch.no_grad()
+def zone() -> Iterator[Row]:
+    still = PROBLEM.replace(papr_weight=0.0, lag_weights=(torch.arange(1, 64) <= 8).double())
+    problems = {"still": still, "moving": still.replace(dopplers=[-1, -0.5, 0, 0.5, 1])}
+    times = race(
+        {k: partial(ta.load_predictor(p, steps=16), qpsk(2048)) for k, p in problems.items()}
+    )
+    yield Row("predictor, five Doppler shifts over none", ratio(times, "moving", "still"), "x", 5)
+
+
+@torch.no_grad()
 def amplifiers() -> Iterator[Row]:
     x, rapp = qpsk(512), ta.RappPA(3.0)
     drive = ta.oversample(ta.AFDM()(x[:64]).flatten(), 4)
@@ -309,6 +319,7 @@ if __name__ == "__main__":
             batches,
             scaling,
             sizes,
+            zone,
             amplifiers,
             backward,
             rivals,

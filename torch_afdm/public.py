@@ -19,20 +19,27 @@ from torch_afdm.predictors.checkpoint import load_predictor, save_predictor
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.predictors.direct import DirectPredictor
 from torch_afdm.predictors.export import export_onnx
+from torch_afdm.predictors.tuning import tune_for_limits
 from torch_afdm.predictors.unrolled import UnrolledPredictor
-from torch_afdm.sensing.cfar import ca_cfar
+from torch_afdm.sensing.cfar import ca_cfar, os_cfar
+from torch_afdm.sensing.maps import map_axes, range_doppler
 from torch_afdm.sensing.radar import ambiguity, draw_targets, echo, matched_filter
 from torch_afdm.training.targets import solver_targets
 from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.clipping import ClipAndFilter
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.metrics import autocorrelation, papr_db, sidelobes
+from torch_afdm.waveform.otfs import OTFS
+from torch_afdm.waveform.single_carrier import SingleCarrier
 from torch_afdm.waveform.spectral import oversample
 
 __all__ = [
     "AFDM",
     "GPS",
     "NMLSSPG",
+    "OTFS",
+    "ClipAndFilter",
     "Constellation",
     "Coverage",
     "DirectPredictor",
@@ -49,6 +56,7 @@ __all__ = [
     "Problem",
     "RappPA",
     "ReplayReceiver",
+    "SingleCarrier",
     "Term",
     "UnrolledPredictor",
     "WarmStart",
@@ -65,11 +73,15 @@ __all__ = [
     "evm_db",
     "export_onnx",
     "load_predictor",
+    "map_axes",
     "matched_filter",
     "mmse_equalize",
+    "os_cfar",
     "oversample",
     "papr_db",
+    "range_doppler",
     "save_predictor",
     "sidelobes",
     "solver_targets",
+    "tune_for_limits",
 ]

@@ -16,7 +16,14 @@ import torch_afdm as ta
 from tests import remote
 from tests.blocks import problem, qpsk, seeded
 from torch_afdm.cli.main import COMMANDS, main
-from torch_afdm.evaluation import compare, comparison, load_results, measure_ber, measure_cfar
+from torch_afdm.evaluation import (
+    compare,
+    comparison,
+    load_results,
+    measure_ber,
+    measure_cfar,
+    record,
+)
 
 ROOT, PLAIN = Path(__file__).parents[2], {"plain": None}
 OWN = """
@@ -99,6 +106,24 @@ def test_another_device_gives_the_same_results(cli, line):
     for ours, theirs in zip(here[key], there[key], strict=True):
         names = [k for k, v in ours.items() if isinstance(v, float) and k != "microseconds"]
         assert [theirs[k] for k in names] == pytest.approx([ours[k] for k in names], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "power --blocks 128",
+        "compare --blocks 9 --dopplers 1 --ibo-db 3 --oversampling 3 --leakage-weight 0.2 --ber 5",
+        "cfar --snr-db 5 --max-blocks 9 --delays 3.5 9 --train-blocks 2 --detector os",
+    ],
+)
+def test_rivals_and_maps_on_another_device(cli, line):
+    line += " --n 32 --designers clip:5 otfs --json"
+    here = json.loads(cli(f"{line} -o here").out)
+    with remote.RemoteDevice():
+        there = json.loads(cli(f"{line} -o there --device {remote.DEVICE}").out)
+    key = "points" if "points" in here else "designers"
+    for ours, theirs in zip(here[key], there[key], strict=True):
+        assert theirs | {"microseconds": 0} == pytest.approx(ours | {"microseconds": 0}, abs=5e-3)
 
 
 def test_design_on_another_device(cli):
@@ -214,7 +239,7 @@ def test_version_1_results_load():
 
 def test_beyond_the_kept_blocks_the_peaks_come_from_a_histogram(monkeypatch):
     [whole] = compare(problem(), PLAIN, blocks=5000).values()
-    monkeypatch.setattr(comparison, "_KEPT", 1001)
+    monkeypatch.setattr(record, "_KEPT", 1001)
     [short] = compare(problem(), PLAIN, blocks=5000).values()
     assert short.peaks_db.shape == (2, 1001)
     assert short.as_dict() == pytest.approx(whole.as_dict(), abs=1e-3)

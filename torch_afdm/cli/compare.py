@@ -97,9 +97,7 @@ def _compare(args: Namespace) -> None:
         {
             numbers: lambda path: write_json(path, content | {"curves": curves}),
             sheet: lambda path: write_csv(path, rows),
-            figure: lambda path: save_figure(
-                comparison_figure(scores, costs, problem.lag_weights), path
-            ),
+            figure: lambda path: save_figure(comparison_figure(scores, costs, problem), path),
         }
     )
     if args.json:
@@ -182,6 +180,7 @@ def _rates(
     afdm = problem.afdm
     common = {"constellation": constellation, "max_blocks": args.blocks, "seed": args.seed}
     common |= {"distributed": False, "device": args.device, "frame": links.build_frame(args)}
+    common |= {"pa": problem.pa, "oversampling": problem.oversampling}
     if args.ber is None and (args.receivers or args.estimate):
         raise ValueError("--receivers and --estimate need an SNR, as --ber")
     if args.symbols and (args.ber, args.pd) != (None, None):
@@ -189,11 +188,7 @@ def _rates(
             f"BER and Pd are of random {constellation.name}, not of your symbols", stacklevel=1
         )
     if args.ber is not None:
-        link = {
-            "pa": problem.pa,
-            "oversampling": problem.oversampling,
-            **links.build_receiving(args),
-        }
+        link = links.build_receiving(args)
         for point in measure_ber(afdm, designers, [args.ber], **link, **common).points:  # type: ignore[arg-type]
             rates.setdefault(f"ber_{point.receiver}" if point.receiver else "ber", []).append(point)
     if args.pd is not None:

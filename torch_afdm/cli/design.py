@@ -15,16 +15,20 @@ from torch_afdm.checks import check_choice, check_integer, check_positive
 from torch_afdm.cli import options
 from torch_afdm.cli.designers import DESIGNER_HELP, add_designers, build_designers
 from torch_afdm.cli.flags import Parser
+from torch_afdm.cli.limits import add_limits, read_limits, tuned
 from torch_afdm.cli.tables import table
 from torch_afdm.design.backend import backend_of
 from torch_afdm.design.layer import PerturbedAFDM
-from torch_afdm.design.problem import MAX_OVERSAMPLING
+from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem
+from torch_afdm.evaluation.designers import gives_samples
 from torch_afdm.evaluation.peaks import PeakHistogram
 from torch_afdm.io.designs import ARRAYS, Design, write_arrays
 from torch_afdm.io.recordings import SIGMF, recording_files, write_sigmf
+from torch_afdm.io.symbols import SymbolFile
+from torch_afdm.link.limits import backoff_of
 from torch_afdm.predictors.checkpoint import read_coverage
 from torch_afdm.waveform.afdm import framed
-from torch_afdm.waveform.constellation import warn_of_symbols
+from torch_afdm.waveform.constellation import Constellation, safe_angle_of, warn_of_symbols
 from torch_afdm.waveform.metrics import papr_db, stream_papr_db
 
 _PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
@@ -89,12 +93,31 @@ def _parser() -> Parser:
     flag("prefix", int | None, None, "Guard before oversampling, zeros if aperiodic; n/4 if unset.")
     flag("spacing_hz", float, 15e3, "Subcarrier spacing in Hz; n times it is the sample rate.")
     parser.topic("Designers")
-    flag("method", str | None, None, f"The solver, unless a predictor is given. {DESIGNER_HELP}")
+    flag(
+        "method",
+        str | None,
+        None,
+        f"The solver, or with a checkpoint or limits the predictor. {DESIGNER_HELP}",
+    )
     add_designers(parser)
     options.add_problem(parser)
+    add_limits(parser)
+    flag(
+        "sidelobe_gain_db", float, 0.0, "With either limit, the wanted fall of the sidelobes in dB."
+    )
+    flag("constellation", str | None, None, "To tune for; that of the file's symbols if unset.")
     options.add_device(parser)
     flag("precision", str, "single", "single, or double, which runs in torch.")
     return parser
+
+
+def _named(source: SymbolFile) -> str:
+    """Return the constellation that has the safe angle of a file's symbols."""
+    angle = safe_angle_of(next(source.chunks()))
+    for name in ("bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam"):
+        if angle is not None and abs(Constellation(name).safe_angle - angle) < 5e-3:
+            return name
+    raise ValueError(f"{source.path} shows none of the usual constellations: give --constellation")
 
 
 class _Job:
@@ -103,9 +126,15 @@ class _Job:
     def __init__(self, args: Namespace, recorded: bool) -> None:
         self.args, self.recorded = args, recorded
         self.source = options.open_symbols(args.input, args)
-        self.problem = problem = options.build_problem(args, self.source)
-        args.method = args.method or ("predictor" if args.checkpoint or args.model else "solver")
+        limited = args.aclr_db is not None or args.evm is not None
+        learned = args.checkpoint or args.model or limited
+        args.method = args.method or ("predictor" if learned else "solver")
+        self.problem = problem = (
+            self._tuned() if limited else options.build_problem(args, self.source)
+        )
         [designer] = build_designers(args, problem, [args.method], []).values()
+        if gives_samples(designer):
+            raise ValueError(f"{args.method} is a whole transmitter, and has no theta to write")
         self.layer = PerturbedAFDM(designer, problem.afdm).eval()
         self.dtype = _PRECISIONS[check_choice("precision", args.precision, _PRECISIONS)]
         self.ready = args.output_oversampling is not None
@@ -116,6 +145,25 @@ class _Job:
         self.rate = self.factor if self.factor > 1 else problem.oversampling  # of the peaks
         self.objective = 0.0
         self.peaks: dict[str, PeakHistogram] = defaultdict(PeakHistogram)
+
+    def _tuned(self) -> Problem:
+        """Return the best problem within the limits. The flags record what was found."""
+        args = self.args
+        constellation = Constellation(args.constellation or _named(self.source))
+        limits = read_limits(args, constellation)
+        problem = options.build_problem(args, self.source)
+        problem = tuned(args.method, args, problem, constellation, limits, args.sidelobe_gain_db)
+        args.aclr_db, args.evm, args.papr_weight = *limits, problem.papr_weight
+        args.distortion_weight, args.leakage_weight = (
+            problem.distortion_weight,
+            problem.leakage_weight,
+        )
+        args.theta_safe = float(problem.engine.bounds().max())
+        args.backoff_db = backoff_of(problem.pa) - (args.ibo_db or 0)
+        logging.getLogger(__name__).info(
+            "for %s, back the amplifier off by %.2f dB", constellation.name, args.backoff_db
+        )
+        return problem.to(args.device)
 
     def write(self, output: Path) -> None:
         args, afdm = self.args, self.problem.afdm
@@ -175,7 +223,11 @@ class _Job:
         ) as bar:
             for index, chunk in enumerate(self.source.chunks(self.dtype)):
                 if not index and not self.layer.side_information_bits:
-                    warn_of_symbols(chunk, problem.theta_safe, bool(problem.distortion_weight))
+                    warn_of_symbols(
+                        chunk,
+                        problem.theta_safe,
+                        bool(problem.distortion_weight or problem.leakage_weight),
+                    )
                 # Oversampling would multiply a chunk's memory.
                 for x in chunk.to(self.args.device).chunk(max(1, self.rate // 4)):
                     theta = self.layer.design(x)

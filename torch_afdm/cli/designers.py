@@ -8,17 +8,22 @@ from jsonargparse import Namespace
 from torch import nn
 
 from torch_afdm.cli.flags import Parser
+from torch_afdm.cli.rivals import RIVAL_HELP, named_rival
 from torch_afdm.design.baselines import GPS, PerSlot, for_problem
 from torch_afdm.design.combined import WarmStart, unwrapped
+from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
+from torch_afdm.evaluation.designers import gives_samples
 from torch_afdm.predictors.checkpoint import load_predictor
 from torch_afdm.predictors.definition import build_designer
+from torch_afdm.waveform.afdm import AFDM
 
 DESIGNER_HELP = (
     "conventional, solver[:ITERATIONS], predictor[:STEPS], gps[:GROUPS], per-slot[:CANDIDATES], "
     "or your own as module.Class, FILE.py:Class or FILE.yaml. A+B starts B from A, as in "
-    "predictor+solver:5."
+    f"predictor+solver:5. Whole transmitters too: {RIVAL_HELP}, or your own; "
+    "predictor@ofdm designs for that modulator."
 )
 
 
@@ -87,12 +92,18 @@ def build_designers(
 
 
 def _uses_predictor(name: str) -> bool:
-    return any(part.partition(":")[0] == "predictor" for part in name.split("+"))
+    return any(part.partition(":")[0] == "predictor" for part in name.partition("@")[0].split("+"))
 
 
 def _designer(
     name: str, args: Namespace, problem: Problem, predictor: nn.Module | None
 ) -> nn.Module | None:
+    if (rival := named_rival(name, problem.afdm)) is not None:
+        return rival
+    inner, at, modulator = name.rpartition("@")
+    if at and isinstance(afdm := named_rival(modulator, problem.afdm), AFDM):
+        [designer] = build_designers(args, problem.replace(afdm=afdm), [inner], []).values()
+        return PerturbedAFDM(designer, afdm)
     if "+" in name:
         first, second = (_designer(part, args, problem, predictor) for part in name.rsplit("+", 1))
         if first is None or second is None or not _takes_start(second):
@@ -122,6 +133,8 @@ def _own(definition: str, problem: Problem) -> nn.Module:
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
         designer = build_designer(definition, problem)
+        if gives_samples(unwrapped(designer)):
+            designer = unwrapped(designer)
     if any(weights.requires_grad for weights in designer.parameters()):
         warnings.warn(
             f"{definition} has the weights that its constructor gave it: for trained ones, give "

@@ -101,7 +101,11 @@ def numbers(name: str, words: list[str]) -> list[float]:
     return values
 
 
+def samples(name: str, words: list[str]) -> list[Any]:
+    """Return :func:`numbers`, with the whole ones as integers."""
+    return [value if value % 1 else int(value) for value in numbers(name, words)]
+
+
 def indices(name: str, words: list[str], low: int, high: int) -> list[int]:
     """Return :func:`numbers` that must be whole, and within two ends."""
-    values = numbers(f"{name}s", words)
-    return [check_integer(f"each {name}", v if v % 1 else int(v), low, high) for v in values]
+    return [check_integer(f"each {name}", v, low, high) for v in samples(f"{name}s", words)]

@@ -5,7 +5,7 @@ from typing import Any
 from jsonargparse import Namespace
 
 from torch_afdm.checks import check_choice
-from torch_afdm.cli.flags import Parser, indices, numbers, verbatim
+from torch_afdm.cli.flags import Parser, indices, samples, verbatim
 from torch_afdm.link.channel import JakesChannel
 from torch_afdm.link.estimator import PilotEstimator
 from torch_afdm.link.profiles import PROFILES
@@ -63,7 +63,7 @@ def build_channel(args: Namespace) -> JakesChannel | None:
     if name in ("jakes", "awgn"):
         if args.delay_spread_ns is not None:
             raise ValueError("--delay-spread-ns needs a profile, such as --channel tdl-a")
-        delays = [delay if delay % 1 else int(delay) for delay in numbers("delays", args.delays)]
+        delays = samples("delays", args.delays)
         fading = JakesChannel(**motion, delays=delays, powers_db=args.powers_db)
         return fading if name == "jakes" else None
     spread = None if args.delay_spread_ns is None else 1e-9 * args.delay_spread_ns

@@ -20,6 +20,7 @@ COMMANDS = {
     "train": "train a predictor",
     "ber": "measure bit error rates through amplifier, channel and equalizer",
     "cfar": "measure detection and false-alarm rates",
+    "power": "measure the power that an amplifier gives within limits, beside rival waveforms",
     "reproduce": "draw the paper's five figures",
     "export": "write a predictor as ONNX",
 }

@@ -18,8 +18,11 @@ from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation, safe_angle_of
 
 
-def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
-    """Add the flags of the modulator, the problem and the amplifier."""
+def add_problem(parser: Parser, papr_weight: float = 0.5, zone: str = "dopplers") -> None:
+    """Add the flags of the modulator, the problem and the amplifier.
+
+    ``zone`` is a second name for --zone-dopplers.
+    """
     flag = parser.flag
     parser.topic("Waveform")
     flag("n", int, 64, "Subcarriers per block.")
@@ -45,8 +48,16 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
     flag("mu", float, 20.0, "Sharpness of the smoothed PAPR, without unit.")
     flag("lags", [verbatim], None, "The zone of lags whose sidelobes count, as 1:8; all if unset.")
     flag("lag_weights", [verbatim], None, "Or the linear weight of each lag, from 1 to n-1.")
+    flag(
+        "zone_dopplers",
+        [verbatim],
+        None,
+        "Shifts over which sidelobes count, in subcarrier spacings, as -1:0.5:1.",
+        *[f"--{zone}"] * bool(zone),
+    )
     flag("oversampling", int, 1, "Rate of the peaks and the amplifier, over the sample rate.")
     flag("distortion_weight", float, 0.0, "Rho, the weight of the amplifier's distortion, 0 to 1.")
+    flag("leakage_weight", float, 0.0, "Kappa, that of its leakage; it needs oversampling.")
     parser.topic("Amplifier")
     flag(
         "ibo_db",
@@ -127,6 +138,8 @@ def build_problem(args: Namespace, source: SymbolFile | None = None) -> Problem:
         args.oversampling,
         _amplifier(args),
         args.distortion_weight,
+        args.zone_dopplers and numbers("dopplers", args.zone_dopplers),
+        args.leakage_weight,
     ).to(check_device(args.device))
 
 
@@ -160,7 +173,7 @@ def _lag_weights(args: Namespace) -> torch.Tensor | None:
 def _amplifier(args: Namespace) -> Amplifier | None:
     measured = args.pa_input or args.pa_output
     if args.ibo_db is None and args.backoff_db is None:
-        if measured or args.distortion_weight:
+        if measured or args.distortion_weight or args.leakage_weight:
             raise ValueError("the amplifier needs a back-off: give --ibo-db or --backoff-db")
         return None
     ibo_db, backoff_db = args.ibo_db or 0.0, args.backoff_db or 0.0

@@ -33,7 +33,7 @@ def add_sweep(parser: Parser, command: str, snr_db: str, papr_weight: float) -> 
     parser.topic("Designers")
     flag("designers", [str], None, f"{', '.join(_DEFAULT)} if unset. Any of {DESIGNER_HELP}")
     add_designers(parser)
-    options.add_problem(parser, papr_weight)
+    options.add_problem(parser, papr_weight, "" if command == "cfar" else "dopplers")
     options.add_constellation(parser)
     parser.topic("Output")
     flag(
@@ -73,7 +73,7 @@ def run_sweep(
             **more,
         )
         if Team(shared).leads:
-            _report(args, sweep, _amplifier(args, problem, designers) if "pa" in more else {})
+            _report(args, sweep, _amplifier(args, problem, designers))
     finally:
         if shared:
             dist.destroy_process_group()

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -51,7 +52,8 @@ def measure_ber(
 
     Args:
         afdm: The modulator.
-        designers: By name; None is conventional AFDM.
+        designers: By name; None is conventional AFDM. Any may be a whole transmitter, such as
+            :class:`ClipAndFilter`, :class:`OTFS` or another :class:`AFDM`.
         snr_db: Nominal power at the amplifier's input over N0, in dB.
         constellation: QPSK by default.
         pa: The amplifier; None is linear.
@@ -110,6 +112,13 @@ def measure_ber(
             for layer in layers.values()
             for receiver in (receivers.values() if receivers else [None])
         ]
+
+        if estimator is not None and any(repr(one.afdm) != repr(afdm) for one in links):
+            warnings.warn(
+                "all transmitters get one frame, and pilots that suit AFDM suit no other "
+                "modulator: with an estimated channel this comparison is not fair",
+                stacklevel=2,
+            )
 
         def decide(link: Link, bits: Tensor, snr: float, generator: torch.Generator) -> Tensor:
             if split:

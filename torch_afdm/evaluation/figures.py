@@ -3,14 +3,18 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from torch import Tensor
 
+from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation.plots import Styles, colours, panels
+from torch_afdm.evaluation.record import drawn_reach
 from torch_afdm.evaluation.report import Row
 from torch_afdm.evaluation.results import Score, Sweep
+from torch_afdm.waveform.metrics import decibels
 
 
 def sweep_figure(sweep: Sweep) -> Figure:
@@ -21,19 +25,33 @@ def sweep_figure(sweep: Sweep) -> Figure:
             "pd": "Per target, with 95% intervals",
             "pfa": "Beside the targets; \u25bc is a bound",
         }
-    figure, row = panels(*titles.values())
-    for axes, measure in zip(row, titles, strict=True):
+    figure, row = panels(*titles.values(), *([sweep.example.title] if sweep.example else []))
+    if example := sweep.example:
+        _draw_surface(row[-1], example.ranges_m, example.speeds_mps, example.power_db, 0)
+        row[-1].scatter(*example.targets, s=120, facecolors="none", edgecolors="r")
+        row[-1].set(xlabel="Range (m)", ylabel="Speed away from the radar (m/s)")
+    for axes, measure in zip(row, titles, strict=False):
         sweep._draw(axes, measure, colours(sweep.settings["designers"]))
     return figure
 
 
 def comparison_figure(
-    scores: Mapping[str, Score], curves: Sequence[Row], zone: Tensor | None
+    scores: Mapping[str, Score], curves: Sequence[Row], problem: Problem
 ) -> Figure:
-    """Return the objective against its time, the CCDFs, and the ACF if a zone of lags counts."""
+    """Return the objective against its time, the CCDFs, and what a zone does to the sidelobes."""
     titles = ["What time buys, by steps and iterations" if curves else "Without side information"]
     titles += ["At the sample rate", "4x oversampled"]
-    figure, grid = panels(*titles, *["Autocorrelation, with the zone shaded"] * (zone is not None))
+    zone, best = problem.lag_weights, min(scores, key=lambda name: scores[name].objective)
+    titles += ["Autocorrelation, with the zone shaded"] * (zone is not None)
+    titles += [f"Mean ambiguity function: {best}"] * bool(problem.dopplers)
+    figure, grid = panels(*titles)
+    if problem.dopplers and (surface := scores[best].surface) is not None:
+        shifts = torch.linspace(-1, 1, len(surface)) * drawn_reach(problem.dopplers)
+        levels = decibels(surface)
+        _draw_surface(
+            grid[-1], torch.arange(problem.n), shifts, levels, float(levels.median()) + 5, 15
+        )
+        grid[-1].set(xlabel="Lag (samples)", ylabel="Doppler (subcarrier spacings)")
     styles = colours(scores)
     for name, score in scores.items():
         for axes, oversampled in zip(grid[1:], (False, True), strict=False):
@@ -46,6 +64,16 @@ def comparison_figure(
         upright = grid[3].get_xaxis_transform()
         grid[3].fill_between(lags, height, step="mid", color="0.88", zorder=0, transform=upright)
     return figure
+
+
+def _draw_surface(
+    axes: Axes, across: Tensor, up: Tensor, levels_db: Tensor, top: float, span: float = 30
+) -> None:
+    axes.grid(False)
+    mesh = axes.pcolormesh(
+        across, up, levels_db.clamp(min=top - span), vmin=top - span, vmax=top, rasterized=True
+    )
+    axes.figure.colorbar(mesh, label="dB")
 
 
 def _draw_costs(

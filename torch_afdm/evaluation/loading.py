@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_afdm.evaluation.power_results import PowerScores
 from torch_afdm.evaluation.report import read_json, sibling
 from torch_afdm.evaluation.results import Point, Score, Scores, Sweep
 
@@ -16,7 +17,7 @@ _SHARES = np.r_[np.linspace(1, 0.1, 46)[:-1], np.geomspace(0.1, 1e-6, 51), 0]
 
 
 def load_results(path: str | Path) -> Any:
-    """Return what ``ber``, ``cfar`` or ``compare`` wrote, as the function of that name returns it.
+    """Return what ``ber``, ``cfar``, ``power`` or ``compare`` wrote, as its function returns it.
 
     For ``reproduce``, it is the rows of numbers behind each figure.
 
@@ -31,6 +32,8 @@ def load_results(path: str | Path) -> Any:
             curves = content.get("curves", {})
             rows = content["designers"]
             return Scores({r["designer"]: _score(r, curves.get(r["designer"])) for r in rows})
+        if kind == "power":
+            return PowerScores.of(content)
         if kind == "reproduce":
             return {name: rows for name, rows in content.items() if isinstance(rows, list)}
         return sweep_of(content, path)

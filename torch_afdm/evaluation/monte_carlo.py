@@ -17,7 +17,7 @@ from tqdm import tqdm
 from torch_afdm.checks import check_integer, check_number
 from torch_afdm.evaluation.ledger import open_sweep, save_sweep
 from torch_afdm.evaluation.rates import Tally
-from torch_afdm.evaluation.results import Point, Sweep
+from torch_afdm.evaluation.results import Point, RadarMap, Sweep
 from torch_afdm.evaluation.stages import Stage
 from torch_afdm.evaluation.team import Team
 from torch_afdm.seeds import stream
@@ -57,6 +57,8 @@ class Experiment:
     team: Team
     fault: str | None = None  # why a file of version 1 is wrong for these settings
     bits_db: float | None = None  # SNR over Eb/N0, if the points are to carry that too
+    weight: int = 1  # the memory of one trial, over that of a block
+    example: RadarMap | None = None
 
     def __post_init__(self) -> None:
         settings: dict[str, Any] = {"designers": {}, "afdm": repr(self.afdm)}
@@ -75,7 +77,7 @@ class Experiment:
 
     def run(self, tasks: Sequence[Task], output: str | Path | None, progress: bool) -> Sweep:
         """Measure the tasks that ``output`` does not hold yet, saving after each."""
-        sweep, team = Sweep(self.kind, self.settings, []), self.team
+        sweep, team = Sweep(self.kind, self.settings, [], example=self.example), self.team
         hidden = None if progress and team.leads else True
         with contextlib.ExitStack() as locks:
             if output is not None:
@@ -124,7 +126,7 @@ class Experiment:
     def _batches(self, task: Task) -> Iterator[Tensor]:
         """Yield each batch's tallies in order, so that no result depends on who computed it."""
         rank, world = self.team.rank, self.team.size
-        size = max(1, _BATCH_SYMBOLS // self.afdm.n)
+        size = max(1, _BATCH_SYMBOLS // (self.afdm.n * self.weight))
         starts = range(0, self.max_blocks, size)
         for first in range(0, len(starts), world):
             own = torch.zeros(len(self.curves), len(task.measures), 5, dtype=torch.int64)

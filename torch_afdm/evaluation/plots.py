@@ -18,7 +18,7 @@ def panels(*titles: str) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(max(4.6 * columns, 6.4), 1 + 3.6 * rows), layout="constrained")
     grid = [figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]
     for axes, title in zip(grid, titles, strict=True):
-        axes.set_title(title, fontsize="medium")
+        axes.set_title(title.replace("$", r"\$"), fontsize="medium")
         axes.grid(alpha=0.3)
     return figure, grid
 

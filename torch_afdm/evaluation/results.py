@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -62,6 +62,16 @@ class Point:
         }
 
 
+class RadarMap(NamedTuple):
+    """One output of the radar's filter."""
+
+    title: str
+    power_db: Tensor  # [speeds, ranges], over the highest cell
+    ranges_m: Tensor
+    speeds_mps: Tensor
+    targets: tuple[Tensor, Tensor]  # their ranges and speeds
+
+
 @dataclass(frozen=True, repr=False)
 class Sweep:
     """The points of a BER or CFAR run.
@@ -74,6 +84,7 @@ class Sweep:
         reused: At how many SNRs the points came from that file.
         probes: What each stage answered to a fixed input; the file is checked against them.
         unchecked_snr_db: The SNRs whose points came from a file without probes.
+        example: One range-Doppler map of a CFAR run that has an output. It is only drawn.
     """
 
     kind: str
@@ -83,6 +94,7 @@ class Sweep:
     reused: int = field(default=0, compare=False)
     probes: dict[str, list[float] | None] = field(default_factory=dict, compare=False)
     unchecked_snr_db: list[float | None] = field(default_factory=list, compare=False)
+    example: RadarMap | None = field(default=None, compare=False)
 
     def curve(
         self, designer: str, measure: str | None = None, receiver: str | None = None
@@ -169,8 +181,10 @@ class Score:
         lobes: Mean power and mean magnitude of lags 1 to n - 1, linear, ``[2, n - 1]``.
         papr_stream_db: As ``papr_4x_db``, but for blocks that are sent at the sample rate with a
             guard of n/4, and interpolated by a radio as one stream.
-        zone_db: Mean sidelobe power with the problem's lag weights; None without any.
+        zone_db: Mean sidelobe power over the problem's lag weights and Doppler shifts, if any.
         backend: In words, whether the designer ran compiled, or why not.
+        surface: With Doppler shifts, the ambiguity function's mean power ``[49, n]``, for shifts
+            evenly spread to one spacing beyond the largest, on both sides. Files do not hold it.
     """
 
     objective: float
@@ -188,11 +202,14 @@ class Score:
     papr_stream_db: float = math.nan
     zone_db: float | None = None
     backend: str | None = None
+    surface: Tensor | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """Return the single numbers."""
         values = ((entry.name, getattr(self, entry.name)) for entry in fields(self))
-        return {name: value for name, value in values if not isinstance(value, Tensor)}
+        return {
+            name: value for name, value in values if name not in ("peaks_db", "lobes", "surface")
+        }
 
     def plot(self, ax: Axes | None = None, *, oversampled: bool = False, **style: Any) -> Axes:
         """Draw the CCDF of the PAPR, and return the axes. ``style`` goes to Matplotlib's line."""
@@ -214,7 +231,9 @@ class Score:
         axes.set(xlabel="PAPR (dB)", ylabel="CCDF")
 
     def _draw_lobes(self, axes: Axes, **style: Any) -> None:
-        axes.plot(range(1, self.lobes.shape[1] + 1), decibels(self.lobes[0]), **style)
+        axes.plot(
+            range(1, self.lobes.shape[1] + 1), decibels(self.lobes[0]).clamp(min=-70), **style
+        )
         axes.set(xlabel="Lag (samples)", ylabel="Mean sidelobe power (dB)")
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_afdm.design.layer import PerturbedAFDM
+from torch_afdm.evaluation.designers import Layer
 from torch_afdm.link.amplifier import Amplifier, amplify
 from torch_afdm.link.channel import as_taps
 from torch_afdm.link.link import ChannelModel, Estimator, Link
@@ -37,20 +37,22 @@ class Stage(NamedTuple):
 
 
 def transmitter_stages(
-    layers: Mapping[str, PerturbedAFDM],
+    layers: Mapping[str, nn.Module],
     afdm: AFDM,
     constellation: Constellation,
     device: torch.device,
 ) -> list[Stage]:
     """Return the designers and the constellation."""
 
-    def designer(name: str, layer: PerturbedAFDM) -> Stage:
-        def answer(generator: torch.Generator) -> Tensor:
-            x = constellation.sample(_blocks(afdm), afdm.n, generator=generator)
-            theta = layer.design(x.to(device))
-            return theta + 1j * bool(layer.side_information_bits)
+    def designer(name: str, layer: Any) -> Stage:
+        plain = isinstance(layer, Layer) and layer.afdm is afdm
 
-        return Stage("designers", name, layer.designer, identify(layer.designer), answer)
+        def answer(generator: torch.Generator) -> Tensor:
+            x = constellation.sample(_blocks(afdm), afdm.n, generator=generator).to(device)
+            return layer.design(x) + 1j * bool(layer.side_information_bits) if plain else layer(x)
+
+        part = layer.designer if plain else layer
+        return Stage("designers", name, part, identify(part), answer)
 
     described = f"{constellation.name}: {identify(constellation)}"
     return [

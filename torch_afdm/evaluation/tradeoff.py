@@ -1,5 +1,6 @@
 """What more time buys: the objective against the time per block, at several depths."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,7 +10,7 @@ from tqdm import tqdm
 
 from torch_afdm.design.backend import CompiledDesigner
 from torch_afdm.design.problem import Problem
-from torch_afdm.evaluation.comparison import timed
+from torch_afdm.evaluation.record import timed
 from torch_afdm.evaluation.report import Row
 
 STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -36,12 +37,14 @@ def trace(
     ]
     compiled = all(isinstance(d, CompiledDesigner) and not d.obstacle(x) for *_, d in designers)
     x = x[: max(1, (_COMPILED_SYMBOLS if compiled else _TORCH_SYMBOLS) // problem.n)]
-    rows = []
-    for name, depth, designer in tqdm(designers, "curves", leave=False, disable=None, delay=1):
-        thetas, seconds = zip(
-            *(timed(designer, x) for _ in range(3 if compiled else 1)), strict=True
-        )
-        objective = float(problem(x, thetas[0]).mean())
-        row = {"designer": name, "depth": depth, "blocks": len(x), "objective": objective}
-        rows.append(row | {"microseconds": 1e6 * min(seconds)})
+    rows: list[Row] = [
+        {"designer": name, "depth": depth, "blocks": len(x)} for name, depth, _ in designers
+    ]
+    # They take turns, so that a change in the machine's speed bends no curve.
+    turns = [*zip(rows, designers, strict=True)] * (5 if compiled else 1)
+    for row, (*_, designer) in tqdm(turns, "curves", leave=False, disable=None, delay=1):
+        theta, seconds = timed(designer, x)
+        if "objective" not in row:
+            row["objective"] = float(problem(x, theta).mean())
+        row["microseconds"] = min(1e6 * seconds, row.get("microseconds", math.inf))
     return rows

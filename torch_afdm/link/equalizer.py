@@ -1,5 +1,7 @@
 """The MMSE equalizer."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -8,6 +10,7 @@ from torch_afdm.checks import check_blocks, check_finite, common_shape, holds_va
 from torch_afdm.link.channel import Paths, as_taps, cyclic_taps
 from torch_afdm.link.dissection import Factor, inverse_factors
 from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.spectral import power
 
 # Taps that are worked on at once, so that memory stays bounded and the work stays in the cache.
@@ -17,7 +20,7 @@ _LEAST_NOISE = 1e-12
 
 
 def mmse_equalize(
-    afdm: AFDM, received: Tensor, channel: Paths | Tensor, noise_var: float | Tensor
+    afdm: Any, received: Tensor, channel: Paths | Tensor, noise_var: float | Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return unbiased MMSE estimates of unit-power symbols, and the variance of their errors.
 
@@ -26,7 +29,7 @@ def mmse_equalize(
     is O(n log^2 n). The work is done in double precision.
 
     Args:
-        afdm: The modulator.
+        afdm: The modulator: :class:`AFDM` or :class:`OTFS`. Any other unitary one takes O(n^2).
         received: Blocks without their prefix, complex ``[..., n]``.
         channel: :class:`Paths`, or taps as for :func:`apply_channel`.
         noise_var: N0, linear: a number, or one per block ``[...]``. 0 gives zero forcing.
@@ -47,7 +50,7 @@ def mmse_equalize(
     batch = common_shape("noise_var", noise.shape, "the batch", batch)
     if not batch.numel():
         return received.new_zeros(*batch, n), received.real.new_zeros(*batch, n)
-    size = max(1, _CHUNK // (n * taps.shape[-1]))
+    size = max(1, _CHUNK // (n * (taps.shape[-1] if isinstance(afdm, AFDM | OTFS) else n)))
     chunks = zip(
         received.expand(*batch, n).reshape(-1, n).split(size),
         taps.expand(*batch, -1, -1).reshape(-1, *taps.shape[-2:]).split(size),
@@ -58,25 +61,30 @@ def mmse_equalize(
     return torch.cat(estimates).reshape(*batch, n), torch.cat(variances).reshape(*batch, n)
 
 
-def _equalize(afdm: AFDM, received: Tensor, taps: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    n, taps = afdm.n, cyclic_taps(afdm, taps.to(torch.complex128))
-    # Taking the time-domain chirp into the channel leaves a plain DFT between it and the symbols.
-    pre, post = afdm._chirps(taps)
+def _equalize(afdm: Any, received: Tensor, taps: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    taps = cyclic_taps(afdm, taps.to(torch.complex128))
     delays = range(taps.shape[-1])
-    taps = taps * torch.stack([post.roll(delay) for delay in delays], -1)
+    if isinstance(afdm, AFDM):
+        # Taking the time-domain chirp into the channel leaves a plain DFT before the symbols.
+        pre, post = afdm._chirps(taps)
+        taps = taps * torch.stack([post.roll(delay) for delay in delays], -1)
     strength = power(taps.detach()).sum(-1).mean(-1)
     noise = noise.maximum(_LEAST_NOISE * strength).clamp(min=1e-100)
     weighted = taps.conj() * received.unsqueeze(-1)
     matched = torch.stack([weighted[..., delay].roll(-delay, -1) for delay in delays]).sum(0)
-    solution, lags = torch.zeros_like(matched), torch.zeros_like(matched)
-    for factor in inverse_factors(taps, noise):
-        if factor.columns.numel():
-            solution = solution + _project(factor, matched)
-            lags = lags + _correlate(factor.columns, n)
-    # diag(W E) = 1 - N0 diag(F G^-1 F^H), and that diagonal is the power spectrum of all columns.
-    error = noise.unsqueeze(-1) * (2 * torch.fft.fft(lags).real - lags[:, :1].real) / n
+    factors = [factor for factor in inverse_factors(taps, noise) if factor.columns.numel()]
+    solution = sum((_project(factor, matched) for factor in factors), torch.zeros_like(matched))
+    # diag(W E) = 1 - N0 diag(A G^-1 A^H), and that is the power of all columns, demodulated.
+    if isinstance(afdm, AFDM):
+        estimates = pre.conj() * torch.fft.fft(solution, norm="ortho")
+        spread = _power_spectrum(sum(_correlate(factor.columns, afdm.n) for factor in factors))
+    else:
+        estimates = afdm.demodulate(solution)
+        demodulated = _on_grid if isinstance(afdm, OTFS) else _on_any
+        spread = torch.stack([demodulated(factor, afdm) for factor in factors]).sum(0)
+    error = noise.unsqueeze(-1) * spread
     gain = (1 - error).clamp(min=_LEAST_NOISE)
-    estimates = pre.conj() * torch.fft.fft(solution, norm="ortho") / gain
+    estimates = estimates / gain
     return estimates.to(received.dtype), (error / gain).to(received.real.dtype)
 
 
@@ -95,3 +103,33 @@ def _correlate(columns: Tensor, n: int) -> Tensor:
     entries = columns.shape[-1]
     spectra = torch.view_as_real(torch.fft.fft(columns, 1 << (2 * entries - 2).bit_length()))
     return pad(torch.fft.ifft(spectra.square().sum((1, 2)).sum(-1))[:, :entries], (0, n - entries))
+
+
+def _power_spectrum(lags: Any) -> Tensor:
+    """Return the unitary DFT's power, given the aperiodic autocorrelation from lag 0."""
+    return (2 * torch.fft.fft(lags).real - lags[..., :1].real) / lags.shape[-1]
+
+
+def _on_grid(factor: Factor, otfs: OTFS) -> Tensor:
+    """Return the columns' power on each symbol. Each delay bin has a DFT of its own."""
+    blocks, runs, _, entries = factor.columns.shape
+    width = min(otfs.delay_bins, entries)
+    grid = pad(factor.columns, (0, -entries % width)).unflatten(-1, (-1, width))
+    depth = grid.shape[-2]
+    lags = torch.fft.ifft(power(torch.fft.fft(grid, 2 * depth, -2)).sum(2), dim=-2)[..., :depth, :]
+    places = factor.start + factor.stride * torch.arange(runs).unsqueeze(-1) + torch.arange(width)
+    bins = places.flatten().to(lags.device) % otfs.delay_bins
+    summed = lags.new_zeros(blocks, otfs.delay_bins, depth).index_add(
+        1, bins, lags.mT.flatten(1, 2)
+    )
+    return _power_spectrum(pad(summed, (0, otfs.doppler_bins - depth))).mT.flatten(1)
+
+
+def _on_any(factor: Factor, modulator: Any) -> Tensor:
+    """Return the same for any modulator, by writing each column out in full."""
+    n, total = modulator.n, factor.columns.real.new_zeros(())
+    for run, columns in enumerate(factor.columns.unbind(1)):
+        start = factor.start + run * factor.stride
+        whole = pad(columns, (start, n - start - columns.shape[-1]))
+        total = total + power(modulator.demodulate(whole)).sum(1)
+    return total

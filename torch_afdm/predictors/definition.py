@@ -42,14 +42,17 @@ def build_designer(
         definition: ``class_path`` and ``init_args``: as a dict, a YAML file, or the name of a
             shipped one; or just a class, as ``module.Class`` or ``FILE.py:Class``.
             The class is imported, also from the file's folder or the working one.
-        problem: Given to the class if it has an argument of that name.
+        problem: Given to the class if it has an argument of that name; else any ``afdm`` it needs.
         seed: Of the unrolled predictor's first weights, unless the definition gives one.
     """
     fields, folder = read_definition(definition)
     kind = _import(str(fields["class_path"]), folder)
     arguments = dict(fields.get("init_args") or {})
-    if "problem" in inspect.signature(kind).parameters:
+    parameters = inspect.signature(kind).parameters
+    if "problem" in parameters:
         arguments["problem"] = problem
+    elif "afdm" in parameters and parameters["afdm"].default is inspect.Parameter.empty:
+        arguments.setdefault("afdm", problem.afdm)
     if kind in (UnrolledPredictor, AnyDepthPredictor):
         arguments.setdefault("seed", seed)
     try:

@@ -1,8 +1,14 @@
-"""Cell-averaging constant-false-alarm-rate detection."""
+"""Constant-false-alarm-rate detection, along the delays or over a map."""
 
+import functools
+import itertools
 import math
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -15,49 +21,111 @@ from torch_afdm.checks import (
     holds_values,
 )
 
+Extent = int | Sequence[int]
+
 
 def ca_cfar(
-    cells: Tensor, pfa: float = 1e-6, training: int = 8, guard: int = 2, edge: str = "wrap"
+    cells: Tensor, pfa: float = 1e-6, training: Extent = 8, guard: Extent = 2, edge: str = "wrap"
 ) -> Tensor:
     """Return which cells exceed ``pfa^(-1/N) - 1`` times the sum of their N training cells.
 
     That meets ``pfa`` exactly in white Gaussian noise.
 
     Args:
-        cells: Linear powers, real ``[..., cells]``.
+        cells: Linear powers, real ``[..., delays]`` or ``[..., shifts, delays]``.
         pfa: Nominal false-alarm probability per cell.
-        training: Training cells on each side.
-        guard: Cells left out on each side, next to the one under test.
-        edge: ``"wrap"`` continues the window at the other end, as suits a periodic filter.
+        training: Training cells on each side. A pair, for shifts and delays, makes the window a
+            rectangle over the last two axes.
+        guard: Cells left out on each side, next to the one under test; a number or such a pair.
+        edge: ``"wrap"`` continues the delays at the other end, as suits a periodic filter.
             ``"truncate"`` uses the cells that exist, and raises the threshold to keep ``pfa``.
+            The shifts are always truncated.
 
     Example:
         >>> cells = torch.ones(32).index_fill(0, torch.tensor([5]), 100)
         >>> ca_cfar(cells).nonzero()
         tensor([[5]])
     """
-    check_tensor("cells", cells)
-    if not (cells.is_floating_point() and cells.ndim):
-        raise TypeError("cells must be a real tensor of powers, such as output.abs().square()")
-    check_finite("cells", cells)
-    if holds_values(cells) and (cells < 0).any():
-        raise ValueError("cells must be linear powers, but one is negative")
-    check_fraction("pfa", pfa)
-    reach = check_integer("training", training, 1) + check_integer("guard", guard, 0)
-    check_choice("edge", edge, ("wrap", "truncate"))
-    length = cells.shape[-1]
-    if 2 * reach + 1 > length:
-        raise ValueError(
-            f"training and guard make a window of {2 * reach + 1} cells, but there are {length}"
-        )
+    window = _Window(cells, training, guard, edge)
+    factor = torch.expm1(-math.log(check_fraction("pfa", pfa)) / window.counts)
+    return cells > factor * sum(window.around(cells, 0.0))
 
-    def window_sum(values: Tensor) -> Tensor:
-        if edge == "wrap":
+
+def os_cfar(
+    cells: Tensor,
+    pfa: float = 1e-6,
+    training: Extent = 8,
+    guard: Extent = 2,
+    edge: str = "wrap",
+    rank: float = 0.75,
+) -> Tensor:
+    """Return which cells exceed a multiple of one of their ordered training cells.
+
+    Other targets among those cells then hardly raise the threshold. The multiple is Rohling's
+    (IEEE Trans. AES 19, 1983), and meets ``pfa`` exactly in white Gaussian noise. ``rank`` is the
+    share of training cells up to the chosen one. The other arguments are those of :func:`ca_cfar`.
+    """
+    window = _Window(cells, training, guard, edge)
+    pfa, rank = check_fraction("pfa", pfa), check_fraction("rank", rank)
+    counts, places = window.counts.cpu().long().unique(return_inverse=True)
+    table = [_ordered_threshold(count, pfa, rank) for count in counts.tolist()]
+    order, factor = torch.tensor(table, dtype=torch.float64)[places].to(cells).unbind(-1)
+    level = cells / factor
+    return sum((other < level).to(cells) for other in window.around(cells, math.inf)) >= order
+
+
+@functools.lru_cache(1024)
+def _ordered_threshold(count: int, pfa: float, rank: float) -> tuple[int, float]:
+    """Return which of the ordered cells to take, from 1, and its factor."""
+    rest = count - np.arange(math.ceil(rank * count))
+    return len(rest), math.exp(
+        brentq(lambda v: np.log1p(math.exp(v) / rest).sum() + math.log(pfa), -50, 700)
+    )
+
+
+class _Window:
+    """The training cells about each cell. ``counts`` says how many exist."""
+
+    def __init__(self, cells: Tensor, training: Extent, guard: Extent, edge: str) -> None:
+        check_tensor("cells", cells)
+        if not (cells.is_floating_point() and cells.ndim):
+            raise TypeError("cells must be a real tensor of powers, such as output.abs().square()")
+        check_finite("cells", cells)
+        if holds_values(cells) and (cells < 0).any():
+            raise ValueError("cells must be linear powers, but one is negative")
+        self.wraps = check_choice("edge", edge, ("wrap", "truncate")) == "wrap"
+        axes = 1 + any(isinstance(extent, Sequence) for extent in (training, guard))
+        if cells.ndim < axes:
+            raise ValueError("a window over two axes needs cells of [..., shifts, delays]")
+        self.guards = _per_axis("guard", guard, axes)
+        trained = _per_axis("training", training, axes)
+        check_integer("training", trained[-1], 1)
+        self.reaches = [a + b for a, b in zip(self.guards, trained, strict=True)]
+        if (width := 2 * self.reaches[-1] + 1) > cells.shape[-1]:
+            raise ValueError(
+                f"training and guard make a window of {width} cells, "
+                f"but there are {cells.shape[-1]}"
+            )
+        self.counts: Tensor = sum(self.around(cells.new_ones(cells.shape[-axes:]), 0.0))  # type: ignore[assignment]
+
+    def around(self, values: Tensor, missing: float) -> Iterator[Tensor]:
+        """Yield the values shifted by each offset of the window."""
+        *rows, reach = self.reaches
+        sizes = values.shape[-len(self.reaches) :]
+        if self.wraps:
             values = torch.cat([values[..., -reach:], values, values[..., :reach]], -1)
-        else:
-            values = pad(values, (reach, reach))
-        sides = values.unfold(-1, training, 1).sum(-1)
-        return sides[..., :length] + sides[..., -length:]
+        values = pad(values, [0 if self.wraps else reach] * 2 + rows * 2, value=missing)
+        for offsets in itertools.product(*(range(-r, r + 1) for r in self.reaches)):
+            if any(abs(offset) > g for offset, g in zip(offsets, self.guards, strict=True)):
+                spans = zip(self.reaches, offsets, sizes, strict=True)
+                part: Any = (..., *(slice(r + k, r + k + size) for r, k, size in spans))
+                yield values[part]
 
-    factor = torch.expm1(-math.log(pfa) / window_sum(cells.new_ones(length)))
-    return cells > factor * window_sum(cells)
+
+def _per_axis(name: str, extent: Extent, axes: int) -> list[int]:
+    given = list(extent) if isinstance(extent, Sequence) else [extent] * axes
+    if len(given) != axes:
+        raise ValueError(
+            f"{name} must be a number, or a pair for shifts and delays, but is {extent}"
+        )
+    return [check_integer(name, count, 0) for count in given]

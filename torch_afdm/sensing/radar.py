@@ -7,16 +7,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_afdm.checks import check_blocks, check_choice, check_constants, common_shape
+from torch_afdm.checks import (
+    check_blocks,
+    check_choice,
+    check_constants,
+    check_integer,
+    common_shape,
+)
 from torch_afdm.link.channel import Paths
 from torch_afdm.waveform.afdm import AFDM, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING, correlate, safe_ratio
-from torch_afdm.waveform.spectral import phasor, power
+from torch_afdm.waveform.spectral import advance, phasor, power
 
 
 def draw_targets(
     batch: Sequence[int],
-    delays: Sequence[int],
+    delays: Sequence[float],
     rcs: Sequence[float],
     dopplers: Sequence[float] | None = None,
     generator: torch.Generator | None = None,
@@ -25,9 +31,9 @@ def draw_targets(
 
     Args:
         batch: The batch shape.
-        delays: Each target's round trip in samples.
+        delays: Each target's round trip in samples, whole or not.
         rcs: Each target's radar cross section, as a linear echo power.
-        dopplers: Each target's shift in subcarrier spacings; zero by default.
+        dopplers: Each target's shift in subcarrier spacings, positive if it recedes; or zeros.
         generator: The source of the phases.
     """
     dopplers = [0.0] * len(delays) if dopplers is None else dopplers
@@ -42,8 +48,12 @@ def draw_targets(
     return Paths(amplitudes * phasor(2 * math.pi * turns), delays, dopplers)
 
 
-def echo(afdm: AFDM, signal: Tensor, targets: Paths, acf: str = "periodic") -> Tensor:
+def echo(
+    afdm: AFDM, signal: Tensor, targets: Paths, acf: str = "periodic", *, prefix: int | None = None
+) -> Tensor:
     """Return the noiseless echo of blocks ``[..., n]`` from targets with delays below n.
+
+    A fractional delay interpolates the block within its band, without any bulk delay.
 
     Args:
         afdm: The modulator.
@@ -51,27 +61,49 @@ def echo(afdm: AFDM, signal: Tensor, targets: Paths, acf: str = "periodic") -> T
         targets: Their amplitudes, delays and Doppler shifts.
         acf: ``"periodic"`` sends a prefix that covers every delay, and returns the n samples after
             it. ``"aperiodic"`` sends the block between silences, and returns 2n samples.
+        prefix: If given, ``signal`` is a train ``[..., blocks, n]``, each block after a prefix of
+            so many samples. The targets ``[..., targets]`` keep their delays; their phases run on.
     """
     if acf == "periodic":
         warn_unless_cyclic(afdm, "matched_filter finds this echo only if it is given afdm")
-    return reflect(afdm, signal, targets, acf)
+    return reflect(afdm, signal, targets, acf, prefix)
 
 
-def reflect(afdm: AFDM, signal: Tensor, targets: Paths, acf: str) -> Tensor:
+def reflect(
+    afdm: AFDM, signal: Tensor, targets: Paths, acf: str, prefix: int | None = None
+) -> Tensor:
     """Return the :func:`echo`, for a caller whose filter knows the prefix."""
     n = afdm.n
     check_blocks("signal", signal, n)
     length = n * ACF_PADDING[check_choice("acf", acf, ACF_PADDING)]
-    if targets.bulk_delay:
-        raise ValueError("a target's delay must be a whole number of samples")
-    if targets.max_delay >= n:
-        raise ValueError(f"a target's delay is {targets.max_delay}, but must be below n={n}")
+    if (reach := targets.max_delay - 2 * targets.bulk_delay) >= n:
+        raise ValueError(f"a target's delay is {reach}, but must be below n={n}")
+    if prefix is not None:
+        starts = train_starts(signal, prefix, acf).unsqueeze(-1).to(targets.dopplers)
+        if reach > prefix:
+            raise ValueError(f"prefix is {prefix} samples, but a target's delay is {reach}")
+        gains, delays, dopplers = (
+            part.unsqueeze(-2) for part in (targets.gains, targets.delays, targets.dopplers)
+        )
+        targets = Paths(gains * phasor(-2 * math.pi * dopplers * starts), delays, dopplers)
     batch = common_shape("the targets", targets.delays.shape[:-1], "the batch", signal.shape[:-1])
     sent = afdm.add_prefix(signal, n) if acf == "periodic" else pad(signal, (n, n))
     k = torch.arange(n, n + length, device=signal.device)
-    sources = (k - targets.delays.to(signal.device).unsqueeze(-1)).expand(*batch, -1, -1)
-    delayed = sent.unsqueeze(-2).expand(*sources.shape[:-1], -1).gather(-1, sources)
+    delays, sent = targets.delays.to(signal.device).unsqueeze(-1), sent.unsqueeze(-2)
+    if targets.bulk_delay:
+        sent = advance(sent, -(delays % 1))
+    sources = (k - delays.long()).expand(*batch, -1, -1)
+    delayed = sent.expand(*sources.shape[:-1], -1).gather(-1, sources)
     return (targets._courses(n, length).to(signal) * delayed).sum(-2)
+
+
+def train_starts(signal: Tensor, prefix: int, acf: str) -> Tensor:
+    """Return when each block of a train ``[..., blocks, n]`` begins, in units of n samples."""
+    if signal.ndim < 2 or acf != "periodic":
+        raise ValueError("with a prefix, signal must be a train [..., blocks, n], and acf periodic")
+    blocks, n = signal.shape[-2:]
+    period = 1 + check_integer("prefix", prefix, 0, n) / n
+    return period * torch.arange(blocks, dtype=torch.float64, device=signal.device)
 
 
 def matched_filter(
@@ -93,7 +125,7 @@ def matched_filter(
     if length < n or (acf == "periodic" and length > n):
         raise ValueError(f"received has {length} samples, which a {acf} filter of {n} cannot take")
     common_shape("the batch of received", received.shape[:-1], "the signal's", signal.shape[:-1])
-    if acf == "periodic" and afdm is not None and not afdm._is_cyclic:
+    if acf == "periodic" and afdm is not None and not getattr(afdm, "_is_cyclic", False):
         received, signal = pad(received, (n, 0)), afdm.add_prefix(signal, n)
     return correlate(received, signal, acf)[..., :n]
 

@@ -6,7 +6,7 @@ from torch import nn
 
 
 def modulator_of(transmitter: Any) -> Any:
-    """Return a transmitter's modulator: itself if it can demodulate, else its ``afdm``."""
+    """Return a transmitter's modulator: itself if it can demodulate, or one of its parts."""
     for part in (
         transmitter,
         getattr(transmitter, "modulator", None),

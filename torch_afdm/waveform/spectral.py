@@ -53,7 +53,7 @@ def oversample(signal: Tensor, factor: int) -> Tensor:
     return ifft(torch.cat([low, spectrum[..., positive:]], -1))
 
 
-def advance(signal: Tensor, samples: float) -> Tensor:
+def advance(signal: Tensor, samples: float | Tensor) -> Tensor:
     """Return periodic blocks ``[..., n]`` earlier by any fraction or number of samples."""
     turns = samples * torch.fft.fftfreq(signal.shape[-1], dtype=torch.float64, device=signal.device)
     return ifft(fft(signal) * phasor(2 * math.pi * turns).to(signal))

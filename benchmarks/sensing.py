@@ -1,0 +1,60 @@
+"""The figures of docs/sensing.md: ``python -m benchmarks.sensing``."""
+
+from collections.abc import Iterator
+
+import torch
+
+import torch_afdm as ta
+from torch_afdm.cli.tables import points_table
+from torch_afdm.evaluation import Scene, compare, measure_cfar
+
+AFDM, OFDM = ta.AFDM(), ta.AFDM(64, 0, 0)
+AT_REST = ta.Problem(AFDM, papr_weight=0.0)
+ZONE = AT_REST.replace(
+    lag_weights=(torch.arange(1, 64) <= 8).double(), dopplers=[-1, -0.5, 0, 0.5, 1]
+)
+DESIGNERS = {
+    "conventional": None,
+    "at rest": ta.load_predictor(AT_REST, steps=16),
+    "zone": ta.load_predictor(ZONE, steps=16),
+    "ofdm": OFDM,
+    "ofdm, zone": ta.PerturbedAFDM(ta.load_predictor(ZONE.replace(afdm=OFDM), steps=16)),
+}
+
+
+def zone() -> Iterator[str]:
+    for name, score in compare(ZONE, DESIGNERS, blocks=4000).items():
+        yield f"{name}: {score.zone_db:.2f} dB in the zone"
+
+
+def reciprocal() -> Iterator[str]:
+    """The SNR that the filter loses is the rise of its noise, since the peak stays."""
+    generator = torch.Generator().manual_seed(100)
+    x = ta.Constellation().sample(4000, 64, generator=generator)
+    noise = ta.awgn(torch.zeros_like(x), 1.0, generator)
+    for name in ("conventional", "at rest"):
+        s = ta.PerturbedAFDM(DESIGNERS[name], AFDM)(x)
+        for regularisation in (0.1, 0.01, 0.001):
+            heard, own = (
+                ta.range_doppler(r, s, [0], regularisation=regularisation).abs().square()
+                for r in (noise, s)
+            )
+            loss, lobes = (10 * v.mean().log10() for v in (heard / 64, own[..., 1:] / 64**2))
+            yield f"{name}, {regularisation}: loses {loss:.1f} dB, sidelobes {lobes:.1f} dB"
+
+
+def masking() -> Iterator[str]:
+    """The strong target is always found, so ``pd_all`` is the weak one's Pd."""
+    scene = Scene([20, 24], [1.0, 0.1], [0.0, 0.75], training=6, detector="os", pfa=1e-4)
+    for pa in (ta.RappPA().at_backoff(6.0), ta.RappPA()):
+        sweep = measure_cfar(
+            AFDM, DESIGNERS, [20], scene=scene, pa=pa, oversampling=4, max_blocks=1500
+        )
+        yield f"{pa.ibo_db:g} dB\n{points_table([p for p in sweep.points if p.snr_db])}"
+
+
+if __name__ == "__main__":
+    torch.set_grad_enabled(False)
+    for part in (zone, reciprocal, masking):
+        for text in part():
+            print(text, flush=True)

@@ -1,0 +1,114 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import dft
+from torch.testing import assert_close
+
+import torch_afdm as ta
+from tests.blocks import gaussian, qpsk, seeded
+from torch_afdm.cli.rivals import named_rival
+from torch_afdm.evaluation import compare, measure_ber, measure_cfar
+
+
+def unitary(n):
+    return dft(n, "sqrtn")
+
+
+class Hartley(torch.nn.Module):
+    """A user's own modulator."""
+
+    def __init__(self, n):
+        super().__init__()
+        self.n, self.matrix = n, torch.from_numpy(unitary(n).real - unitary(n).imag)
+
+    def forward(self, x):
+        return x @ self.matrix.to(x)
+
+    demodulate = forward
+
+    def add_prefix(self, s, length):
+        return torch.cat([s[..., self.n - length :], s], -1)
+
+
+@pytest.mark.parametrize(
+    ("name", "matrix"),
+    [
+        ("ofdm", unitary(12).conj()),
+        # The inverse discrete Fresnel transform, with its rows' and columns' chirps as AFDM's.
+        ("ocdm", np.exp(1j * np.pi * np.add.outer(range(12), range(12)) ** 2 / 12) / 12**0.5),
+        ("single-carrier", unitary(12).conj() @ unitary(12)),
+        ("otfs", np.kron(unitary(3).conj(), np.eye(4))),
+        ("otfs:6", np.kron(unitary(6).conj(), np.eye(2))),
+    ],
+)
+def test_each_rival_is_its_dense_matrix(name, matrix):
+    rival, x = named_rival(name, ta.AFDM(12)), gaussian(2, 3, 12)
+    np.testing.assert_allclose(rival(x), x.numpy() @ matrix.T, atol=1e-12)
+    assert_close(rival.demodulate(rival(x)), x)
+    assert_close(rival.add_prefix(x, 3)[..., :3], x[..., -3:])
+
+
+def test_clipping_follows_dense_interpolation():
+    afdm, x = ta.AFDM(9, 0.2), 3 * gaussian(9)
+    bins = np.fft.fftfreq(9, 1 / 9)
+    up = np.exp(2j * np.pi * np.outer(range(27), bins) / 27) @ dft(9) / 9
+    s, mean = afdm(x).numpy(), float(x.abs().square().mean())
+    clip = ta.ClipAndFilter(afdm, 2.0, passes=2, oversampling=3)
+    for gain in clip._gains:
+        fine = up @ s
+        s = gain * up.conj().T @ (fine * np.minimum(1, (mean * 10**0.2) ** 0.5 / abs(fine))) / 3
+    np.testing.assert_allclose(clip(x), s * (mean / np.mean(abs(s) ** 2)) ** 0.5)
+    # Clipping a Gaussian signal leaves 1 - exp(-level) of its power.
+    [gain] = ta.ClipAndFilter(ta.AFDM(256), 2.0, passes=1, oversampling=1)._gains
+    assert gain**-2 == pytest.approx(1 - np.exp(-(10**0.2)), rel=0.01)
+    assert not clip(0 * x).any()
+
+
+@pytest.mark.parametrize(
+    "modulator", [ta.OTFS(64), ta.OTFS(45, 5), ta.OTFS(30, 15), ta.SingleCarrier(21), Hartley(19)]
+)
+def test_the_equalizer_is_exact_for_any_modulator(modulator):
+    n, paths = modulator.n, ta.JakesChannel(speed_kmh=4000, delays=(0, 3))((2,), seeded())
+    matrix = ta.channel_matrix(modulator, paths).cdouble() @ modulator(torch.eye(n).cdouble()).T
+    inverse, r = torch.linalg.inv(matrix.mH @ matrix + 0.1 * torch.eye(n).double()), gaussian(2, n)
+    error = 0.1 * inverse.diagonal(0, -2, -1).real
+    expected = (inverse @ matrix.mH @ r[..., None])[..., 0] / (1 - error), error / (1 - error)
+    assert_close(ta.mmse_equalize(modulator, r, paths, 0.1), expected)
+
+
+def test_every_harness_gives_every_transmitter_the_same_draws():
+    afdm = ta.AFDM(32)
+    rivals = {"plain": None, "same": ta.AFDM(32), "unclipped": ta.ClipAndFilter(afdm, 40.0)}
+    rivals |= {"otfs": ta.OTFS(32), "own": Hartley(32), "clip": ta.ClipAndFilter(afdm, 1.0)}
+    receivers = {"mmse": ta.MMSEReceiver(), "replay": ta.ReplayReceiver(2)}
+    sweep = measure_ber(afdm, rivals, [18], pa=ta.RappPA(6.0), receivers=receivers, max_blocks=60)
+    errors = {(p.designer, p.receiver): p.events for p in sweep.points}
+    assert errors["plain", "mmse"] == errors["same", "mmse"] == errors["unclipped", "mmse"] > 0
+    assert errors["clip", "replay"] < errors["clip", "mmse"] / 2
+    assert max(errors["otfs", "replay"], errors["own", "replay"]) < errors["clip", "mmse"]
+    found = measure_cfar(afdm, rivals, [3], max_blocks=200)
+    assert found.curve("plain")[0].events == found.curve("same")[0].events > 0
+    scores = compare(ta.Problem(afdm), rivals | {"one": ta.SingleCarrier(32)}, symbols=qpsk(50, 32))
+    assert scores["same"].objective == pytest.approx(1)
+    assert scores["one"].papr_db == pytest.approx(0, abs=1e-4)
+    with pytest.raises(ValueError, match="short has blocks of 16"):
+        measure_ber(afdm, {"short": ta.OTFS(16)}, [0])
+
+
+def test_rivals_and_ones_own_by_name(cli):
+    Path("mine.py").write_text(
+        "import torch\n"
+        "class Louder(torch.nn.Module):\n"
+        "    def __init__(self, afdm):\n"
+        "        super().__init__()\n"
+        "        self.modulator = afdm\n"
+        "    def forward(self, x):\n"
+        "        return 2 * self.modulator(x)\n"
+    )
+    line = "ber --channel awgn --snr-db 0 --max-blocks 200 --json --designers"
+    points = json.loads(cli(f"{line} mine.Louder ofdm otfs:4 clip:9 predictor@ofdm").out)["points"]
+    assert [p["rate"] for p in points[:4]] == pytest.approx([0.0228, *[0.1587] * 3], abs=0.008)
+    assert points[4]["rate"] > points[1]["rate"]

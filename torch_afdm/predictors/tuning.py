@@ -1,0 +1,236 @@
+"""Finding the problem whose design gets the most power from an amplifier, within limits."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.optimize import approx_fprime, least_squares, minimize
+from torch import Tensor, nn
+
+from torch_afdm.checks import check_integer, check_number
+from torch_afdm.design.problem import Problem
+from torch_afdm.link.amplifier import Amplifier
+from torch_afdm.link.limits import (
+    BACKOFFS,
+    Limits,
+    at_backoff,
+    drive,
+    least_backoff,
+    left_out,
+    standard_error,
+)
+from torch_afdm.link.memory_polynomial import OVERDRIVEN
+from torch_afdm.predictors.checkpoint import load_predictor
+from torch_afdm.seeds import stream
+from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.frame import Frame, check_frame
+from torch_afdm.waveform.metrics import decibels
+
+# Symbols on which the search runs, and on which its answer is checked.
+_SEARCHED, _CHECKED = 2**15, 2**19
+_ROUNDS = 4
+# Of the differences that stand in for derivatives.
+_STEP = 0.04
+# Where ACLR, EVM and sidelobes cannot all be met, the last gives way first.
+_STRICTNESS = np.array([5.0, 5.0, 1.0])
+# Of the safe angle, the share that rotations may take.
+_WIDEST = 0.8
+_NARROWEST = math.radians(2)  # that the shipped predictors cover
+# The settings are the back-off in dB, and logarithms for the two weights and the bound's share.
+_RANGES = [BACKOFFS, (-2.0, 7.0), (0.0, 5.0), (-1.5, 0.0)]
+
+
+def tune_for_limits(
+    afdm: AFDM,
+    pa: Amplifier,
+    aclr_db: float = 45.0,
+    evm: float = 0.175,
+    sidelobe_gain_db: float | None = 0.0,
+    *,
+    constellation: Constellation | None = None,
+    frame: Frame | None = None,
+    designer: Callable[[Problem], nn.Module] = load_predictor,
+    seed: int = 0,
+    **settings: Any,
+) -> Problem:
+    """Return the problem whose design gives the most useful power within the limits.
+
+    It searches the back-off, the weights and the bound on random blocks. The answer keeps two
+    standard errors from each limit, on half a million symbols.
+
+    Args:
+        afdm: The modulator.
+        pa: The amplifier. The problem's ``pa`` is this one at the back-off that was found.
+        aclr_db: The least ACLR, with powers summed over the blocks, on the worse side.
+        evm: The largest RMS EVM, linear, against the unperturbed block after one gain for all.
+        sidelobe_gain_db: By how much the mean sidelobe power must fall; None lets it rise.
+        constellation: QPSK by default. The bound stays below its safe angle.
+        frame: Where the blocks have data and pilots.
+        designer: Makes the designer that the limits must hold for, from a problem.
+        seed: Of the blocks.
+        settings: Further arguments of :class:`Problem`, such as ``acf``. With ``lag_weights`` or
+            ``dopplers``, pass ``designer=NMLSSPG`` or a predictor that you have trained.
+            ``oversampling`` is 4 unless given, and a ``theta_safe`` is not searched.
+
+    Raises:
+        ValueError: If the limits cannot be met. It names the nearest that can.
+    """
+    gain_db = (
+        None
+        if sidelobe_gain_db is None
+        else check_number("sidelobe_gain_db", sidelobe_gain_db, -100, 100)
+    )
+    constellation, layout = constellation or Constellation(), check_frame(frame, afdm.n)
+    generator = stream("tuning", check_integer("seed", seed, 0))
+    x = constellation.sample(max(64, _CHECKED // afdm.n), layout.count, generator=generator)
+    fixed = "theta_safe" in settings
+    widest = settings.pop("theta_safe", _WIDEST * min(constellation.safe_angle, math.pi / 4))
+    bounds = widest if frame is None else frame.bounds(widest)
+    settings.setdefault("oversampling", 4)
+    base = Problem(afdm, bounds, 0.0, **settings)
+    search = _Search(
+        base, pa, Limits(aclr_db, evm).checked(), gain_db, designer, layout.fill(x), fixed
+    )
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", OVERDRIVEN)  # The search tries such levels on its way.
+        found = search.run()
+        if isinstance(found, Problem):
+            return found
+        # The limits that the error names are searched too, so that asking for them succeeds.
+        for _ in range(_ROUNDS):
+            if isinstance(answer := found.run(), Problem):
+                raise ValueError(
+                    f"no design meets these limits; the nearest that one meets are {found}"
+                )
+            found = answer
+    raise ValueError(f"no design meets these limits, and the nearest may be {found}")
+
+
+@dataclass
+class _Search:
+    base: Problem
+    pa: Amplifier
+    limits: Limits
+    gain_db: float | None
+    designer: Callable[[Problem], nn.Module]
+    symbols: Tensor
+    fixed: bool  # whether the bound is
+
+    def __post_init__(self) -> None:
+        self.few = self.symbols[: max(16, _SEARCHED // self.base.n)]
+        self.tried: dict[tuple, NDArray] = {}
+        self.error = functools.cache(self._error)
+
+    def run(self) -> "Problem | _Search":
+        """Return the best problem; or if there is none, the search for the nearest limits."""
+        plain, rate = self.base.afdm(self.few), self.base.oversampling
+        usual = least_backoff(self.pa, plain, plain, rate, self.limits)
+        start = [
+            usual[0] - 1.5 if usual else 12.0,
+            1.5,
+            0.05 + 0.4 * max(self.gain_db or 0, 0),
+            -0.3,
+        ]
+        point, offset, checked = np.clip(start, *np.transpose(_RANGES)), np.zeros(4), []
+        for attempt in range(_ROUNDS):
+            point = self._best(point, offset, 5 if attempt else 12)
+            estimates = self.judge(point, self.symbols)
+            sure = (estimates[:, 0] - 2 * standard_error(estimates)).numpy()
+            checked.append((point, sure))
+            if sure[1:].min() >= 0 and attempt:
+                break
+            # What the many blocks say beyond the few shifts the next search. It aims a little in.
+            offset = sure - self._quickly(point) - 0.005 * 2**attempt
+        if met := [entry for entry in checked if entry[1][1:].min() >= 0]:
+            return self.problem(max(met, key=lambda entry: entry[1][0])[0])
+        return self._relaxed(min(checked, key=lambda entry: _shortfall(entry[1]))[1])
+
+    def problem(self, point: Any) -> Problem:
+        backoff_db, distortion, sidelobes, share = map(float, point)
+        # The distortion counts over its value at theta = 0, which falls fast with the back-off.
+        distortion, sidelobes = math.exp(distortion) * self.error(backoff_db), math.expm1(sidelobes)
+        distortion, sidelobes = (
+            min(distortion, 800),
+            0.0 if self.gain_db is None else max(sidelobes, 0),
+        )
+        total = 1 + distortion + sidelobes
+        least = min(_NARROWEST / float(self.base.engine.bounds().max()), 1.0)
+        return self.base.replace(
+            theta_safe=self.base.theta_safe
+            * (1 if self.fixed else max(math.exp(min(share, 0)), least)),
+            pa=at_backoff(self.pa, backoff_db),
+            distortion_weight=distortion / total,
+            leakage_weight=1 / total,
+        )
+
+    def judge(self, point: Any, x: Tensor) -> Tensor:
+        """Return the useful power and the three margins, all in dB: ``[4, 1 + groups]``."""
+        afdm, theta = self.base.afdm, self.designer(self.problem(point))(x)
+        found = drive(self.pa, float(point[0]), afdm(x, theta), afdm(x), self.base.oversampling)
+        margin = torch.ones_like(found.power_db)
+        if self.gain_db is not None:
+            sidelobes = self.base.engine.objective(x)
+            before = sidelobes.references[:, 0].double()
+            after = before * sidelobes.value(theta)
+            margin = decibels(left_out(before) / left_out(after)) - self.gain_db
+        return torch.stack([found.power_db, *self.limits.margins(found), margin])
+
+    def _best(self, start: NDArray, offset: NDArray, iterations: int) -> NDArray:
+        """Return the search's answer; if that misses the limits, the nearest to them."""
+        found = minimize(
+            lambda point: -self._quickly(point)[0],
+            start,
+            method="SLSQP",
+            bounds=_RANGES,
+            constraints={"type": "ineq", "fun": lambda point: (self._quickly(point) + offset)[1:]},
+            options={"eps": _STEP, "maxiter": iterations, "ftol": 3e-3},
+        ).x
+        if _shortfall(self._quickly(found) + offset) < 0.02:
+            return found
+
+        def misses(point: NDArray) -> NDArray:
+            return ((self._quickly(point) + offset)[1:] - 0.01).clip(max=0) * _STRICTNESS
+
+        def slopes(point: NDArray) -> NDArray:
+            margins = approx_fprime(point, lambda p: self._quickly(p)[1:], _STEP)
+            return margins * (_STRICTNESS * (misses(point) < 0))[:, None]
+
+        nearest = min(map(np.array, list(self.tried)), key=lambda p: np.linalg.norm(misses(p)))
+        ends = np.transpose(_RANGES)
+        return least_squares(misses, nearest.clip(*ends), slopes, ends, max_nfev=15).x
+
+    def _quickly(self, point: NDArray) -> NDArray:
+        if (key := tuple(point)) not in self.tried:
+            self.tried[key] = self.judge(point, self.few)[:, 0].numpy()
+        return self.tried[key]
+
+    def _error(self, backoff_db: float) -> float:
+        plain = self.base.afdm(self.few[: 1 + len(self.few) // 8])
+        return float(drive(self.pa, backoff_db, plain, plain, self.base.oversampling).evm[0]) ** 2
+
+    def _relaxed(self, sure: NDArray) -> "_Search":
+        aclr, evm, gain = np.where(sure[1:] < 0, sure[1:] - 0.15, 0).tolist()
+        limits = Limits(
+            round(self.limits.aclr_db + aclr, 1), round(self.limits.evm * 10 ** (-evm / 20), 4)
+        )
+        return replace(
+            self,
+            limits=limits,
+            gain_db=None if self.gain_db is None else round(self.gain_db + gain, 2),
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"aclr_db={self.limits.aclr_db}, evm={self.limits.evm}, sidelobe_gain_db={self.gain_db}"
+        )
+
+
+def _shortfall(figures: NDArray) -> float:
+    return float(np.linalg.norm(figures[1:].clip(max=0) * _STRICTNESS))

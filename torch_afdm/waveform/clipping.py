@@ -1,0 +1,64 @@
+"""Repeated clipping and filtering."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torch_afdm.checks import check_integer, check_number
+from torch_afdm.seeds import stream
+from torch_afdm.waveform.metrics import safe_ratio
+from torch_afdm.waveform.modulator import modulator_of
+from torch_afdm.waveform.spectral import decimate, ifft, oversample, phasor, power
+
+_TRIAL_SYMBOLS = 2**15
+
+
+class ClipAndFilter(nn.Module):
+    """A transmitter that limits the oversampled block's amplitude, and drops what leaves the band.
+
+    Args:
+        afdm: The modulator, which also undoes the block.
+        level_db: The limit, over the mean power of the block's symbols.
+        passes: How often to clip and to filter. After each, a fixed gain restores the power that
+            it takes on average.
+        oversampling: The rate at which it clips, over the sample rate.
+    """
+
+    def __init__(
+        self, afdm: nn.Module, level_db: float = 4.0, passes: int = 8, oversampling: int = 4
+    ) -> None:
+        super().__init__()
+        self.modulator = modulator_of(afdm)
+        self.level_db = check_number("level_db", level_db, -30, 100)
+        self.passes = check_integer("passes", passes, 1, 1000)
+        self.oversampling = check_integer("oversampling", oversampling, 1, 64)
+        turns = torch.rand(
+            1 + _TRIAL_SYMBOLS // self.modulator.n,
+            self.modulator.n,
+            generator=stream("clipping"),
+            device="cpu",
+        )
+        trial = ifft(phasor(2 * math.pi * turns))
+        self._gains: list[float] = []
+        for _ in range(passes):
+            trial = self._pass(trial, trial.real.new_ones(1))
+            self._gains.append(float(power(trial).mean().rsqrt()))
+            trial = trial * self._gains[-1]
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return blocks ``[..., n]``, each at the mean power of its symbols ``[..., n]``."""
+        s = self.modulator(x)
+        mean = power(x).mean(-1, keepdim=True)
+        for gain in self._gains:
+            s = gain * self._pass(s, mean)
+        return s * safe_ratio(mean, power(s).mean(-1, keepdim=True), 1.0).sqrt()
+
+    def _pass(self, s: Tensor, mean: Tensor) -> Tensor:
+        fine, limit = oversample(s, self.oversampling), mean * 10 ** (self.level_db / 10)
+        return decimate(
+            fine * safe_ratio(limit, power(fine).maximum(limit), 1.0).sqrt(), self.oversampling
+        )
+
+    def extra_repr(self) -> str:
+        return f"level_db={self.level_db}, passes={self.passes}, oversampling={self.oversampling}"
