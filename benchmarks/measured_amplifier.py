@@ -27,7 +27,11 @@ if __name__ == "__main__":
     rows = []
     for ibo_db in (9.2, 6.0, 3.0):
         problem = ta.Problem(
-            ta.AFDM(), oversampling=4, pa=pa.at_backoff(ibo_db), distortion_weight=1.0
+            ta.AFDM(),
+            oversampling=4,
+            pa=pa.at_backoff(ibo_db),
+            distortion_weight=1.0,
+            equalized=True,
         )
         designers = {
             "conventional": None,
@@ -42,9 +46,14 @@ if __name__ == "__main__":
                 [
                     name,
                     f"{ibo_db:g}",
+                    f"{score.equalized_evm_db:.1f}",
                     f"{score.evm_db:.1f}",
                     f"{score.aclr_db:.1f}",
                     f"{beyond:.0%}",
                 ]
             )
-    print(table(["design", "IBO dB", "EVM dB", "ACLR dB", "blocks beyond the fit"], rows))
+    print(
+        table(
+            ["design", "IBO dB", "EVM dB", "unequalized", "ACLR dB", "blocks beyond the fit"], rows
+        )
+    )

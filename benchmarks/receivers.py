@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as entropy
 
 import torch_afdm as ta
+from benchmarks.replay_weights import SETTINGS, links
 from torch_afdm.evaluation import measure_ber
 
 PA, FADING = ta.RappPA(), ta.JakesChannel()
@@ -108,6 +109,23 @@ def honesty() -> Iterator[str]:
         yield f"{name or 'default'} at 10, 15, 20 and 25 dB: {', '.join(gains)}"
 
 
+def against_mmse() -> Iterator[str]:
+    """Replay's cross-entropy over MMSE's, at sizes, SNRs and draws that its fit did not see."""
+    for n, name in itertools.product((16, 32, 128), SETTINGS):
+        ratios = {}
+        for label, link, snrs in links(n, name):
+            for snr_db in (0.0, *(snr + 1.5 for snr in snrs[:-1])):
+                shape, entropies = (2**14 // n, n * link.constellation.bits_per_symbol), []
+                for link.receiver in ENDS.values():
+                    generator = torch.Generator().manual_seed(103)
+                    bits = torch.randint(2, shape, generator=generator).double()
+                    entropies.append(entropy(link(bits, snr_db, generator).double(), bits))
+                if entropies[0] * bits.numel() > 50:  # Fewer errors than that say nothing.
+                    ratios[f"{label}, {snr_db:g} dB"] = float(entropies[1] / entropies[0])
+        worst = max(ratios, key=ratios.get)
+        yield f"n = {n}, {name}: at most {ratios[worst]:.3f} of {len(ratios)} cases, for {worst}"
+
+
 def peers() -> Iterator[str]:
     from sionna.phy.mimo import EPDetector
 
@@ -146,7 +164,8 @@ def peers() -> Iterator[str]:
 
 if __name__ == "__main__":
     torch.set_grad_enabled(False)
-    parts = {part.__name__: part for part in (main, crossings, limits, estimation, honesty, peers)}
+    every = main, crossings, limits, estimation, honesty, against_mmse, peers
+    parts = {part.__name__: part for part in every}
     for part in sys.argv[1:] or parts:
         for text in parts[part]():
             print(text, flush=True)

@@ -8,6 +8,7 @@ import torch_afdm as ta
 from torch_afdm.evaluation import Scene, compare, measure_cfar
 
 AFDM, OFDM = ta.AFDM(), ta.AFDM(64, 0, 0)
+RATES = [1e-4, 3e-4, 1e-3, 3e-3, 1e-2]
 AT_REST = ta.Problem(AFDM, papr_weight=0.0)
 ZONE = AT_REST.replace(
     lag_weights=(torch.arange(1, 64) <= 8).double(), dopplers=[-1, -0.5, 0, 0.5, 1]
@@ -44,12 +45,11 @@ def reciprocal() -> Iterator[str]:
 
 def masking() -> Iterator[str]:
     """The strong target is always found, so ``pd_all`` is the weak one's Pd."""
-    scene = Scene([20, 24], [1.0, 0.1], [0.0, 0.75], training=6, detector="os", pfa=1e-4)
-    for pa in (ta.RappPA().at_backoff(6.0), ta.RappPA()):
-        sweep = measure_cfar(
-            AFDM, DESIGNERS, [20], scene=scene, pa=pa, oversampling=4, max_blocks=1500
-        )
-        yield f"{pa.ibo_db:g} dB\n{sweep}"
+    scene = Scene([20, 24], [1.0, 0.1], [0.0, 0.75], training=6, detector="os")
+    run = {"pa": ta.RappPA(), "oversampling": 4, "max_blocks": 6000, "target_errors": 400}
+    sweep = measure_cfar(AFDM, DESIGNERS, [20], scene=scene, measured_pfa=RATES, **run)
+    sweep.save("results/weak_target")
+    yield str(sweep)
 
 
 if __name__ == "__main__":

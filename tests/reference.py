@@ -98,3 +98,49 @@ def channel(n, c1, gains, delays, dopplers):
             wrap = np.exp(-2j * np.pi * c1 * (n**2 + 2 * n * source)) if source < 0 else 1
             matrix[k, source % n] += gain * np.exp(-2j * np.pi * doppler * k / n) * wrap
     return matrix
+
+
+def amplifier_bands(s, amplifier, rate):
+    """Return the blocks' spectra, and the output's in the lower, the own and the upper channel."""
+    n = s.shape[-1]
+    bins, times = np.arange(n) - n // 2, np.arange(rate * n) / (rate * n)
+    spectrum = s @ np.exp(-2j * np.pi * np.outer(times[::rate], bins)) / n
+    output = amplifier(spectrum @ np.exp(2j * np.pi * np.outer(bins, times)))
+    analyses = (np.exp(-2j * np.pi * np.outer(times, bins + k * n)) for k in (-1, 0, 1))
+    return spectrum, *(output @ analysis / (rate * n) for analysis in analyses)
+
+
+def emission(s, x, matrix, data, amplifier, rate):
+    """Measure blocks s, for which a receiver with a modulation matrix expects the symbols x."""
+    n = s.shape[-1]
+    _, lower, own, upper = amplifier_bands(s, amplifier, rate)
+    wanted = amplifier_bands(x @ matrix.T, lambda u: u, 1)[0]
+    synthesis = np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.arange(n)) / n)
+
+    def evm(spectrum):
+        y, sent = (spectrum @ synthesis @ matrix.conj())[:, data], x[:, data]
+        return np.linalg.norm(y * np.vdot(sent, sent) / np.vdot(sent, y) - sent) / np.linalg.norm(
+            sent
+        )
+
+    energy = (abs(wanted) ** 2).sum(0)
+    used = energy > 1e-6 * energy.mean()
+    response = np.where(used, (wanted.conj() * own).sum(0) / np.where(used, energy, 1), 1)
+    return {
+        "power_db": 10 * np.log10(abs(np.vdot(wanted, own)) ** 2 / energy.sum() / len(s)),
+        "aclr_db": 20 * np.log10(np.linalg.norm(own) / max(map(np.linalg.norm, (lower, upper)))),
+        "evm": evm(own / response),
+        "unequalized_evm": evm(own),
+        "samples": own @ synthesis,
+    }
+
+
+def zone_level_db(s, acf, lag_weights, dopplers):
+    """Return the mean power of the ambiguity function over weighted lags and shifts."""
+    n, k = s.shape[-1], np.arange(s.shape[-1])
+    delayed = s[:, k - k[:, None]].conj() * (
+        np.ones((n, n)) if acf == "periodic" else k >= k[:, None]
+    )
+    lobes = np.einsum("bi,vi,bki->bvk", s, np.exp(-2j * np.pi * np.outer(dopplers, k) / n), delayed)
+    levels = abs(lobes[..., 1:] / (abs(s) ** 2).sum(-1)[:, None, None]) ** 2
+    return 10 * np.log10(np.average(levels.mean((0, 1)), weights=lag_weights))

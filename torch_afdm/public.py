@@ -37,6 +37,7 @@ from torch_afdm.waveform.metrics import autocorrelation, papr_db, sidelobes
 from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.single_carrier import SingleCarrier
 from torch_afdm.waveform.spectral import oversample
+from torch_afdm.waveform.stream import stream_aclr_db, to_stream
 
 # The sending side, the link, sensing, and the roles that your own parts can play.
 __all__ = ["AFDM", "OTFS", "ClipAndFilter", "Constellation", "Frame", "SingleCarrier"]
@@ -44,6 +45,7 @@ __all__ += ["GPS", "NMLSSPG", "PerSlot", "PerturbedAFDM", "Problem", "Term", "Wa
 __all__ += ["Coverage", "DirectPredictor", "UnrolledPredictor", "export_onnx", "load_predictor"]
 __all__ += ["oversample", "papr_db", "save_predictor", "solver_targets", "tune_for_limits"]
 __all__ += ["MemoryPolynomialPA", "RappPA", "aclr_db", "bussgang_gain", "evm_db"]
+__all__ += ["stream_aclr_db", "to_stream"]
 __all__ += ["JakesChannel", "Link", "Paths", "apply_channel", "awgn", "channel_matrix"]
 __all__ += ["EPReceiver", "InformedReceiver", "MMSEReceiver", "ReplayReceiver"]
 __all__ += ["PilotEstimator", "Sender", "mmse_equalize"]

@@ -85,6 +85,13 @@ def results(content: dict[str, Any], path: Path) -> dict[str, Any]:
                 f"the EVM and ACLR in {path} are means over each block's own ratio. Today powers "
                 "are summed over the blocks: run compare again before you mix the two"
             )
+    if version < 3 and content["format"].endswith("power"):
+        settings = content["settings"]
+        if settings["frame"] != "None" or not settings["pa"].startswith("RappPA"):
+            warn(
+                f"the EVM in {path} was taken without an equalizer, and it, the power and the "
+                "rivals ignored any frame: run power again"
+            )
     return content
 
 
@@ -100,8 +107,18 @@ def stored_name(module: object) -> str:
 
 
 def fault_of_stage(version: int, parts: Iterable[Any]) -> str | None:
-    """Return why a sweep's stored points are wrong for a stage with these modules, if they are."""
-    for part in parts if version == 1 else ():
+    """Return why a sweep's stored points may be wrong for a stage with these modules, if so."""
+    for part in parts if version < 3 else ():
+        if _is(part, "Subband"):
+            return "the frame's empty subcarriers fell on a rival's samples"
+        if _is(part, "ReplayReceiver"):
+            return "replay was overconfident at a low SNR"
+        if _is(part, "PilotEstimator"):
+            return "the estimator was overconfident with pilots that have no guards"
+        if _is(part, "MemoryPolynomialPA") and part.drift:
+            return "the amplifier's fit kept the carrier's drift"
+        if version > 1:
+            continue
         if _is(part, "RappPA") and part.nominal_power != 1:
             return "nominal_power did not scale the phase curve"
         if _is(part, "MemoryPolynomialPA") and part.bandwidth is not None:
@@ -124,6 +141,8 @@ def fault_of_sweep(version: int, settings: Mapping[str, Any], stages: Any) -> st
         return "the link skipped the layer's forward" if skipped else None
     if version == 1 and any(settings["scene"]["dopplers"] or ()):
         return "moving targets were sought at rest"
+    if version < 3 and stages.crowded:
+        return "one peak could count for two targets"
     if version == 1 and settings["scene"]["acf"] == "periodic" and not stages.afdm.is_cyclic:
         return "the matched filter took the prefix to be cyclic"
     return None

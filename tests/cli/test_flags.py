@@ -81,6 +81,7 @@ CASES = {
     "--rcs": ("1 0.1", ""),
     "--dopplers": ("0.5 1", "--papr-weight 0.1"),
     "--pfa": ("0.1", ""),
+    "--measured-pfa": ("0.05", ""),
     "--training": ("2", ""),
     "--guard": ("0", ""),
     "--detector": ("os", ""),
@@ -100,6 +101,8 @@ CASES = {
     "--sidelobe-gain-db": ("1", "--aclr-db 35"),
     "--information": ("0.5", ""),
     "--output-oversampling": ("2", ""),
+    "--window": ("3", "--output-oversampling 2"),
+    "--occupancy": ("0.7", "--output-oversampling 2 --window 2"),
     "--precision": ("double", ""),
     "--format": ("svg", ""),
     "--quick": ("", ""),
@@ -212,6 +215,7 @@ def outcome(cli, monkeypatch, capsys):
         "flat": qpsk(64),
         "real": torch.view_as_real(qpsk(3, 32)).flatten(1),
     }
+    inputs |= {f"data{count}": qpsk(3 * count * 32) for count in (3, 13, 27, 30)}
     inputs |= {"in": u[0], "in2": u[0] + 0.1 * u[1], "out": u[0] / (1 + 0.1 * abs(u[0]))}
     for name, values in (inputs | {"out2": u[0] / (1 + 0.2 * abs(u[0]))}).items():
         np.save(name, values)
@@ -224,7 +228,8 @@ def outcome(cli, monkeypatch, capsys):
             capsys.readouterr()
             status, (out, err) = main(line.split()), capsys.readouterr()
             files = sorted(p for p in Path().rglob("*") if p not in kept and "logs" not in p.parts)
-            results = [contents(path) for path in files], repr(made), out * line.startswith("train")
+            printed = out if line.startswith("train") else re.findall("The stream .*", out)
+            results = [contents(path) for path in files], repr(made), printed
             for path in set(Path().iterdir()) - kept:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
             known[line] = None if status else results, err
@@ -262,7 +267,12 @@ def with_flags(command, words, known):
 MORE = {
     ("design", "--n"): "flat.npy",
     ("design", "--constellation"): "--aclr-db 35",
-    ("design", "--known-pilots"): "--aclr-db 35",
+    # These streams hold whole blocks, and the data alone of as many frames.
+    ("design", "--known-pilots"): "data30.npy",
+    ("design", "--empty"): "data27.npy",
+    ("design", "--embedded-pilot"): "data3.npy",
+    ("design", "--max-delay"): "data13.npy",
+    ("design", "--max-doppler"): "data3.npy",
     ("power", "--papr-weight"): "--designers gps:2",
     ("power", "--mu"): "--designers gps:2 --papr-weight 0.5",
 }
@@ -349,12 +359,14 @@ def test_the_warning_names_the_flag_that_was_meant(line, flag, meant, outcome):
 @pytest.mark.parametrize("command", ["ber", "cfar", "compare", "power", "design"])
 def test_a_printed_config_changes_nothing_and_gets_no_warning(command, outcome, capsys):
     line = BASES[command] + " --aclr-db 35" * (command == "design")
-    usual = outcome(line)[0]
+    usual, warned = outcome(line)
     with pytest.raises(SystemExit):
         main([*line.split(), "--print_config"])
     Path("c.yaml").write_text(capsys.readouterr().out)
     made, said = outcome(f"{command}{' x.npy' * (command == 'design')} --config c.yaml")
-    assert ([part for part in made[0] if part != "c.yaml"], "warning" in said) == (usual[0], False)
+    assert [part for part in made[0] if part != "c.yaml"] == usual[0]
+    # The stand-in for the search misses the limits.
+    assert said.count("warning") == said.count("miss the limits") == warned.count("miss the limits")
 
 
 def test_the_help_of_power_states_its_real_defaults(cli, capsys):

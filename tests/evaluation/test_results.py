@@ -105,7 +105,7 @@ def test_compare_and_the_sweeps_sum_powers_over_the_blocks():
     run = {"max_blocks": 30, "pa": PA, "oversampling": 4, "seed": 2}
     sweep = evaluation.measure_ber(AFDM, {"it": solver}, [0], **run)
     assert sweep.amplifier["it"] == pytest.approx(
-        {"evm_db": score.evm_db, "aclr_db": score.aclr_db}
+        {name: getattr(score, name) for name in ("evm_db", "equalized_evm_db", "aclr_db")}
     )
 
 
@@ -117,7 +117,8 @@ def test_compare_and_power_agree_on_the_same_blocks(designer):
     problem = ta.Problem(AFDM, papr_weight=1.0, pa=softer, oversampling=4)
     [score] = evaluation.compare(problem, {"it": designer}, symbols=x).values()
     assert score.aclr_db == pytest.approx(power.aclr_db, abs=1e-4) == pytest.approx(45, abs=0.02)
-    assert 10 ** (score.evm_db / 20) == pytest.approx(power.evm, rel=1e-4)
+    assert 10 ** (score.equalized_evm_db / 20) == pytest.approx(power.evm, rel=1e-4)
+    assert score.evm_db == pytest.approx(score.equalized_evm_db, abs=0.02)  # It has no memory.
 
 
 def test_a_sweep_that_was_saved_by_hand_goes_on_with_a_warning(tmp_path):

@@ -160,7 +160,7 @@ def test_raw_files_and_recordings():
     Z.astype("<c8").tofile("x.cf32")
     check("x.cf32")
     PARTS.astype("<i2").tofile("x.cs16")
-    check("x.cs16", WHOLE)
+    check("x.cs16", WHOLE / 2**15)
     for datatype, raw, expected in (
         ("cf32_le", Z.astype("<c8"), X),
         ("ci16_le", PARTS.astype("<i2"), WHOLE / 2**15),

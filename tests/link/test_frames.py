@@ -105,7 +105,9 @@ def test_the_estimates_error_is_added_to_the_noise():
     faded = ta.apply_channel(afdm.add_prefix(link.send(bits_for(link, 300)), 2), taps, 2)
     noise = torch.full((300,), 0.05)
     estimator = ta.PilotEstimator(2, FADING.max_doppler, 0)
-    found, total = estimator(ta.awgn(faded, noise, seeded()), noise, link.sender, ta.MMSEReceiver())
+    received = ta.awgn(faded, noise, seeded())
+    with pytest.warns(UserWarning, match="11% of the channel's power unknown"):
+        found, total = estimator(received, noise, link.sender, ta.MMSEReceiver())
     assert (found - taps).abs().square().sum(-1).mean() == pytest.approx(
         (total - noise).mean(), rel=0.25
     )

@@ -319,6 +319,7 @@ def test_an_own_equalizer_and_demapper_work_with_an_estimator(informed):
     assert calls == ["equalizer", "demapper"] * 3
 
 
+@pytest.mark.filterwarnings("ignore:these pilots cannot tell the paths apart")
 def test_each_role_may_be_a_compiled_module():
     class Demapper(nn.Module):
         def forward(self, y, variance):

@@ -19,6 +19,7 @@ RESULTS = sorted(f"{path.parent.name}/{path.stem}" for path in STORED.glob("rele
 SWEEPS = [name for name in RESULTS if name.split("/")[1].startswith(("ber", "cfar"))]
 # The default predictor was another one in the first release.
 CORRECTED = {"release-1/ber": "default predictor", "release-1/cfar": "default predictor"}
+CORRECTED["release-2/ber-rivals"] = "replay was overconfident"
 
 
 @pytest.mark.parametrize("name", RESULTS)
@@ -32,7 +33,7 @@ def test_results_open_whole(name, recwarn):
     assert all(row["designer"] in str(result) for row in stored)
     assert result.figure().axes
     # Saved again, it must not pass for the work of this release.
-    assert "power" in name or result.as_dict()["format_version"] == content["format_version"]
+    assert result.as_dict()["format_version"] == content["format_version"]
 
 
 @pytest.mark.parametrize("name", SWEEPS)
@@ -42,7 +43,7 @@ def test_sweeps_go_on(name, cli, monkeypatch):
     said = cli(f"{LINES[name.split('/')[1]]} -o old").err
     if name in CORRECTED:
         assert CORRECTED[name] in said
-        assert Path("old.v1.json").read_bytes() == original
+        assert Path(f"old.v{name[8]}.json").read_bytes() == original
         return
     assert "reused 1 of 1" in said or "reused 2 of 2" in said
     assert ("version 1, which cannot be checked" in said) == ("release-1" in name)

@@ -21,6 +21,16 @@ FOLDERS = {"first": HERE, "second": HERE / "second"}
 SURFACES = {name: json.loads((at / "surface.json").read_text()) for name, at in FOLDERS.items()}
 
 
+# The second release's LLRs were too large with comb pilots, and with replay.
+OVERCONFIDENT = {("links", 5), ("links", 7)}
+
+
+def assert_same_decisions(now, released, sure):
+    """Corrected LLRs keep their sign wherever they were sure."""
+    assert (abs(released) > sure).any()
+    assert (now * released)[abs(released) > sure].min() > 0
+
+
 def breaks(released, now):
     """Tell whether a call that fitted the released parameters could fail, or mean another thing."""
     if released == surface.parameters(torch.nn.Module):  # Its *args and **kwargs refuse all.
@@ -74,13 +84,17 @@ def test_flags_and_their_defaults(release, command):
     assert {flag: now.get(flag, "is gone") for flag in released} == released
 
 
+@pytest.mark.filterwarnings("ignore:these pilots cannot tell the paths apart")
 @pytest.mark.parametrize(("release", "script"), [("first", program), ("second", second_program)])
 def test_a_program_gives_its_results(release, script, tmp_path):
     found = script.results(tmp_path)
     for name, parts in json.loads((FOLDERS[release] / "program.json").read_text()).items():
         # Counts and quantiles pass through float32, which another processor may round otherwise.
         slack = 2e-3 if name in ("counts", "scores", "ber", "llr", "powers") else 1e-5
-        for got, released in zip(found[name], parts, strict=True):
+        for index, (got, released) in enumerate(zip(found[name], parts, strict=True)):
+            if (name, index) in OVERCONFIDENT:
+                assert_same_decisions(np.array(got), np.array(released), 5)
+                continue
             np.testing.assert_allclose(got, released, rtol=slack, atol=slack / 10, err_msg=name)
 
 
@@ -123,7 +137,10 @@ def test_the_second_releases_models_and_links_load_and_run(name):
         loaded.append(second_models.MAKERS[name]())
         loaded[-1].load_state_dict(state)
     for model in loaded:
-        torch.testing.assert_close(second_models.output(model), stored[name], atol=1e-3, rtol=0)
+        if name == "replay":
+            assert_same_decisions(second_models.output(model), stored[name], 0.5)
+        else:
+            torch.testing.assert_close(second_models.output(model), stored[name], atol=1e-3, rtol=0)
         assert repr(model)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 import torch_afdm.check as check
 import torch_afdm.upgrades as upgrades
 from torch_afdm.exact import ExactModule, settings_of
+from torch_afdm.link.response import equalizer_of
 from torch_afdm.roles import Amplifier, declared
 from torch_afdm.waveform.afdm import AFDM, paired, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING
@@ -23,7 +24,7 @@ _KERNEL_SYMBOLS = 2**12
 UNSEEN_SIDELOBES = "the periodic ACF's sidelobes are not those that the radar sees"
 _SETTINGS = "afdm theta_safe papr_weight mu acf lag_weights oversampling pa distortion_weight"
 # A subclass's constructor need not take these, so they are passed on only if they are set.
-_OPTIONAL = "dopplers leakage_weight extra_terms"
+_OPTIONAL = "dopplers leakage_weight extra_terms equalized"
 
 
 class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
@@ -46,17 +47,22 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
         pa: The :class:`Amplifier`, for the distortion D and the leakage L.
         distortion_weight: rho, from 0 to 1.
         dopplers: Shifts in subcarrier spacings, signed as in :class:`Paths`, over which the
-            sidelobes are averaged. None takes targets at rest.
+            sidelobes are averaged, each from -n to n. None takes targets at rest.
         leakage_weight: kappa, from 0 to 1 - rho, for the amplifier's power in the adjacent
             channels. It needs an oversampling of 3 or more.
         extra_terms: Your own, each as ``(weight, term)`` with a :class:`Term`. The terms above
             share what these weights leave of 1.
+        equalized: Take D behind an equalizer, as a limit on the EVM is. The frequency response of
+            ``pa``, which is measured when the problem is made, then counts as no distortion.
 
     Example:
         >>> problem = Problem(AFDM(n=4), papr_weight=1.0)
         >>> problem(torch.tensor([1, 1j, -1, 1]), torch.zeros(4))
         tensor(1.)
     """
+
+    _equalized = False
+    _equalizer: Tensor | None = None
 
     def __init__(
         self,
@@ -73,6 +79,7 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
         leakage_weight: float = 0.0,
         *,
         extra_terms: Sequence[tuple[float, Term]] = (),
+        equalized: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(afdm, AFDM):
@@ -88,14 +95,23 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
         self.oversampling = check.integer("oversampling", oversampling, 1, MAX_OVERSAMPLING)
         self.pa = pa
         self.distortion_weight = check.number("distortion_weight", distortion_weight, 0, 1)
-        self.dopplers = None if dopplers is None else _dopplers(dopplers)
+        self.dopplers = None if dopplers is None else _dopplers(dopplers, afdm.n)
         self.leakage_weight = check.number("leakage_weight", leakage_weight, 0, 1)
         self._check_amplified_terms()
         self._bounds64 = _bounds(self.theta_safe, afdm.n)
         self.extra_terms = _extra_terms(extra_terms)
+        if equalized:
+            self._equalized = True
+            if pa is not None and self.distortion_weight:
+                self._equalizer = equalizer_of(pa, afdm.n, self.oversampling)
         self._start_engine()
         if acf == "periodic" and any(isinstance(term, Sidelobes) for _, term in self._terms()):
             warn_unless_cyclic(afdm, UNSEEN_SIDELOBES)
+
+    @property
+    def equalized(self) -> bool:
+        """Whether the distortion is taken behind an equalizer."""
+        return self._equalized
 
     def forward(self, x: Tensor, theta: Tensor) -> Tensor:
         """Return the objective ``[...]``, which is 1 at theta = 0. The bounds are not applied.
@@ -182,7 +198,8 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
             (rest * (1 - self.papr_weight), sidelobes),
         ]
         if self.pa is not None:
-            terms.append((own * self.distortion_weight, Distortion(self.pa, self.oversampling)))
+            distortion = Distortion(self.pa, self.oversampling, self._equalizer)
+            terms.append((own * self.distortion_weight, distortion))
             terms.append((own * self.leakage_weight, Leakage(self.pa, self.oversampling)))
         return [
             (torch.as_tensor(weight, dtype=torch.float64, device=self._bounds64.device), term)
@@ -227,8 +244,9 @@ def _number_or_tensor(name: str, value: float | Tensor, high: float) -> float | 
     return float(values) if values.ndim == 0 and check.holds_values(values) else values
 
 
-def _dopplers(given: Sequence[float] | Tensor) -> tuple[float, ...] | None:
-    shifts = check.constants("dopplers", given, -math.inf)
+def _dopplers(given: Sequence[float] | Tensor, n: int) -> tuple[float, ...] | None:
+    """Return a zone's shifts, or None at rest. Beyond the bandwidth, n spacings, they repeat."""
+    shifts = check.constants("dopplers", given, -n, n)
     if shifts.ndim > 1 or not shifts.numel():
         raise ValueError(f"dopplers must list a shift or more, but has shape {list(shifts.shape)}")
     return tuple(shifts.reshape(-1).tolist()) if shifts.any() else None

@@ -76,7 +76,9 @@ def measure_ber(
             symbols there.
         receivers: By name; each designer meets each. Without any it is the link's default; the
             informed one then decides for the nearest point, as in the paper.
-        frame: Where the data and the pilots lie. Only the data's bits count.
+        frame: Where the data and the pilots lie. Only the data's bits count. A single carrier or
+            OTFS leaves its empty subcarriers at the band's edges. A rival that has no fair form of
+            the frame is left out, with a warning.
         estimator: Finds the channel, which is otherwise known.
 
     Example:
@@ -99,7 +101,8 @@ def measure_ber(
     receivers = receivers or {}
     if not receivers and frame is None and estimator is None:  # The paper decides by distance.
         link = functools.partial(link, demapper=lambda symbols, _: constellation.decide(symbols))
-    with as_transmitters(designers, afdm, device, *receivers.values(), estimator) as transmitters:
+    ends = *receivers.values(), estimator
+    with as_transmitters(designers, afdm, layout, device, *ends) as transmitters:
         warn_if_unfair(transmitters)
         links = [
             link(transmitter.module, receiver=receiver, estimator=estimator)

@@ -12,16 +12,14 @@ from torch_afdm.design.problem import UNSEEN_SIDELOBES, Problem
 from torch_afdm.fingerprints import describe
 from torch_afdm.waveform.afdm import warn_unless_cyclic
 from torch_afdm.waveform.constellation import Constellation, warn_if_unsafe, warn_of_symbols
-from torch_afdm.waveform.frame import Frame, check_frame
+from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
 from .measures.record import Record, drawn_reach
 from .results.base import saved
 from .results.files import claimed_output
 from .results.scores import Scores
 from .running.blocks import BATCH_SYMBOLS, random_blocks
 from .running.transmitters import Designers, as_transmitters, check_designers
-
-# Samples per designer, counted at 4x or more. That is hours of work on a CPU.
-MAX_SAMPLES = 2**35
+from .running.work import check_work
 
 
 def compare(
@@ -51,7 +49,8 @@ def compare(
         symbols: Your own blocks, complex ``[..., n]``. All are used, in place of random ones.
         device: Where to compute. A designer that lives on another gets its symbols there.
         progress: Show a bar on a terminal.
-        frame: Where the random blocks have data and pilots.
+        frame: As for :func:`measure_ber`. Your own ``symbols`` are then the data alone, or whole
+            blocks that agree with it.
         output: A name to :meth:`Result.save` the scores under.
 
     Example:
@@ -62,32 +61,35 @@ def compare(
         True
     """
     check_designers(designers)
-    device = check.device(device)
+    device, layout = check.device(device), check_frame(frame, problem.n)
     if reference is not None:
         check.choice("reference", reference, designers)
     constellation = Constellation("qpsk") if constellation is None else constellation
     if symbols is None:
         warn_if_unsafe(problem.theta_safe, constellation.safe_angle, constellation.name)
     else:
-        check.blocks("symbols", symbols, problem.n)
+        check.blocks("symbols", symbols)
+        if symbols.shape[-1] != layout.count:
+            check.blocks("symbols", symbols, problem.n)
         check.finite("symbols", symbols)
-        symbols = symbols.detach().reshape(-1, problem.n)
+        symbols = whole_blocks(layout, symbols.detach().reshape(-1, symbols.shape[-1]))
         blocks = len(symbols)
-        warn_of_symbols(symbols, problem.theta_safe, problem.pa is not None)
-    check_work(blocks, problem.n, problem.oversampling)
+        warn_of_symbols(layout.extract(symbols), problem.theta_safe, problem.pa is not None)
+    check_work(blocks, problem)
     if problem.acf == "periodic":
         warn_unless_cyclic(problem.afdm, UNSEEN_SIDELOBES)
-    batches = random_blocks(constellation, check_frame(frame, problem.n), blocks, seed)
+    batches = random_blocks(constellation, layout, blocks, seed)
     if symbols is not None:
         batches = iter(symbols.split(max(1, BATCH_SYMBOLS // problem.n)))
     designers = {name: for_problem(designer, problem) for name, designer in designers.items()}
     hidden = None if progress else True
     with (
         claimed_output(output),
-        as_transmitters(designers, problem.afdm, device) as transmitters,
+        as_transmitters(designers, problem.afdm, layout, device) as transmitters,
         tqdm(None, "compare", blocks, False, unit="block", disable=hidden, delay=1) as bar,
     ):
-        records = {name: Record(name, one, problem, blocks) for name, one in transmitters.items()}
+        records = {k: Record(k, one, problem, layout, blocks) for k, one in transmitters.items()}
+        reference = reference if reference in records else None
         for x in (batch.to(device) for batch in batches):
             sent = {name: record.send(x) for name, record in records.items()}
             for name, record in records.items():
@@ -102,13 +104,3 @@ def compare(
         scores.lag_weights = None if problem.lag_weights is None else problem.lag_weights.tolist()
         scores.doppler_reach = drawn_reach(problem.dopplers) if problem.dopplers else None
         return saved(scores, output)
-
-
-def check_work(blocks: int, n: int, oversampling: int) -> None:
-    """Refuse a comparison that would run for days."""
-    per_block = n * max(oversampling, 4)
-    if check.integer("blocks", blocks, 1, 10**8) * per_block > MAX_SAMPLES:
-        raise ValueError(
-            f"{blocks:,} blocks of {per_block:,} samples are too much work: the limit is "
-            f"{MAX_SAMPLES:,} samples, which is {MAX_SAMPLES // per_block:,} such blocks"
-        )

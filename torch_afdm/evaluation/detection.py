@@ -1,7 +1,7 @@
 """The CFAR harness."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import torch
@@ -19,6 +19,7 @@ from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.metrics import decibels
+from .measures.calibration import check_rates, thresholds, trials_needed
 from .measures.radar import Radar, Scene
 from .results.sweeps import RadarMap, Sweep
 from .running.monte_carlo import Experiment, Measure, Task, check_snrs
@@ -43,6 +44,7 @@ def measure_cfar(
     frame: Frame | None = None,
     pa: Amplifier | None = None,
     oversampling: int = 1,
+    measured_pfa: float | Sequence[float] | None = None,
 ) -> Sweep:
     """Measure detection and false alarms. All designers see the same symbols, targets and noise.
 
@@ -51,7 +53,8 @@ def measure_cfar(
     noise alone, which the matched filter colours.
 
     A target is found if a cell less than one sample and one Doppler resolution from it has an
-    alarm. That resolution is a subcarrier spacing for one block, and finer for a train.
+    alarm. That resolution is a subcarrier spacing for one block, and finer for a train. Targets
+    whose cells touch need a local maximum each.
 
     Args:
         afdm: The modulator.
@@ -67,17 +70,22 @@ def measure_cfar(
         progress: Show bars on a terminal.
         distributed: As for :func:`measure_ber`.
         device: As for :func:`measure_ber`.
-        frame: Where the blocks have data and pilots.
+        frame: As for :func:`measure_ber`.
         pa: The amplifier. The filter knows each block only as it was before it.
         oversampling: The amplifier's rate over the sample rate.
+        measured_pfa: Compare at this false-alarm rate beside the targets, or at several, in place
+            of the scene's nominal one. Each designer's threshold is scaled at each SNR, on separate
+            draws that hold ``target_errors`` false alarms, or on ``max_blocks`` of them. The points
+            carry the rate as ``target_pfa``, and there is none for noise alone.
     """
     scene, n, device = scene or Scene(), afdm.n, check.device(device)
     constellation = Constellation("qpsk") if constellation is None else constellation
     layout, radar, snrs = check_frame(frame, n), Radar(scene, n), check_snrs(snr_db)
     check.integer("oversampling", oversampling, 1)
-    zones, train = radar.zones.flatten(1).to(device), (scene.blocks,) * (scene.blocks > 1)
-    count, elsewhere = len(zones), ~zones.any(0)
-    with as_transmitters(designers, afdm, device) as transmitters:
+    count, elsewhere = len(radar.zones), radar.elsewhere.to(device)
+    train, free_cells = (scene.blocks,) * (scene.blocks > 1), int(radar.elsewhere.sum())
+    rates = [] if measured_pfa is None else check_rates(measured_pfa)
+    with as_transmitters(designers, afdm, layout, device) as transmitters:
         warn_if_unfair(transmitters)
         for name, transmitter in transmitters.items():
             warn_of_bounds(transmitter, constellation, check_frame(None, n))
@@ -86,7 +94,11 @@ def measure_cfar(
                 warn(f"{name} designs for the {problem.acf} ACF, but {sees}")
 
         def maps(
-            names: list[str], snr: float | None, trials: int, generator: Generator, shifts: Tensor
+            snr: float | None,
+            trials: int,
+            generator: Generator,
+            names: Iterable[str] = transmitters,
+            shifts: Tensor = radar.shifts,
         ) -> Iterator[Tensor]:
             x = constellation.sample(trials, *train, layout.count, generator=generator)
             x = layout.fill(x).to(device)
@@ -96,32 +108,62 @@ def measure_cfar(
                 sent = amplify_in_band(pa, clean, oversampling)
                 yield radar.look(transmitter.modulator, clean, sent, draws, shifts)
 
-        def trial(snr: float | None, trials: int, generator: Generator) -> Tensor:
-            cells = maps([*transmitters], snr, trials, generator, radar.shifts)
-            alarms = torch.stack([radar.alarms(one).flatten(1) for one in cells])
-            if snr is None:
-                return alarms.sum(-1).unsqueeze(1)
-            found = (alarms.unsqueeze(-2) & zones).any(-1).sum(-1)
-            return torch.stack([count - found, found < count, (alarms & elsewhere).sum(-1)], 1)
+        def failures(cells: Tensor, alarms: Tensor) -> Tensor:
+            missed = count - radar.found(cells, alarms)
+            return torch.stack([missed, missed > 0, (alarms & elsewhere).sum((1, 2))])
 
-        measures = [Measure("pd", count, inverted=True), Measure("pd_all", 1, inverted=True)]
-        measures.append(Measure("pfa", int(elsewhere.sum())))
-        tasks = [Task(snr, measures, functools.partial(trial, snr)) for snr in snrs]
-        tasks.append(Task(None, [Measure("pfa", len(elsewhere))], functools.partial(trial, None)))
+        def nominal(snr: float | None, trials: int, generator: Generator) -> Tensor:
+            detected = ((cells, radar.alarms(cells)) for cells in maps(snr, trials, generator))
+            if snr is None:
+                return torch.stack([alarms.sum((1, 2)) for _, alarms in detected]).unsqueeze(1)
+            return torch.stack([failures(*pair) for pair in detected])
+
+        @functools.cache
+        def scales(snr: float) -> Tensor:
+            """Return the factors on the nominal thresholds, ``[transmitters, rates]``."""
+
+            def beside_targets(index: int, trials: int) -> Tensor:
+                drawn = maps(snr, trials, stream("cfar thresholds", seed, index))
+                return torch.stack([radar.excess(c, rates[0])[:, elsewhere] for c in drawn])
+
+            sizes = enumerate(experiment.batch_sizes(setting))
+            batches = (beside_targets(*batch).flatten(1) for batch in sizes)
+            return thresholds(batches, setting * free_cells, rates)
+
+        def calibrated(snr: float, trials: int, generator: Generator) -> Tensor:
+            rows = []
+            for factors, cells in zip(scales(snr), maps(snr, trials, generator), strict=True):
+                excess = radar.excess(cells, rates[0])
+                rows.append(torch.cat([failures(cells, excess > factor) for factor in factors]))
+            return torch.stack(rows)
+
+        kinds = ("pd", count, True), ("pd_all", 1, True), ("pfa", free_cells, False)
+        if rates:
+            measures = [Measure(*kind, rate) for rate in rates for kind in kinds]
+            tasks = [Task(snr, measures, functools.partial(calibrated, snr), 3) for snr in snrs]
+        else:
+            measures = [Measure(*kind) for kind in kinds]
+            tasks = [Task(snr, measures, functools.partial(nominal, snr)) for snr in snrs]
+            in_noise = [Measure("pfa", elsewhere.numel())]
+            tasks.append(Task(None, in_noise, functools.partial(nominal, None)))
         stages = Stages(afdm, transmitters, constellation, device)
         stages.add_frame(frame)
+        stages.crowded = bool(radar.crowded.any())
         settings: dict[str, object] = {"scene": scene.as_dict()}
         if pa is not None:
             stages.add_amplifier(pa, oversampling)
             settings["oversampling"] = oversampling
+        if rates:
+            settings["measured_pfa"] = rates
         experiment = Experiment(
             "cfar", stages, settings, target_errors, max_blocks, seed, distributed
         )
         experiment.weight = scene.blocks * (1 + len(radar.shifts) // 8)
+        setting = trials_needed(rates[0], free_cells, target_errors, max_blocks) if rates else 0
         if not transmitters[name := [*transmitters][-1]].per_block:  # Those need a whole batch.
             shifts = radar.grid(max(float(radar.shifts[-1]), 4 * radar.resolution))
             with torch.random.fork_rng([]):
-                [[cells]] = maps([name], snrs[-1], 1, stream("map", seed), shifts)
+                [[cells]] = maps(snrs[-1], 1, stream("map", seed), [name], shifts)
             experiment.example = _example(f"One map: {name}, {snrs[-1]:g} dB", cells, radar, shifts)
         return experiment.run(tasks, output, progress)
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,13 +12,15 @@ from torch.nn.functional import binary_cross_entropy_with_logits as entropy
 from tqdm import tqdm
 
 import torch_afdm.check as check
+from torch_afdm.design.problem import Problem
 from torch_afdm.fingerprints import describe
 from torch_afdm.jackknife import left_out, standard_error
-from torch_afdm.link.amplifier import amplify
+from torch_afdm.link.amplifier import amplify, amplify_in_band
 from torch_afdm.link.channel import JakesChannel
-from torch_afdm.link.limits import Drive, Limits, at_backoff, first_crossing, least_backoff
+from torch_afdm.link.limits import Blocks, Drive, Limits, at_backoff, first_crossing, least_backoff
 from torch_afdm.link.link import Link
 from torch_afdm.link.receivers.mmse import MMSEReceiver
+from torch_afdm.link.response import equalizer_of
 from torch_afdm.link.roles import Channel, Receiver
 from torch_afdm.roles import Amplifier
 from torch_afdm.seeds import stream
@@ -25,13 +28,15 @@ from torch_afdm.warning import warn
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
-from torch_afdm.waveform.metrics import decibels, sidelobes
+from torch_afdm.waveform.metrics import decibels
 from torch_afdm.waveform.spectral import decimate, fft, power
 from torch_afdm.waveform.transmitter import Adapter
+from .measures.zone import zone_db, zone_lobes
 from .results.base import saved
 from .results.files import claimed_output
 from .results.powers import PowerScore, PowerScores
 from .running.transmitters import Designers, as_transmitters
+from .running.work import check_work
 
 MAX_SYMBOLS = 2**25
 _PAPER_CHANNEL = JakesChannel()
@@ -46,6 +51,7 @@ class _Operation(NamedTuple):
     drive: Drive
     snr_db: Tensor  # useful power over N0, as the drive's fields
     amplified: Tensor
+    sidelobes_db: float
 
 
 def measure_power(
@@ -66,6 +72,9 @@ def measure_power(
     output: str | Path | None = None,
     progress: bool = True,
     device: str | torch.device = "cpu",
+    acf: str = "periodic",
+    lag_weights: Tensor | None = None,
+    dopplers: Sequence[float] | Tensor | None = None,
 ) -> PowerScores:
     """Drive an amplifier as hard as the limits allow, with each transmitter on the same bits.
 
@@ -76,46 +85,70 @@ def measure_power(
         designers: By name, as for :func:`measure_ber`.
         pa: The amplifier, whose back-off is searched.
         aclr_db: The least ACLR, with powers summed over the blocks, on the worse side.
-        evm: The largest RMS EVM, linear, against the unperturbed block after one gain for all.
+        evm: The largest RMS EVM, linear: of the data, against the unperturbed symbols, behind an
+            equalizer.
         constellation: QPSK by default.
         oversampling: The amplifier's rate over the sample rate, at least 3.
         information: The bitwise mutual information, in bits, whose SNR is compared.
-        receiver: :class:`MMSEReceiver` by default. It knows the channel.
+        receiver: :class:`MMSEReceiver` by default. It knows the channel, and with it the
+            amplifier's frequency response.
         channel: As for :func:`measure_ber`.
-        frame: Where the blocks have data and pilots.
+        frame: As for :func:`measure_ber`.
         blocks: How many; a million symbols' worth by default. An eighth go through the link.
         seed: Of the bits, the channels and the noise.
         output: A name to :meth:`Result.save` the scores under.
         progress: Show a bar on a terminal.
         device: Where to compute.
+        acf: Of the sidelobes that are reported, as for :class:`Problem`.
+        lag_weights: Likewise.
+        dopplers: Likewise.
     """
     limits, layout = Limits(aclr_db, evm).checked(), check_frame(frame, afdm.n)
     constellation = constellation or Constellation()
     receiver = MMSEReceiver() if receiver is None else receiver
     check.integer("oversampling", oversampling, 3, 64)
     check.fraction("information", information)
-    blocks = max(128, 2**20 // afdm.n) if blocks is None else blocks
+    blocks = usual_blocks(afdm.n) if blocks is None else blocks
     check.integer("blocks", blocks, 16 * _THINNING, MAX_SYMBOLS // afdm.n)
+    # Only its zone counts. A weight on the peaks alone keeps it from warning of the prefix.
+    zone = Problem(afdm, papr_weight=1.0, acf=acf, lag_weights=lag_weights, dopplers=dopplers)
+    check_work(blocks, zone)
     shape = blocks, layout.count * constellation.bits_per_symbol
     bits = torch.randint(2, shape, generator=stream("power", check.integer("seed", seed, 0)))
     bits = bits.to(device := check.device(device))
     x = layout.fill(constellation.map(bits))
-    link = functools.partial(Link, constellation=constellation, channel=channel, frame=frame)
-    link = functools.partial(link, oversampling=oversampling, receiver=receiver)
+
+    def link(transmitter: Adapter, softer: Amplifier) -> Link:
+        rate = oversampling
+        if (gains := equalizer_of(softer, afdm.n, rate)) is not None:
+            softer = functools.partial(amplify_in_band, softer, oversampling=rate, equalizer=gains)
+            rate = 1
+        return Link(
+            transmitter.module,
+            constellation,
+            pa=softer,
+            channel=channel,
+            oversampling=rate,
+            receiver=receiver,
+            frame=frame,
+        )
 
     def operate(transmitter: Adapter) -> _Operation | None:
-        layer = transmitter.module
-        sent, theta = link(layer).sender.shape(x)
-        wanted = transmitter.expected(x, theta)
-        if (found := least_backoff(pa, sent, wanted, oversampling, limits)) is None:
+        sent = Blocks.of(transmitter, layout, x)
+        if (found := least_backoff(pa, sent, oversampling, limits)) is None:
             return None
         (backoff_db, drive), few = found, blocks // _THINNING
         softer = at_backoff(pa, backoff_db)
-        snr_db = _needed_snr(link(layer, pa=softer), bits[:few], information, seed)
+        snr_db = _needed_snr(link(transmitter, softer), bits[:few], information, seed)
         snr_db = snr_db + drive.power_db[0] + backoff_db
-        return _Operation(backoff_db, drive, snr_db, amplify(softer, sent[:few], oversampling))
+        amplified = amplify(softer, sent.samples[:few], oversampling)
+        lobes = zone_lobes(decimate(amplified, oversampling), acf, zone.dopplers).mean(0)
+        return _Operation(backoff_db, drive, snr_db, amplified, zone_db(lobes, zone.lag_weights))
 
-    with claimed_output(output), as_transmitters(designers, afdm, device, receiver) as layers:
+    with (
+        claimed_output(output),
+        as_transmitters(designers, afdm, layout, device, receiver) as layers,
+    ):
         reference, scores = operate(Adapter.of(afdm)), PowerScores()
         for name in tqdm(layers, "power", leave=False, disable=None if progress else True):
             operation = reference if designers[name] is None else operate(layers[name])
@@ -133,8 +166,16 @@ def measure_power(
             "information": information,
             "blocks": blocks,
             "seed": seed,
+            "acf": acf,
+            "lag_weights": None if zone.lag_weights is None else zone.lag_weights.tolist(),
+            "dopplers": zone.dopplers and list(zone.dopplers),
         }
         return saved(scores, output)
+
+
+def usual_blocks(n: int) -> int:
+    """Return how many blocks are measured unless a number is given."""
+    return max(128, 2**20 // n)
 
 
 def _needed_snr(link: Link, bits: Tensor, information: float, seed: int) -> Tensor:
@@ -170,7 +211,7 @@ def _score(own: _Operation, reference: _Operation | None, oversampling: int) -> 
         gain_error_db=gain_error,
         evm=float(own.drive.evm[0]),
         aclr_db=float(own.drive.aclr_db[0]),
-        sidelobes_db=float(decibels(sidelobes(decimate(own.amplified, oversampling)).mean())),
+        sidelobes_db=own.sidelobes_db,
         snr_db=float(own.snr_db[0]),
         snr_loss_db=float(loss[0]),
         net_gain_db=float(gain[0] - loss[0]),

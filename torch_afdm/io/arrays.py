@@ -24,6 +24,7 @@ class Found:
     load: Callable[[], NDArray]  # A mapped file is mapped anew, which frees the pages read before.
     note: str = ""  # how it was put together, for the report
     offered: bool = True  # False for a part of another, which is taken only when it is named
+    scale: float = 1.0  # by which the values that ``load`` gives are still to be multiplied
 
     @classmethod
     def of(cls, name: str, array: NDArray, note: str = "", offered: bool = True) -> Self:

@@ -48,7 +48,7 @@ def read_samples(source: str | Path, side: str | None = None) -> Tensor:
     if not found.is_complex:
         real, imag = values.T if values.shape[1] == 2 else values
         values = real + 1j * imag
-    return torch.from_numpy(np.array(values, complex).ravel())
+    return torch.from_numpy(found.scale * np.array(values, complex).ravel())
 
 
 def split_source(source: str | Path) -> tuple[Path, str]:

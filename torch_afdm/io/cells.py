@@ -1,6 +1,5 @@
 """Cutting a text file into cells, whatever its encoding and separator."""
 
-import codecs
 import csv
 import os
 import re
@@ -11,12 +10,10 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
+from torch_afdm.encoding import wide_encoding
+
 MAX_TEXT_BYTES = 2**31
 _PIECE = 2**21  # characters
-_MARKS = (
-    ("utf-32", (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
-    ("utf-16", (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
-)
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", ",": "."} | dict.fromkeys(" ()*'\t\u200b"))
 # A spreadsheet's #DIV/0! or #N/A is a cell, not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+([!?,;\t]|$)))")
@@ -56,7 +53,7 @@ def read_pieces(path: Path) -> Iterator[Piece]:
     """Yield a file's text in pieces, with a progress bar if that takes long."""
     if (size := path.stat().st_size) > MAX_TEXT_BYTES:
         raise ValueError(f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MiB; use .npy")
-    encoding, line = _encoding(path), 1
+    encoding, line = wide_encoding(path), 1
     # Without a mark, another code page can affect only the titles: digits are ASCII in all.
     with (
         path.open(encoding=encoding or "utf-8", errors="strict" if encoding else "replace") as file,
@@ -123,12 +120,3 @@ def split(line: str, delimiter: str) -> list[str]:
     except csv.Error:  # A field too long to be a number.
         return [line]
     return [cell.strip() for cell in cells]
-
-
-def _encoding(path: Path) -> str | None:
-    with path.open("rb") as file:
-        start = file.read(4)
-    marked = next((name for name, marks in _MARKS if start.startswith(marks)), None)
-    if marked is None and b"\0" in start:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return marked

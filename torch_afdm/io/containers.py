@@ -15,17 +15,15 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_afdm.warning import warn
 from .arrays import MAX_VALUES, Found, check_values
+from .datasets import find_in_sigmf
 from .hdf5 import find_in_hdf5
 from .names import role, with_pairs
+from .raw import RAW, find_in_raw
 from .recordings import SIGMF
 from .text import find_in_text
 
 _TEXT = (".csv", ".tsv", ".txt")
-# Files without a header: I and Q in turn, little-endian.
-_RAW = dict.fromkeys((".cf32", ".fc32", ".cfile"), "<f4")
-_RAW |= {".cf64": "<f8", ".cs16": "<i2", ".ci16": "<i2", ".cs8": "i1"}
 
 
 def find_arrays(path: Path, variable: str | None) -> list[Found]:
@@ -35,15 +33,17 @@ def find_arrays(path: Path, variable: str | None) -> list[Found]:
         raise FileNotFoundError(f"there is no file at {path}")
     if suffix in _TEXT or (suffix == ".mat" and _is_ascii(path)):
         return find_in_text(path)
-    if suffix not in (".npy", ".npz", ".mat", *_RAW, *SIGMF):
-        endings = ", ".join((".npy", ".npz", ".mat", *_TEXT, *SIGMF[:2], *_RAW))
+    if suffix not in (".npy", ".npz", ".mat", *RAW, *SIGMF):
+        endings = ", ".join((".npy", ".npz", ".mat", *_TEXT, *SIGMF[:2], *RAW))
         raise ValueError(f"{path} must end in one of {endings}")
+    if suffix in RAW:
+        return [find_in_raw(path)]
     with _damage(path):
-        if suffix == ".npy" or suffix in _RAW:
-            load = functools.partial(_map_npy if suffix == ".npy" else _map_raw, path)
+        if suffix == ".npy":
+            load = functools.partial(_map_npy, path)
             return [Found("", load().shape, np.iscomplexobj(load()), load)]
         if suffix in SIGMF:
-            found = _recording(path)
+            found = find_in_sigmf(path)
         elif suffix == ".npz":
             found = _npz(path)
         else:
@@ -95,14 +95,6 @@ def _map_npy(path: Path) -> NDArray:
     return array
 
 
-def _map_raw(path: Path) -> NDArray:
-    part = np.dtype(_RAW[path.suffix.lower()])
-    if (size := path.stat().st_size) % (2 * part.itemsize):
-        raise ValueError(f"its {size} bytes are no whole number of I and Q pairs")
-    parts = np.memmap(path, part, "r")
-    return parts.view(f"<c{2 * part.itemsize}") if part.kind == "f" else parts.reshape(-1, 2)
-
-
 def _npz(source: Path | io.BytesIO) -> list[Found]:
     def load(member: str) -> NDArray:
         with zipfile.ZipFile(source) as archive, archive.open(member) as file:
@@ -131,17 +123,3 @@ def _matlab5(path: Path, variable: str | None) -> list[Found]:
         raise ValueError(cause)
     # With a name that the file lacks, the error lists all that it has.
     return _npz(io.BytesIO(child.stdout)) or (_matlab5(path, None) if roots else [])
-
-
-def _recording(path: Path) -> list[Found]:
-    from sigmf import sigmffile  # Slow to import, and seldom needed.
-
-    meta = path if path.suffix.lower() == ".sigmf" else path.with_suffix(".sigmf-meta")
-    recording = sigmffile.fromfile(str(meta))
-    if recording.get_global_field("afdm:n"):
-        warn(f"{path} holds a designed time-domain signal, not symbols")
-    channels = recording.get_global_field("core:num_channels", 1)
-    check_values(path, recording.sample_count * channels)
-    columns = recording.read_samples().reshape(-1, channels).T
-    note = f"as {recording.get_global_field('core:datatype')}"
-    return [Found.of(f"channel{k}" * (channels > 1), c, note) for k, c in enumerate(columns)]

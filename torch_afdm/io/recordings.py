@@ -70,6 +70,7 @@ def _header(digest: str, sample_rate: float, settings: dict[str, object]) -> dic
 
     # A reader of version 1 would cut an oversampled recording in the wrong places.
     version = "2.0.0" if "oversampling" in settings else "1.1.0"
+    version = "2.1.0" if "window" in settings else version
     fields = {
         "core:datatype": "cf32_le",
         "core:sample_rate": sample_rate,

@@ -1,5 +1,6 @@
 """Blocks of symbols from any file that we read."""
 
+import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,12 +11,15 @@ from torch import Tensor
 
 import torch_afdm.check as check
 from torch_afdm.warning import warn
+from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
 from .arrays import Found, are_labels, check_values, is_axis
 from .choice import likely, listing, named
 from .containers import find_arrays
 from .layouts import IQ, LAYOUTS, parts, readings, settle
 
 _CHUNK = 2**19  # symbols
+# The power of a larger symbol, summed over a block, would overflow single precision.
+_LARGEST = 1e15
 
 
 class SymbolFile:
@@ -28,6 +32,7 @@ class SymbolFile:
         variable: Which array or column to read; None takes the one that fits.
         iq: Where a real array has I and Q: ``"pairs"``, ``"planes"``, ``"interleaved"``, or
             ``"none"`` for real symbols. None takes what the shape leaves no doubt of.
+        frame: The file's blocks are its data alone, or must agree with it; see :func:`open_framed`.
     """
 
     def __init__(
@@ -37,8 +42,10 @@ class SymbolFile:
         layout: str | None = None,
         variable: str | None = None,
         iq: str | None = None,
+        frame: Frame | None = None,
     ) -> None:
         self.path, self.n = Path(path), n
+        self.frame = frame or check_frame(None, n)
         for name, value, choices in (("layout", layout, LAYOUTS), ("iq", iq, IQ)):
             if value is not None:
                 check.choice(name, value, choices)
@@ -58,26 +65,41 @@ class SymbolFile:
             layout = f"along the {'last' if self.layout == 'rows' else 'first'} axis"
         how = filter(None, [found.note, "" if found.is_complex else f"with {IQ[self.iq]}"])
         count = f"{self.blocks:,} block{'s' * (self.blocks != 1)} of {self.n} symbols"
+        count += f" of data, for frames of {self.frame.n}" * (self.n < self.frame.n)
         return ", ".join([count, layout, f"from {self._source} {list(found.shape)}", *how])
 
     def chunks(self, dtype: torch.dtype = torch.complex64) -> Iterator[Tensor]:
-        """Yield the blocks in order, as at least one tensor ``[some, n]``."""
-        size = max(1, _CHUNK // self.n)
-        for start in range(0, max(self.blocks, 1), size):
-            chunk = torch.from_numpy(self._slice(start, min(start + size, self.blocks))).to(dtype)
-            if len(faults := (~chunk.isfinite()).nonzero()):
-                block, symbol = faults[0].tolist()
-                raise ValueError(
-                    f"{self._source} has a NaN or infinite value in block {start + block}, "
-                    f"symbol {symbol}, counting from 0"
-                )
-            if not start and not chunk.imag.any():
-                self._refuse_labels(chunk.real.numpy())
-            yield chunk
+        """Yield whole blocks in order, as at least one tensor ``[some, n]``."""
+        return (self.chunk(start, dtype) for start in self.starts)
+
+    @property
+    def starts(self) -> range:
+        """The first block of each chunk."""
+        return range(0, max(self.blocks, 1), max(1, _CHUNK // self.frame.n))
+
+    def chunk(self, start: int, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """Return the chunk that starts at a block."""
+        values = self._slice(start, min(start + self.starts.step, self.blocks))
+        chunk = torch.from_numpy(values).mul_(self._found.scale).to(dtype)
+        if len(faults := (~(chunk.abs() < _LARGEST)).nonzero()):
+            block, symbol = faults[0].tolist()
+            value = abs(values[block, symbol])
+            what = f"the value {value:.3g}, too large for a symbol," if np.isfinite(value) else None
+            raise ValueError(
+                f"{self._source} has {what or 'a NaN or infinite value'} in block {start + block}, "
+                f"symbol {symbol}, counting from 0"
+            )
+        if not start and not chunk.imag.any():
+            self._refuse_labels(chunk.real.numpy())
+        return whole_blocks(self.frame, chunk, self._source, start)
+
+    def data(self) -> Tensor:
+        """Return the first chunk's data, from which its constellation can be told."""
+        return self.frame.extract(self.chunk(0))
 
     def read(self) -> Tensor:
         """Return all blocks, complex64 ``[blocks, n]``."""
-        check_values(self.path, self.blocks * self.n)
+        check_values(self.path, self.blocks * self.frame.n)
         return torch.cat(list(self.chunks()))
 
     def _pick(self, arrays: list[Found]) -> Found:
@@ -122,3 +144,26 @@ class SymbolFile:
             array = array.T if from_matlab else np.moveaxis(array, 0, -1)
         array = np.atleast_2d(array)
         return array[np.unravel_index(np.arange(start, stop), array.shape[:-1])]
+
+
+def open_framed(
+    path: str | Path, frame: Frame, layout: str | None, variable: str | None, iq: str | None
+) -> SymbolFile:
+    """Open a file of whole blocks that agree with a frame, or else of the frame's data alone."""
+    whole = None
+    try:
+        whole = SymbolFile(path, frame.n, layout, variable, iq, frame)
+        if frame.count < frame.n:
+            whole.chunk(0)
+        return whole
+    except ValueError as error:
+        # Only a stream has no shape to say that whole blocks were meant.
+        if frame.count == frame.n or (whole is not None and whole.layout != "stream"):
+            raise
+        with contextlib.suppress(ValueError):
+            alone = SymbolFile(path, frame.count, layout, variable, iq, frame)
+            if whole is None or alone.data().all():  # Zeros are those of another frame.
+                return alone
+        if whole is None and f"n={frame.n}" in str(error):
+            raise ValueError(f"{error} (the frame's data alone has {frame.count})") from None
+        raise

@@ -3,6 +3,7 @@
 import cmath
 import io
 import itertools
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from .names import is_beside_data, is_series, role
 
 _DECIMAL = re.compile(r"[-+(]*\d*[.,]\d+(?![\d./ :])")  # but not a date or "3.5 GHz"
 _REMARK = re.compile(r"$|[^\W\d].*|.*\d[-/.]\d+[-/.]\d.*|\d+:\d\d.*")  # blank, words, dates, times
+_SETTING = re.compile(r"[\[(]?[^\W\d_][\w\s]")
 _SAMPLE = 50  # rows, and cells of a row
 
 
@@ -36,8 +38,13 @@ def read_table(path: Path) -> Table:
     rows = first.rows(delimiter)
     titles: list[Row] = []
     imaginary = bool(re.search(r"[-\d][ij]\b", first.text))
+    below, last_setting = 0, _last_line_for_settings(first, delimiter)
     for row in rows:
-        if not row.commented and (_is_data(row.cells, imaginary) or _is_faulty(row, titles)):
+        if not row.commented and row.line <= last_setting and _is_setting(row, titles):
+            below = len(titles) + 1
+        elif not row.commented and (
+            _is_data(row.cells, imaginary) or _is_faulty(row, titles[below:])
+        ):
             break
         titles.append(row)
     else:
@@ -50,7 +57,7 @@ def read_table(path: Path) -> Table:
     styled = re.search(r"\.0\b|\(", " ".join(c for other in sample for c in other.cells[:3]))
     if doubtful and styled and row.cells[0] == "0":
         titles, sample, doubtful = [*titles, row], sample[1:], False
-    form = _Form.of(path, delimiter, titles, sample)
+    form = _Form.of(path, delimiter, titles, below, sample)
     body = Piece(sample[0].line, first.text.split("\n", sample[0].line - 1)[-1])
     parts, count = [], 0
     for piece in itertools.chain([body], pieces):
@@ -58,6 +65,29 @@ def read_table(path: Path) -> Table:
         check_values(path, (count := count + parts[-1].size) // 2)
     names = form.header and [form.header[column] for column in form.columns]
     return Table(names, np.concatenate(parts), doubtful)
+
+
+def _last_line_for_settings(piece: Piece, delimiter: str) -> float:
+    """Rows of numbers may have a label, as a setting has its name. Only a header parts them."""
+    last = Piece(0, "\n".join(piece.text.rsplit("\n", _SAMPLE)[-_SAMPLE:])).rows(delimiter)
+    if any(parse_number(row.cells[0]) is not None for row in last if not row.commented):
+        return math.inf
+    first = itertools.islice(piece.rows(delimiter), 4 * _SAMPLE)
+    return next((row.line for row in first if _names_parts(row)), 0)
+
+
+def _is_setting(row: Row, titles: list[Row]) -> bool:
+    """Tell an instrument's setting, a name and a few numbers, from a row with a fault."""
+    name, *cells = row.cells[:_SAMPLE]
+    numbers = sum(parse_number(cell) is not None for cell in cells if re.search(r"\d", cell))
+    headed = titles and _names_parts(titles[-1]) and len(titles[-1].cells) == len(row.cells)
+    named = _SETTING.match(name) and parse_number(name) is None
+    return bool(named and 0 < numbers <= 4 and not headed and not _counts(cells))
+
+
+def _names_parts(title: Row) -> bool:
+    roles = {role(cell) for cell in title.cells}
+    return {"I", "Q"} <= roles or {"magnitude", "phase"} <= roles
 
 
 def _is_data(cells: list[str], imaginary: bool) -> bool:
@@ -102,9 +132,12 @@ class _Form:
     is_complex: bool
 
     @classmethod
-    def of(cls, path: Path, delimiter: str, titles: list[Row], sample: list[Row]) -> "_Form":
+    def of(
+        cls, path: Path, delimiter: str, titles: list[Row], below: int, sample: list[Row]
+    ) -> "_Form":
+        """The first ``below`` titles end with an instrument's last setting."""
         width = len(sample[0].cells)
-        header = _header(titles, max(len(row.cells) for row in sample))
+        header = _header(titles, below, max(len(row.cells) for row in sample))
         columns = []
         for column in range(len(header) if header else width):
             cells = ["".join(row.cells[column : column + 1]) for row in sample]
@@ -187,14 +220,13 @@ class _Form:
         return values
 
 
-def _header(titles: list[Row], width: int) -> list[str] | None:
+def _header(titles: list[Row], below: int, width: int) -> list[str] | None:
     """Return the line above the numbers that names their columns, if any does."""
     for title in reversed(titles):
-        roles = {role(cell) for cell in title.cells}
-        paired = {"I", "Q"} <= roles or {"magnitude", "phase"} <= roles
-        if paired and not (title.commented and len(title.cells) != width):
+        if _names_parts(title) and not (title.commented and len(title.cells) != width):
             return title.cells
-    for title in reversed(titles):
+    # Settings whose values are words may follow those with numbers, so only the last line counts.
+    for title in reversed(titles[below:][-1:] if below else titles):
         # The last columns may be blank, if the line is plainly a header.
         plain = not title.commented and any(is_beside_data(c) or c == "0" for c in title.cells)
         if len(title.cells) == width or (len(title.cells) > width and plain):

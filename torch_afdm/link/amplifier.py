@@ -12,7 +12,16 @@ from torch_afdm.exact import settings_of
 from torch_afdm.roles import Amplifier, declared
 from torch_afdm.warning import warn
 from torch_afdm.waveform.metrics import decibels, safe_ratio
-from torch_afdm.waveform.spectral import advance, decimate, fft, in_band, oversample, phasor, power
+from torch_afdm.waveform.spectral import (
+    advance,
+    decimate,
+    fft,
+    ifft,
+    in_band,
+    oversample,
+    phasor,
+    power,
+)
 
 
 class RappPA(nn.Module):
@@ -116,6 +125,11 @@ def amplify(pa: Amplifier, signal: Tensor, oversampling: int) -> Tensor:
     fine = oversample(signal, oversampling)
     if check.holds_values(signal):
         warn_if_too_wide(pa, oversampling)
+    return steady_state(pa, fine)
+
+
+def steady_state(pa: Amplifier, fine: Tensor) -> Tensor:
+    """Return the output for periodic samples at the amplifier's own rate, without its latency."""
     if memory := sum(declared(pa, "memory")):
         history = torch.cat([fine] * math.ceil(memory / fine.shape[-1]), -1)[..., -memory:]
         output = pa(torch.cat([history, fine], -1))[..., memory:]
@@ -125,9 +139,15 @@ def amplify(pa: Amplifier, signal: Tensor, oversampling: int) -> Tensor:
     return advance(output, latency) if latency else output
 
 
-def amplify_in_band(pa: Amplifier | None, signal: Tensor, oversampling: int) -> Tensor:
-    """Return the output at the sample rate, ``[..., n]``. None is a linear amplifier."""
-    return signal if pa is None else decimate(amplify(pa, signal, oversampling), oversampling)
+def amplify_in_band(
+    pa: Amplifier | None, signal: Tensor, oversampling: int, equalizer: Tensor | None = None
+) -> Tensor:
+    """Return the output at the sample rate, ``[..., n]``, behind any gains for its frequencies.
+
+    None is a linear amplifier.
+    """
+    output = signal if pa is None else decimate(amplify(pa, signal, oversampling), oversampling)
+    return output if equalizer is None else ifft(fft(output) * equalizer.to(output))
 
 
 def channels(pa: Amplifier, signal: Tensor, oversampling: int) -> list[Tensor]:
@@ -140,6 +160,8 @@ def evm_db(
     pa: Amplifier, signal: Tensor, reference: Tensor | None = None, oversampling: int = 4
 ) -> Tensor:
     """Return each block's in-band error power over its signal power, in dB, ``[...]``.
+
+    There is no equalizer, so an amplifier's frequency response counts as an error.
 
     Args:
         pa: The amplifier. Its output is divided by the Bussgang gain.

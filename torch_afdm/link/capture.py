@@ -2,21 +2,24 @@
 
 import math
 
+import numpy as np
 import torch
+from numpy.polynomial import Legendre
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torch_afdm.waveform.spectral import advance, fft, ifft, power
+from torch_afdm.waveform.spectral import advance, fft, ifft, phasor, power
 
 # Samples at each end that a fractional shift spoils, since it cannot see past them.
 _EDGE = 32
 _SEGMENT = 4096
+# The carrier's phase is read in stretches of so many samples or more, and fitted up to a degree.
+_STRETCH, _STRETCHES, _DEGREE = 128, 64, 8
 
 
 def bulk_delay(given: Tensor, wanted: Tensor) -> float:
     """Return the lag, in samples, at which the output is most like a multiple of the input."""
-    length = given.shape[-1]
-    cross = (fft(wanted, 2 * length) * fft(given, 2 * length).conj()).sum(0)
-    peak = (int(ifft(cross).abs().argmax()) + length) % (2 * length) - length
+    peak = _whole_delay(given, wanted)
     # With that lag taken out, the ends of the records no longer tilt the peak.
     given, wanted = aligned(given, wanted, peak)
     taper = torch.hann_window(given.shape[-1] + 2, False, dtype=torch.float64)[1:-1].to(given)
@@ -38,6 +41,43 @@ def aligned(given: Tensor, wanted: Tensor, delay: float) -> tuple[Tensor, Tensor
         return given, wanted
     edge = min(_EDGE, count // 8)
     return given[:, edge : count - edge], advance(wanted, delay - whole)[:, edge : count - edge]
+
+
+def carrier_phase(expected: Tensor, wanted: Tensor, delay: float) -> Tensor:
+    """Return the slow phase, in radians, by which the output leads what is expected of it.
+
+    It is a frequency offset and a polynomial, in each record, about a mean of zero.
+    """
+    length = wanted.shape[-1]
+    product = advance(pad(expected, (0, length)), -delay)[:, :length].conj() * wanted
+    spectrum = power(fft(product, 4 * length)).sum(0)
+    cycles = torch.fft.fftfreq(4 * length, dtype=torch.float64)[int(spectrum.argmax())]
+    times = torch.arange(length, dtype=torch.float64, device=wanted.device)
+    ramp = 2 * math.pi * float(cycles) * times
+    count = min(max(length // _STRETCH, 2), _STRETCHES)
+    parts = (product * phasor(-ramp)).tensor_split(count, -1)
+    sums = torch.stack([part.sum(-1) for part in parts], -1).cpu().numpy()
+    middles = [float(part.mean()) for part in times.tensor_split(count)]
+    curves = []
+    for angles, weights in zip(np.unwrap(np.angle(sums)), np.abs(sums) ** 0.5, strict=True):
+        degree = min((count + 1) // 2, _DEGREE)
+        curve = Legendre.fit(middles, angles, degree, w=weights + 1e-6 * (weights.max() or 1))
+        curves.append(torch.from_numpy(curve(times.cpu().numpy())))
+    phase = ramp + torch.stack(curves).to(ramp)
+    return phase - phase.mean()
+
+
+def drifting_delay(given: Tensor, wanted: Tensor) -> int:
+    """Return the whole lag between the captures, however fast their carriers drift apart."""
+    # A frequency offset turns each product of two neighbours by the same angle.
+    products = [side[:, 1:] * side[:, :-1].conj() for side in (given, wanted)]
+    return _whole_delay(*(part - part.mean(-1, keepdim=True) for part in products))
+
+
+def _whole_delay(given: Tensor, wanted: Tensor) -> int:
+    length = given.shape[-1]
+    cross = (fft(wanted, 2 * length) * fft(given, 2 * length).conj()).sum(0)
+    return (int(ifft(cross).abs().argmax()) + length) % (2 * length) - length
 
 
 def bandwidth(given: Tensor) -> float:

@@ -11,6 +11,7 @@ from torch.nn.functional import normalize
 
 import torch_afdm.check as check
 from torch_afdm.roles import Modulator
+from torch_afdm.warning import warn
 from torch_afdm.waveform.spectral import phasor
 from .profiles import profile
 
@@ -19,6 +20,10 @@ SPEED_OF_LIGHT = 299_792_458.0
 MAX_TAPS = 2**28
 # Samples of the pulse on each side of a fractional delay.
 PULSE_REACH = 6
+# Of a delay, the share that a few operations in single precision may spoil.
+_ROUNDING = 4e-7
+# No channel is this short in samples, and few are longer in seconds.
+_SECONDS = 1e-3
 
 
 class Paths:
@@ -29,7 +34,8 @@ class Paths:
 
     If any delay is fractional, each path acts through a sinc pulse that is cut 6 samples before
     the first delay and after the last, and rescaled to unit energy. To keep that causal, all
-    arrive 6 samples later. That is ``bulk_delay``, and ``max_delay`` counts all the taps.
+    arrive 6 samples later. That is ``bulk_delay``, and ``max_delay`` counts all the taps. A delay
+    that only rounding keeps from being whole counts as whole.
 
     Args:
         gains: Complex amplitudes, ``[..., paths]``.
@@ -47,7 +53,7 @@ class Paths:
     ) -> None:
         given = torch.atleast_1d(torch.as_tensor(gains))
         given = given.to(torch.promote_types(given.dtype, torch.complex64))
-        delays = check.constants("delays", delays, 0, 2**31).to(given.device)
+        delays = checked_delays(delays).to(given.device)
         fractional = check.holds_values(delays) and bool((delays % 1).any())
         if isinstance(dopplers, Tensor) and dopplers.is_complex():
             raise TypeError(f"dopplers must be real, but has dtype {dopplers.dtype}")
@@ -70,6 +76,18 @@ class Paths:
 
     def __repr__(self) -> str:
         return f"Paths(gains={self.gains}, delays={self.delays}, dopplers={self.dopplers})"
+
+
+def checked_delays(delays: Tensor | Sequence[float]) -> Tensor:
+    """Return delays in samples as float64, with those made whole that differ only by rounding."""
+    delays = check.constants("delays", delays, 0, 2**31)
+    if check.holds_values(delays) and delays.numel() and 1e-12 < delays.max() < _SECONDS:
+        warn(
+            f"delays are in samples, but the largest is {delays.max():.3g}: if these are seconds, "
+            "multiply them by the sample rate, which is n times the subcarrier spacing"
+        )
+    whole = delays.round()
+    return torch.where((delays - whole).abs() <= _ROUNDING * whole + 1e-12, whole, delays)
 
 
 def gains_over_time(paths: Paths, n: int, samples: int | None = None) -> Tensor:
@@ -109,6 +127,7 @@ class JakesChannel:
         check.number("speed_kmh", self.speed_kmh, 0)
         if not [check.number("each delay", delay, 0) for delay in self.delays]:
             raise ValueError("delays is empty, but a channel needs a path")
+        checked_delays(self.delays)
         if self.powers_db is not None:
             powers = check.constants("powers_db", self.powers_db, -math.inf)
             if powers.shape != (len(self.delays),):

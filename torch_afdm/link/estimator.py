@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,13 +13,18 @@ from torch_afdm.warning import warn
 from torch_afdm.waveform.alphabets import point_probabilities
 from torch_afdm.waveform.constellation import exact_points
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power, rotate
+from .channel import faded
 from .roles import Receiver
-from .sender import Sender
+from .sender import Sender, Spread
 
 # Of a tap's power, what its basis may leave out.
 _LEFT_OUT = 1e-5
 # The rotations and the distortion count as wholly unknown once the symbols' variance is 1 / this.
 _ERROR_GROWTH = 10.0
+# The error of the pilots' own estimate lingers in full if 1 / this of the symbols are wrong.
+_LINGERING = 4.0
+# Of the channel's power, what pilots leave unknown: at most between guards, and without a warning.
+_GUARDED, _UNRESOLVED = 0.02, 0.1
 # Samples times unknowns that are worked on at once.
 _CHUNK = 2**21
 
@@ -33,7 +39,9 @@ class PilotEstimator(nn.Module):
 
     At first only the pilots are known, and the data is part of e. Then the link's receiver detects
     it, and the whole block serves as a pilot. The error that is left adds to the noise behind the
-    LLRs. The estimator searches for no peaks, and takes any number of paths.
+    LLRs. For pilots without guards, so does whatever the final decisions cannot explain. The
+    estimator searches for no peaks, and takes any number of paths. It warns of pilots that cannot
+    tell them apart.
 
     Args:
         max_delay: The channel's largest, in samples, with any bulk delay of its pulse.
@@ -77,45 +85,90 @@ class PilotEstimator(nn.Module):
     def _estimate(
         self, received: Tensor, noise_var: Tensor, sender: Sender, receiver: Receiver, basis: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        frame, modulator, constellation = sender.frame, sender.modulator, sender.constellation
+        frame, modulator = sender.frame, sender.modulator
         gain, spread = sender.statistics(received)
-        # Where a subcarrier's energy goes, on average, says where unknown data interferes.
-        unit = modulator(torch.eye(1, frame.n).to(received))
-        profile = power(self._responses(unit, sender, basis)).sum(-1)
         observed, noise = modulator.demodulate(received), noise_var.unsqueeze(-1)
         sent = gain * modulator(frame.pilots.to(received).unsqueeze(0))
-        unknown = frame.data.to(profile) + spread.variance
-        for refinement in range(self.refinements + 1):
-            leaked = ifft(fft(unknown.to(received)) * fft(profile.to(received))).real * frame.n**0.5
+        unknown = frame.data.to(noise) + spread.variance
+        # Where a subcarrier's energy goes, on average, says where unknown data interferes.
+        unit = modulator(torch.eye(1, frame.n).to(received))
+        profile = fft(power(self._responses(unit, sender, basis)).sum(-1).to(received))
+
+        def fit(sent: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """Return the taps, the power of their error, and the misfit."""
+            leaked = ifft(fft(unknown.to(received)) * profile).real * frame.n**0.5
             disturbance = noise + power(gain) * leaked.clamp(min=0)
             responses = self._responses(sent, sender, basis)
-            coefficients, covariance, misfit = _solve(responses, observed, disturbance)
-            taps = basis @ coefficients.unflatten(-1, (self.max_delay + 1, -1)).mT
+            coefficients, covariance, misfit = _solve(
+                responses, observed[: len(noise)], disturbance
+            )
             strengths = power(basis).mean(0).repeat(self.max_delay + 1)
             error = covariance.diagonal(0, -2, -1).real @ strengths
+            return basis @ coefficients.unflatten(-1, (self.max_delay + 1, -1)).mT, error, misfit
+
+        unresolved = _unresolved(fit(sent, frame.data.to(noise), 1e-6 + 0 * noise[:1])[1])
+        taps, first_error, misfit = fit(sent, unknown, noise)
+        total = noise_var + power(gain) * first_error * misfit.clamp(min=1)
+        for _ in range(self.refinements):
+            guess = _guess(receiver(received, taps, total, sender), sender, gain, spread)
+            taps, error, misfit = fit(guess.soft, guess.unknown, noise)
             total = noise_var + power(gain) * error * misfit.clamp(min=1)
-            if refinement == self.refinements:
-                break
-            llr = receiver(received, taps, total, sender)
-            probabilities = point_probabilities(llr, constellation.bits_per_symbol)
-            points = exact_points(constellation).to(received)
-            soft, hard = probabilities.to(points) @ points, points[probabilities.argmax(-1)]
-            variance = (probabilities @ power(points) - power(soft)).clamp(min=0)
-            sent, theta = sender.replay(frame.fill(hard))
-            correction = rotate(frame.fill(soft) - frame.fill(hard), theta)
-            sent = sent + gain * sender.modulate(correction)
-            # A wrong symbol changes the others' rotations and the distortion too.
-            scatter = spread.variance + spread.angles.square().mean()
-            unknown = (frame.fill(variance.to(received)) - frame.pilots.to(received)).real
-            share = (_ERROR_GROWTH * variance.mean(-1, keepdim=True)).clamp(max=2)
-            unknown = unknown + scatter * share
-        return taps, total, misfit
+        if not self.refinements or unresolved < _GUARDED:
+            return taps, total, misfit
+        # Without guards the first estimate can be far off. It then confirms the wrong symbols that
+        # it gives, and the covariance understates its error. That shows in what the decisions
+        # leave unexplained, and in how unsure they are.
+        guess = _guess(receiver(received, taps, total, sender), sender, gain, spread)
+        residual = power(received - faded(modulator, guess.hard, taps)).mean(-1)
+        usual = total + power(gain) * power(taps).sum(-1).mean(-1) * guess.scatter.squeeze(-1)
+        excess = (residual - usual * (1 + 2 / math.sqrt(frame.n))).clamp(min=0)
+        lingering = power(gain) * first_error * _LINGERING * guess.error_rate
+        return taps, total + excess + lingering, misfit
 
     def _responses(self, sent: Tensor, sender: Sender, basis: Tensor) -> Tensor:
         """Return what each unknown would make of blocks, demodulated: ``[blocks, n, unknowns]``."""
         n = sent.shape[-1]
         delayed = sender.modulator.add_prefix(sent, self.max_delay).unfold(-1, n, 1).flip(-2)
         return sender.modulator.demodulate(delayed.unsqueeze(-2) * basis.T).flatten(1, 2).mT
+
+
+class _Guess(NamedTuple):
+    """What the LLRs of some blocks say that was sent."""
+
+    hard: Tensor  # [blocks, n]: the samples of the likeliest symbols
+    soft: Tensor  # the same for their means
+    unknown: Tensor  # [blocks, n]: the variance about those means
+    scatter: Tensor  # [blocks, 1]: its share from rotations and distortion that may be others
+    error_rate: Tensor  # [blocks]: the expected share of wrong symbols
+
+
+def _guess(llr: Tensor, sender: Sender, gain: Tensor, spread: Spread) -> _Guess:
+    frame, constellation = sender.frame, sender.constellation
+    probabilities = point_probabilities(llr, constellation.bits_per_symbol)
+    points = exact_points(constellation).to(gain)
+    highest, labels = probabilities.max(-1)
+    soft, hard = frame.fill(probabilities.to(points) @ points), frame.fill(points[labels])
+    variance = (probabilities @ power(points) - power(frame.extract(soft))).clamp(min=0)
+    sent, theta = sender.replay(hard)
+    # A wrong symbol changes the others' rotations and the distortion too.
+    share = (_ERROR_GROWTH * variance.mean(-1, keepdim=True)).clamp(max=2)
+    scatter = share * (spread.variance + spread.angles.square().mean())
+    unknown = (frame.fill(variance.to(points)) - frame.pilots.to(points)).real + scatter
+    mean = sent + gain * sender.modulate(rotate(soft - hard, theta))
+    return _Guess(sent, mean, unknown, scatter, 1 - highest.mean(-1))
+
+
+def _unresolved(error: Tensor) -> float:
+    """Return the pilots' error without noise, over the channel's power. Warn if it is large."""
+    if not check.holds_values(error):
+        return 1.0
+    if (share := float(error.detach())) > _UNRESOLVED:
+        warn(
+            f"these pilots cannot tell the paths apart from each other and from the data: without "
+            f"any noise they leave {share:.0%} of the channel's power unknown, so the error rate "
+            "will have a floor. Use an embedded pilot, or more pilots"
+        )
+    return share
 
 
 def _solve(

@@ -12,16 +12,34 @@ from torch import Tensor, nn
 
 import torch_afdm.check as check
 from torch_afdm.jackknife import left_out
-from torch_afdm.roles import Amplifier, declared, is_wrapper
+from torch_afdm.roles import Amplifier, Modulator, declared, is_wrapper
+from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.metrics import decibels
-from torch_afdm.waveform.spectral import fft, power
+from torch_afdm.waveform.spectral import fft, ifft, power
+from torch_afdm.waveform.transmitter import Adapter
 from .amplifier import RappPA, channels
 from .memory_polynomial import OVERDRIVEN, MemoryPolynomialPA
+from .response import fitted_response
 
 # The range that is searched, in dB.
 BACKOFFS = (-9.0, 39.0)
 _STRIDE = 3.0
 _CHUNK = 2**15
+
+
+class Blocks(NamedTuple):
+    """Blocks before the amplifier, and what a receiver expects of them."""
+
+    samples: Tensor  # [blocks, n]
+    symbols: Tensor  # [blocks, n]: rotated only if the receiver is told theta
+    modulator: Modulator
+    frame: Frame
+
+    @classmethod
+    def of(cls, transmitter: Adapter, frame: Frame, x: Tensor) -> Self:
+        """Send whole blocks of symbols as a link does, which rotates only the data."""
+        s, theta = transmitter.send(x, frame.data if frame.count < frame.n else None)
+        return cls(s, transmitter.expected(x, theta), transmitter.modulator, frame)
 
 
 class Drive(NamedTuple):
@@ -30,25 +48,27 @@ class Drive(NamedTuple):
     Each field is ``[1 + groups]``: for all blocks, and then with each group of them left out.
     """
 
-    power_db: Tensor  # the useful output, over the signal's power before the back-off
-    evm: Tensor  # RMS, linear
+    power_db: Tensor  # the useful output, over unit power before the back-off
+    evm: Tensor  # of the data behind an equalizer: RMS, linear
     aclr_db: Tensor
+    unequalized_evm: Tensor
 
     @classmethod
     def of(cls, sums: Tensor, backoff_db: float = 0.0) -> Self:
-        """Return the measures for sums of :func:`band_powers` over blocks, ``[6, ...]``.
+        """Return the measures for sums of :func:`band_powers` over blocks, ``[15, ...]``.
 
         One gain serves all blocks, and the ACLR is that of the worse side.
         """
-        re, im, reference, output, *sides = sums
+        (count, *sides), fits = sums[:3], sums[3:].unflatten(0, (3, 4))
+        re, im, reference, output = fits.unbind(1)
         useful = (re * re + im * im) / reference
-        evm = (output / useful - 1).clamp(min=1e-14).sqrt()
-        leaked = torch.maximum(*sides).clamp(min=1e-300)
-        return cls(decibels(useful / reference) - backoff_db, evm, decibels(output / leaked))
+        _, unequalized, evm = (output / useful - 1).clamp(min=1e-14).sqrt()
+        aclr_db = decibels(output[0] / torch.maximum(*sides).clamp(min=1e-300))
+        return cls(decibels(useful[0] / count) - backoff_db, evm, aclr_db, unequalized)
 
 
 class Limits(NamedTuple):
-    """The least ACLR in dB, and the largest RMS EVM, linear."""
+    """The least ACLR in dB, and the largest RMS EVM of the equalized data, linear."""
 
     aclr_db: float
     evm: float
@@ -89,39 +109,60 @@ def backoff_of(pa: RappPA | MemoryPolynomialPA) -> float:
     return pa.ibo_db if isinstance(pa, RappPA) else 20 * math.log10(pa.peak)
 
 
-def band_powers(pa: Amplifier, sent: Tensor, wanted: Tensor, rate: int) -> Tensor:
-    """Return what EVM and ACLR need of each of the blocks ``[blocks, n]``: ``[6, blocks]``."""
-    size, rows = max(1, _CHUNK // sent.shape[-1]), []
-    for blocks, expected in zip(sent.split(size), fft(wanted).split(size), strict=True):
-        own, lower, upper = channels(pa, blocks, rate)
-        own, expected = own.to(torch.complex128), expected.to(torch.complex128)
-        overlap = expected.conj() * own
-        parts = (overlap.real, overlap.imag, *map(power, (expected, own, lower, upper)))
-        rows.append(torch.stack([part.sum(-1).double() for part in parts]).cpu())
-    return torch.cat(rows, -1)
+def band_powers(pa: Amplifier, blocks: Blocks, rate: int) -> Tensor:
+    """Return what a :class:`Drive` needs of each block: ``[15, blocks]``.
+
+    That is its length and its power in both adjacent channels. Then come the sums that fit a gain
+    to the whole block, to its data, and to its data behind an equalizer for all these blocks.
+    """
+    modulator, data = blocks.modulator, blocks.frame.extract
+    size, spectra, rows = max(1, _CHUNK // modulator.n), [], []
+    for some in blocks.samples.split(size):
+        own, *sides = channels(pa, some, rate)
+        spectra.append(own)
+        rows.append(torch.stack([power(side).double().sum(-1) for side in sides]).cpu())
+    leaked, received, rows = torch.cat(rows, -1), torch.cat(spectra), []
+    response, fitted = fitted_response(fft(modulator(blocks.symbols)), received)
+    for own, x in zip(received.split(size), blocks.symbols.split(size), strict=True):
+        y, equalized = (modulator.demodulate(ifft(part)) for part in (own, own / response))
+        equalized = x + (equalized - x) / math.sqrt(1 - fitted)  # It gives back what the fit took.
+        fits = _fit(x, y), _fit(data(x), data(y)), _fit(data(x), data(equalized))
+        rows.append(torch.cat(fits).cpu())
+    return torch.cat([torch.full_like(leaked[:1], modulator.n), leaked, torch.cat(rows, -1)])
 
 
-def drive(pa: Amplifier, backoff_db: float, sent: Tensor, wanted: Tensor, rate: int) -> Drive:
-    """Measure blocks ``[blocks, n]`` against the wanted ones, at a back-off in dB."""
-    powers = band_powers(at_backoff(pa, backoff_db), sent, wanted, rate)
-    return Drive.of(left_out(powers), backoff_db)
+def _fit(wanted: Tensor, y: Tensor) -> Tensor:
+    """Return the sums ``[4, blocks]`` that give a least-squares gain, and what it leaves."""
+    wanted, y = wanted.to(torch.complex128), y.to(torch.complex128)
+    overlap = (wanted.conj() * y).sum(-1)
+    return torch.stack([overlap.real, overlap.imag, power(wanted).sum(-1), power(y).sum(-1)])
+
+
+def drive(pa: Amplifier, backoff_db: float, blocks: Blocks, rate: int) -> Drive:
+    """Measure blocks at a back-off in dB."""
+    return Drive.of(left_out(band_powers(at_backoff(pa, backoff_db), blocks, rate)), backoff_db)
 
 
 def evm_and_aclr(sums: Tensor | None, rate: int) -> dict[str, float | None]:
-    """Return both in dB for summed band powers. The adjacent channels need a rate of 3 or more."""
-    found = None if sums is None else Drive.of(sums)
-    aclr_db = float(found.aclr_db) if found and rate >= 3 else None
-    return {"evm_db": float(2 * decibels(found.evm)) if found else None, "aclr_db": aclr_db}
+    """Return them in dB for summed band powers. The adjacent channels need a rate of 3 or more."""
+    if sums is None:
+        return dict.fromkeys(("evm_db", "equalized_evm_db", "aclr_db"))
+    found = Drive.of(sums)
+    return {
+        "evm_db": float(2 * decibels(found.unequalized_evm)),
+        "equalized_evm_db": float(2 * decibels(found.evm)),
+        "aclr_db": float(found.aclr_db) if rate >= 3 else None,
+    }
 
 
 def least_backoff(
-    pa: Amplifier, sent: Tensor, wanted: Tensor, rate: int, limits: Limits
+    pa: Amplifier, blocks: Blocks, rate: int, limits: Limits
 ) -> tuple[float, Drive] | None:
     """Return the least back-off in dB that meets the limits, and the drive there, or None.
 
     In the drive, each group's power is that at the back-off which its own blocks would need.
     """
-    measured = functools.cache(lambda backoff_db: drive(pa, backoff_db, sent, wanted, rate))
+    measured = functools.cache(lambda backoff_db: drive(pa, backoff_db, blocks, rate))
 
     def margin(backoff_db: float) -> float:
         return float(limits.margins(measured(backoff_db))[:, 0].min())

@@ -8,16 +8,15 @@ from typing import Any, Self
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 import torch_afdm.check as check
 from torch_afdm.warning import warn
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power
-from .capture import aligned, bandwidth, bulk_delay
-from .regression import regress
+from .capture import bandwidth
+from .identification import identify
+from .regression import predict
 
-# A smaller fraction of a sample is the amplifier's own, and stays in the model as its latency.
-_OWN_DELAY = 0.25
+_POOR_FIT_DB = -20.0
 OVERDRIVEN = (
     "the amplifier is driven beyond the amplitudes that it was fitted on, and is taken to "
     "saturate there; raise the back-off to stay within them"
@@ -46,6 +45,8 @@ class MemoryPolynomialPA(nn.Module):
     peak: Tensor
     delay = latency = 0.0
     bandwidth: float | None = None
+    _nmse_db: float | None = None
+    _drift = 0.0
 
     def __init__(self, coefficients: Tensor, peak: float) -> None:
         super().__init__()
@@ -67,8 +68,9 @@ class MemoryPolynomialPA(nn.Module):
     ) -> Self:
         """Align two captures in time, and fit them with a ridge that is chosen from the data.
 
-        A delay between them, of either sign and whole or not, is removed with a warning. The model
-        works in the capture's own units; see :meth:`at_backoff`.
+        A delay between them, of either sign and whole or not, is removed with a warning, and so is
+        a drift of the carrier's phase. An NMSE above -20 dB gets one too. The model works in the
+        capture's own units; see :meth:`at_backoff`.
 
         Args:
             pa_in: Captured input: a complex tensor or array ``[samples]`` or ``[samples, 1]``,
@@ -85,30 +87,40 @@ class MemoryPolynomialPA(nn.Module):
                 f"pa_in has shape {list(given.shape)}, but pa_out has {list(wanted.shape)}"
             )
         given, wanted = (side.reshape(-1, side.shape[-1]) for side in (given, wanted))
-        _check_enough(given, order, taps)
-        peak, lag = float(given.abs().max()), bulk_delay(given, wanted)
-
-        def attempt(delay: float) -> tuple[float, Tensor, float]:
-            inputs, outputs = aligned(given / peak, wanted, delay)
-            _check_enough(inputs, order, taps)
-            return delay, *regress(inputs, outputs, order, taps)
-
-        delay, coefficients, unexplained = attempt(round(lag))
-        if abs(lag - delay) >= _OWN_DELAY and (other := attempt(lag))[2] < 2 * unexplained:
-            delay, coefficients, unexplained = other
-        if delay:
+        peak = float(given.abs().max())
+        found = identify(given / peak, wanted, order, taps)
+        nmse_db = 10 * math.log10(max(found.unexplained, 1e-30))
+        if found.delay:
             warn(
-                f"pa_in and pa_out are not aligned in time: the fit removed a delay of {lag:.2f} "
-                f"samples, by which pa_out is {'late' if delay > 0 else 'early'}"
+                "pa_in and pa_out are not aligned in time: the fit removed a delay of "
+                f"{found.lag:.2f} samples, by which pa_out is "
+                + ("late" if found.delay > 0 else "early")
             )
-        if unexplained > 0.1:
+        if found.drift:
             warn(
-                f"the fit leaves {unexplained:.0%} of the output's power unexplained: are pa_in "
-                "and pa_out one capture, at one sample rate and carrier?"
+                f"the carriers of pa_in and pa_out are not locked: the fit removed a drift of "
+                f"{found.drift:.3g} turns"
             )
-        pa = cls(coefficients, peak)
-        pa.delay, pa.latency, pa.bandwidth = float(delay), round(lag - delay, 3), bandwidth(given)
+        if nmse_db > _POOR_FIT_DB:
+            warn(
+                f"the fit has an NMSE of {nmse_db:.1f} dB, and leaves {found.unexplained:.0%} of "
+                "the output's power unexplained: are pa_in and pa_out one capture, at one sample "
+                "rate and carrier, and without much noise?"
+            )
+        pa = cls(found.coefficients, peak)
+        pa.delay, pa.latency = float(found.delay), round(found.lag - found.delay, 3)
+        pa.bandwidth, pa._nmse_db, pa._drift = bandwidth(given), nmse_db, found.drift
         return pa
+
+    @property
+    def nmse_db(self) -> float | None:
+        """The fit's error power over the captured output's, in dB. Loading weights clears it."""
+        return self._nmse_db
+
+    @property
+    def drift(self) -> float:
+        """The range of the carrier's phase that the fit removed, in turns; 0 if it was steady."""
+        return self._drift
 
     @property
     def least_oversampling(self) -> int:
@@ -141,14 +153,7 @@ class MemoryPolynomialPA(nn.Module):
         if check.holds_values(s) and (amplitude > 1 + 1e-5).any():
             warn(OVERDRIVEN)
         u, amplitude = u / amplitude.clamp(min=1), amplitude.clamp(max=1)
-        coefficients = torch.view_as_complex(self.coefficients.to(s.real))
-        output = torch.zeros_like(s)
-        for delay, column in enumerate(coefficients.unbind(1)[: s.shape[-1]]):
-            gain = column[-1]
-            for coefficient in column.unbind()[-2::-1]:
-                gain = gain * amplitude + coefficient
-            output = output + pad(gain * u, (delay, -delay))
-        return output
+        return predict(u, amplitude, torch.view_as_complex(self.coefficients.to(s.real)))
 
     def extra_repr(self) -> str:
         return f"order={len(self.coefficients)}, taps={self.memory + 1}"
@@ -186,15 +191,8 @@ class MemoryPolynomialPA(nn.Module):
             measured = state_dict.pop(f"{prefix}measured", None)
             values = (0.0, 0.0, None) if measured is None else measured.tolist()
             self.delay, self.latency, self.bandwidth = values
+            self._nmse_db, self._drift = None, 0.0
         super()._load_from_state_dict(state_dict, prefix, *rest)
-
-
-def _check_enough(given: Tensor, order: int, taps: int) -> None:
-    if given[:, taps - 1 :].numel() < 2 * order * taps:
-        raise ValueError(
-            f"pa_in has too few samples in common with pa_out, {given.numel()}, for "
-            f"{order * taps} unknowns"
-        )
 
 
 def _capture(name: str, given: Tensor | NDArray) -> Tensor:

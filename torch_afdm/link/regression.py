@@ -40,6 +40,17 @@ def regress(u: Tensor, wanted: Tensor, order: int, taps: int) -> tuple[Tensor, f
     return candidates[:, best].reshape(order, taps), float(unexplained[best])
 
 
+def predict(u: Tensor, amplitude: Tensor, coefficients: Tensor) -> Tensor:
+    """Return a model's output for inputs ``[..., samples]`` of these amplitudes, from rest."""
+    output = torch.zeros_like(u)
+    for delay, column in enumerate(coefficients.unbind(1)[: u.shape[-1]]):
+        gain = column[-1]
+        for coefficient in column.unbind()[-2::-1]:
+            gain = gain * amplitude + coefficient
+        output = output + pad(gain * u, (delay, -delay))
+    return output
+
+
 def _terms(u: Tensor, order: int, taps: int) -> Tensor:
     """Return ``[..., samples - taps + 1, order * taps]`` for samples ``[..., samples]``."""
     powers = torch.stack([u * u.abs() ** p for p in range(order)], -1)

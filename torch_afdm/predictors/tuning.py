@@ -16,7 +16,7 @@ from torch import Tensor, nn
 import torch_afdm.check as check
 from torch_afdm.design.problem import Problem
 from torch_afdm.jackknife import left_out, standard_error
-from torch_afdm.link.limits import BACKOFFS, Limits, at_backoff, drive, least_backoff
+from torch_afdm.link.limits import BACKOFFS, Blocks, Limits, at_backoff, drive, least_backoff
 from torch_afdm.link.memory_polynomial import OVERDRIVEN
 from torch_afdm.roles import Amplifier
 from torch_afdm.seeds import stream
@@ -62,7 +62,8 @@ def tune_for_limits(
         afdm: The modulator.
         pa: The amplifier. The problem's ``pa`` is this one at the back-off that was found.
         aclr_db: The least ACLR, with powers summed over the blocks, on the worse side.
-        evm: The largest RMS EVM, linear, against the unperturbed block after one gain for all.
+        evm: The largest RMS EVM, linear: of the data, against the unperturbed symbols, behind an
+            equalizer. The problem is ``equalized``, so its design minimises that error too.
         sidelobe_gain_db: By how much the mean sidelobe power must fall; None lets it rise.
         constellation: QPSK by default. The bound stays below its safe angle.
         frame: Where the blocks have data and pilots.
@@ -84,9 +85,10 @@ def tune_for_limits(
     widest = settings.pop("theta_safe", _WIDEST * min(constellation.safe_angle, math.pi / 4))
     bounds = widest if frame is None else frame.bounds(widest)
     settings.setdefault("oversampling", 4)
+    settings.setdefault("equalized", True)
     base = Problem(afdm, bounds, 0.0, **settings)
     limits = Limits(aclr_db, evm).checked()
-    search = _Search(base, pa, limits, gain_db, designer, layout.fill(x), fixed)
+    search = _Search(base, pa, limits, gain_db, designer, layout, layout.fill(x), fixed)
     with torch.no_grad(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", OVERDRIVEN)  # The search tries such levels on its way.
         found = search.run()
@@ -109,6 +111,7 @@ class _Search:
     limits: Limits
     gain_db: float | None
     designer: Callable[[Problem], nn.Module]
+    frame: Frame
     symbols: Tensor
     fixed: bool  # whether the bound is
 
@@ -119,8 +122,7 @@ class _Search:
 
     def run(self) -> "Problem | _Search":
         """Return the best problem; or if there is none, the search for the nearest limits."""
-        plain, rate = self.base.afdm(self.few), self.base.oversampling
-        usual = least_backoff(self.pa, plain, plain, rate, self.limits)
+        usual = least_backoff(self.pa, self._sent(self.few), self.base.oversampling, self.limits)
         start = usual[0] - 1.5 if usual else 12.0, 1.5, 0.05 + 0.4 * max(self.gain_db or 0, 0), -0.3
         point, offset, checked = np.clip(start, *np.transpose(_RANGES)), np.zeros(4), []
         for attempt in range(_ROUNDS):
@@ -149,8 +151,8 @@ class _Search:
 
     def judge(self, point: NDArray, x: Tensor) -> Tensor:
         """Return the useful power and the three margins, all in dB: ``[4, 1 + groups]``."""
-        afdm, theta = self.base.afdm, self.designer(self.problem(point))(x)
-        found = drive(self.pa, float(point[0]), afdm(x, theta), afdm(x), self.base.oversampling)
+        theta = self.designer(self.problem(point))(x)
+        found = drive(self.pa, float(point[0]), self._sent(x, theta), self.base.oversampling)
         margin = torch.ones_like(found.power_db)
         if self.gain_db is not None:
             sidelobes = self.base.engine.objective(x)
@@ -189,8 +191,11 @@ class _Search:
         return self.tried[key]
 
     def _error(self, backoff_db: float) -> float:
-        plain = self.base.afdm(self.few[: 1 + len(self.few) // 8])
-        return float(drive(self.pa, backoff_db, plain, plain, self.base.oversampling).evm[0]) ** 2
+        plain = self._sent(self.few[: 1 + len(self.few) // 8])
+        return float(drive(self.pa, backoff_db, plain, self.base.oversampling).evm[0]) ** 2
+
+    def _sent(self, x: Tensor, theta: Tensor | None = None) -> Blocks:
+        return Blocks(self.base.afdm(x, theta), x, self.base.afdm, self.frame)
 
     def _relaxed(self, sure: NDArray) -> "_Search":
         aclr, evm, gain = np.where(sure[1:] < 0, sure[1:] - 0.15, 0).tolist()

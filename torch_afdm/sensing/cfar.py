@@ -14,6 +14,9 @@ from torch.nn.functional import pad
 import torch_afdm.check as check
 
 Extent = int | Sequence[int]
+_RANK = 0.75
+# Cells whose training cells are sorted at once.
+_SORTED = 2**15
 
 
 def ca_cfar(
@@ -24,7 +27,8 @@ def ca_cfar(
     That meets ``pfa`` exactly in white Gaussian noise.
 
     Args:
-        cells: Linear powers, real ``[..., delays]`` or ``[..., shifts, delays]``.
+        cells: Linear powers, real ``[..., delays]`` or ``[..., shifts, delays]``. The work is done
+            in single precision at least.
         pfa: Nominal false-alarm probability per cell.
         training: Training cells on each side. A pair, for shifts and delays, makes the window a
             rectangle over the last two axes.
@@ -38,9 +42,14 @@ def ca_cfar(
         >>> ca_cfar(cells).nonzero()
         tensor([[5]])
     """
+    return cells > ca_thresholds(cells, pfa, training, guard, edge)
+
+
+def ca_thresholds(cells: Tensor, pfa: float, training: Extent, guard: Extent, edge: str) -> Tensor:
+    """Return what each cell must exceed in :func:`ca_cfar`."""
     window = _Window(cells, training, guard, edge)
     factor = torch.expm1(-math.log(check.fraction("pfa", pfa)) / window.counts)
-    return cells > factor * sum(window.around(cells, 0.0))
+    return factor * sum(window.around(window.cells, 0.0))
 
 
 def os_cfar(
@@ -49,7 +58,7 @@ def os_cfar(
     training: Extent = 8,
     guard: Extent = 2,
     edge: str = "wrap",
-    rank: float = 0.75,
+    rank: float = _RANK,
 ) -> Tensor:
     """Return which cells exceed a multiple of one of their ordered training cells.
 
@@ -58,12 +67,31 @@ def os_cfar(
     share of training cells up to the chosen one. The other arguments are those of :func:`ca_cfar`.
     """
     window = _Window(cells, training, guard, edge)
+    order, factor = _ordered_thresholds(window, pfa, rank)
+    level = window.cells / factor
+    # Counting the cells below a level is several times faster than sorting them.
+    below = sum((other < level).to(level) for other in window.around(window.cells, math.inf))
+    return below >= order
+
+
+def os_thresholds(cells: Tensor, pfa: float, training: Extent, guard: Extent, edge: str) -> Tensor:
+    """Return what each cell must exceed in :func:`os_cfar`, for maps ``[trials, ...]``."""
+    window = _Window(cells, training, guard, edge)
+    order, factor = _ordered_thresholds(window, pfa, _RANK)
+    places, levels = order.cpu().long().unsqueeze(-1) - 1, []
+    for some in window.cells.cpu().split(max(1, _SORTED // cells[0].numel())):
+        others = torch.stack(list(window.around(some, math.inf)), -1)
+        ordered = torch.from_numpy(np.sort(others.numpy()))
+        levels.append(ordered.gather(-1, places.expand(*some.shape, 1)).squeeze(-1))
+    return factor * torch.cat(levels).to(factor)
+
+
+def _ordered_thresholds(window: "_Window", pfa: float, rank: float) -> tuple[Tensor, ...]:
+    """Return :func:`_ordered_threshold` for each cell's number of training cells."""
     pfa, rank = check.fraction("pfa", pfa), check.fraction("rank", rank)
     counts, places = window.counts.cpu().long().unique(return_inverse=True)
     table = [_ordered_threshold(count, pfa, rank) for count in counts.tolist()]
-    order, factor = torch.tensor(table, dtype=torch.float64)[places].to(cells).unbind(-1)
-    level = cells / factor
-    return sum((other < level).to(cells) for other in window.around(cells, math.inf)) >= order
+    return torch.tensor(table, dtype=torch.float64)[places].to(window.cells).unbind(-1)
 
 
 @functools.lru_cache(1024)
@@ -97,7 +125,9 @@ class _Window:
                 f"training and guard make a window of {width} cells, "
                 f"but there are {cells.shape[-1]}"
             )
-        self.counts: Tensor = sum(self.around(cells.new_ones(cells.shape[-axes:]), 0.0))  # type: ignore[assignment]
+        # In half precision, a sum drops its small terms and the factor its digits.
+        self.cells = cells.to(torch.promote_types(cells.dtype, torch.float32))
+        self.counts: Tensor = sum(self.around(self.cells.new_ones(cells.shape[-axes:]), 0.0))  # type: ignore[assignment]
 
     def around(self, values: Tensor, missing: float) -> Iterator[Tensor]:
         """Yield the values shifted by each offset of the window."""

@@ -19,7 +19,7 @@ from torch_afdm.roles import Amplifier
 from torch_afdm.seeds import stream
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation, warn_if_unsafe
-from torch_afdm.waveform.frame import Frame, check_frame
+from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
 from .problems import Sampler, draw_problem, make_irregular
 from .targets import Targets, solver_targets
 
@@ -104,6 +104,7 @@ class DesignData(LightningDataModule):
         check.blocks("symbols", symbols)
         check.finite("symbols", symbols)
         symbols = symbols.reshape(-1, symbols.shape[-1]).to(torch.complex64)
+        symbols = whole_blocks(self.own_frame(symbols.shape[-1]), symbols)
         if len(symbols) < 2:
             raise ValueError("symbols needs two blocks or more, since some are kept for validation")
         held = max(1, len(symbols) // _HOLD_OUT)
@@ -146,6 +147,11 @@ class DesignData(LightningDataModule):
         rows = torch.randint(len(pool), (blocks,), generator=generator)
         targets = taught and taught.theta[rows]
         return Batch(problem, constellation, pool[rows], targets, generator, frame)
+
+    def own_frame(self, n: int) -> Frame:
+        """Return the frame that a user's blocks must have. Those bring their own comb pilots."""
+        _, empty, embedded = self._framing
+        return check_frame(self._frame(n), n) if embedded else Frame.of(n, empty=empty)
 
     def _frame(self, n: int) -> Frame | None:
         pilots, empty, embedded = self._framing

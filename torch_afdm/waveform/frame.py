@@ -72,17 +72,23 @@ class Frame:
         """
         n, step = afdm.n, abs(2 * afdm.n * afdm.c1)
         least = 2 * check.number("max_doppler", max_doppler, 0) + 1
+        check.integer("max_delay", max_delay, 0)
+        guard, whole = _guard(max_delay, step), math.ceil(least - 1e-9)
+        narrowest, rate = 2 * _guard(max_delay, whole) + 1, f"{whole}/(2n)"
         if step < least - 1e-9:
             raise ValueError(
                 f"c1 = {afdm.c1:.6g} is too small to keep paths with a Doppler of {max_doppler:g} "
-                f"apart: it must be at least {math.ceil(least)}/(2n) = "
-                f"{math.ceil(least) / (2 * n)!r}"
+                f"apart: it must be at least {rate} = {whole / (2 * n)!r}"
+                + f", and n then at least {narrowest + 1}"
+                * (narrowest >= n)
             )
-        guard = math.ceil((check.integer("max_delay", max_delay, 0) + 1) * step - 1 - 1e-9)
         if 2 * guard + 1 >= n:
+            ways = [f"c1 = {rate} = {whole / (2 * n)!r}"] * (narrowest < n)
+            ways += [f"c1 = {rate} and n = {narrowest + 1}"] * (n <= narrowest < 2 * guard + 1)
             raise ValueError(
                 f"the frame leaves no subcarrier for data: the pilot and its guards take "
-                f"{2 * guard + 1} of n={n}"
+                f"{2 * guard + 1} of n={n}. They fit with {''.join(f'{w}, or ' for w in ways)}"
+                f"n = {2 * guard + 2} or more at c1 = {step:g}/(2n)"
             )
         m = torch.arange(n)
         return cls((m > guard) & (m < n - guard), (m == 0).double() * math.sqrt(2 * guard + 1))
@@ -91,6 +97,11 @@ class Frame:
     def count(self) -> int:
         """The number of subcarriers with data."""
         return len(self._places)
+
+    @property
+    def empty(self) -> Tensor:
+        """Whether each subcarrier carries nothing, bool ``[n]``."""
+        return ~self.data & (self.pilots == 0)
 
     @property
     def energy(self) -> float:
@@ -119,6 +130,32 @@ class Frame:
     def __repr__(self) -> str:
         pilots = int(self.pilots.count_nonzero())
         return f"Frame(data={self.count}, pilots={pilots}, empty={self.n - self.count - pilots})"
+
+
+def _guard(max_delay: int, step: float) -> int:
+    """Return the empty subcarriers on each side of a pilot whose echoes lie a step apart."""
+    return math.ceil((max_delay + 1) * step - 1 - 1e-9)
+
+
+def whole_blocks(frame: Frame, x: Tensor, name: str = "symbols", start: int = 0) -> Tensor:
+    """Return blocks ``[blocks, n]`` for the data alone, or for blocks that agree with a frame.
+
+    ``start`` is the number of the first block, for the error.
+    """
+    if x.shape[-1] == frame.count:
+        return x if frame.count == frame.n else frame.fill(x)
+    pilots = frame.pilots.to(x)
+    # A file may hold the pilots to three decimals.
+    wrong = ((x - pilots).abs() > 1e-3 * (1 + pilots.abs())) & ~frame.data.to(x.device)
+    if wrong.any():
+        block, place = wrong.nonzero()[0].tolist()
+        wanted = f"the pilot {complex(pilots[place]):.4g}" if pilots[place] else "nothing"
+        raise ValueError(
+            f"{name} contradicts the frame: block {start + block} has "
+            f"{complex(x[block, place]):.4g} on subcarrier {place}, where the frame has {wanted}. "
+            f"Give the data alone, {frame.count} symbols for each block, or whole blocks that agree"
+        )
+    return frame.fill(frame.extract(x))
 
 
 def check_frame(frame: Frame | None, n: int) -> Frame:

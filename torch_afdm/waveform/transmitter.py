@@ -109,8 +109,8 @@ class Adapter:
         return s, theta
 
     def expected(self, x: Tensor, theta: Tensor | None) -> Tensor:
-        """Return the blocks that a receiver expects for symbols. It knows theta only if told."""
-        return self.modulator(rotate(x, theta) if self.side_information_bits else x)
+        """Return what a receiver expects to demodulate. It knows theta only if told."""
+        return rotate(x, theta) if self.side_information_bits else x
 
 
 @dataclass

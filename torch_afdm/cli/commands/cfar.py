@@ -23,6 +23,7 @@ def run(arguments: list[str]) -> None:
     flag("rcs", [*paper.rcs], "Each target's relative cross section, linear.")
     flag("dopplers", [float], "Each target's shift in subcarrier spacings; 0 if unset.")
     flag("pfa", paper.pfa, "Nominal false-alarm probability per cell.")
+    flag("measured_pfa", [float], "Or set each threshold for these rates beside the targets.")
     flag("training", paper.training, "Training cells on each side.")
     flag("guard", paper.guard, "Guard cells on each side.")
     flag("detector", paper.detector, "ca for cell averaging, or os for an ordered statistic.")
@@ -38,4 +39,5 @@ def run(arguments: list[str]) -> None:
             parser.words["max_doppler"] = "--search-doppler"
         own = {"blocks": args.train_blocks, "max_doppler": args.search_doppler}
         own |= settings_of(args, _ALIKE)
-        run_sweep(args, measure_cfar, scene=Scene(samples("delays", args.delays), **own))
+        scene = Scene(samples("delays", args.delays), **own)
+        run_sweep(args, measure_cfar, scene=scene, measured_pfa=args.measured_pfa)

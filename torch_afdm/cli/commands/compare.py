@@ -9,12 +9,12 @@ from jsonargparse import Namespace
 
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation import Scene, Scores, compare, measure_ber, measure_cfar
-from torch_afdm.evaluation.comparison import check_work
 from torch_afdm.evaluation.measures.timing import ITERATIONS, STEPS, AtDepth, trace
 from torch_afdm.evaluation.results.base import saved
 from torch_afdm.evaluation.results.files import Row, claimed_output
 from torch_afdm.evaluation.running.blocks import random_blocks
 from torch_afdm.evaluation.running.transmitters import Designers
+from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.exact import settings_of
 from torch_afdm.warning import warn
 from torch_afdm.waveform.constellation import Constellation
@@ -54,7 +54,7 @@ def _compare(args: Namespace) -> Scores:
         logging.getLogger(__name__).info("read %s", source)
         args.blocks = source.blocks
     problem, constellation = build_problem(args, source), Constellation(args.constellation)
-    check_work(args.blocks, problem.n, problem.oversampling)
+    check_work(args.blocks, problem)
     designers, frame = build_designers(args, problem), build_frame(args)
     single = [named for named in args.named if len(named.chain) == 1 and named.label in designers]
     solver = next((named.label for named in single if named.chain[0].kind == "solver"), None)
@@ -62,7 +62,8 @@ def _compare(args: Namespace) -> Scores:
     draws = settings_of(args, "seed device")
     draws |= {"constellation": constellation, "frame": frame}
     scores = compare(problem, designers, blocks=args.blocks, reference=solver, symbols=x, **draws)
-    scores.settings = recorded(args) | {"reference": solver, "threads": torch.get_num_threads()}
+    own = {name: scores.settings[name] for name in ("reference", "frame")}
+    scores.settings = recorded(args) | own | {"threads": torch.get_num_threads()}
     drawn = random_blocks(constellation, check_frame(frame, args.n), args.blocks, args.seed)
     x = (next(drawn) if x is None else x).to(args.device)
     scores.tradeoff = trace(problem, list(_depths(args, problem, single)), x)
@@ -97,4 +98,5 @@ def _rates(args: Namespace, problem: Problem, designers: Designers, draws: dict)
     for p in (point for point in points if point.measure in ("ber", "pd")):
         key = f"{p.measure}_{p.receiver}" if p.receiver else p.measure
         rates[p.designer] |= {key: p.rate, f"{key}_low": p.low, f"{key}_high": p.high}
-    return rates
+    keys = dict.fromkeys(key for row in rates.values() for key in row)
+    return {name: keys | row for name, row in rates.items()}  # A harness may leave a rival out.

@@ -8,6 +8,10 @@ from torch import nn
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation import measure_power
+from torch_afdm.evaluation.power import usual_blocks
+from torch_afdm.evaluation.running.rivals import obstacle
+from torch_afdm.evaluation.running.transmitters import warn_of_leaving_out
+from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.exact import settings_of
 from torch_afdm.link.receivers.names import RECEIVER_HELP, named_receiver
 from torch_afdm.waveform.constellation import Constellation
@@ -28,9 +32,12 @@ def run(arguments: list[str]) -> None:
     with _parser().read(arguments) as args:
         settle_limits(args)
         problem = build_problem(args)
+        if problem.dopplers:  # Tuning comes first, and takes about as many blocks.
+            check_work(usual_blocks(problem.n), problem)
         given = settings_of(args, "aclr_db evm oversampling information blocks seed output device")
         given |= {"receiver": named_receiver(args.receiver), "channel": build_channel(args)}
         given |= {"constellation": Constellation(args.constellation), "frame": build_frame(args)}
+        given |= settings_of(problem, "acf lag_weights dopplers")
         given |= {"pa": problem.pa, "designers": dict(_transmitters(args, problem))}
         show(measure_power(problem.afdm, **given), args)
 
@@ -63,15 +70,19 @@ def _parser() -> Parser:
 
 
 def _transmitters(args: Namespace, problem: Problem) -> Iterator[tuple[str, nn.Module | None]]:
+    frame = build_frame(args)
     for named in args.named:
         base, inner = on_modulator(named, problem), named._replace(modulator=None)
-        if named.chain == (Part("clip"),):
+        if named.modulator and frame and (reason := obstacle(base.afdm, problem.afdm, frame)):
+            warn_of_leaving_out(named.label, reason)  # The harness would, but after the tuning.
+        elif named.chain == (Part("clip"),):
             best = best_clipping(args, base)
             yield named.label.replace("clip", f"clip:{best.level_db:g}"), best
         elif is_tuned(named, args):
             for gain_db in numbers("sidelobe_gain_db", args.sidelobe_gain_db):
-                # OFDM has no sidelobes at rest, so no gain over them can be measured.
-                free = named.modulator == "ofdm" and not (gain_db or base.dopplers)
+                # OFDM has no periodic sidelobes at rest, so no gain over them can be measured.
+                at_rest = base.acf == "periodic" and not base.dopplers
+                free = named.modulator == "ofdm" and at_rest and not gain_db
                 found = tuned(inner, args, base, None if free else gain_db)
                 label = f"{named.label}, sidelobes {-gain_db:+g} dB" if gain_db else named.label
                 yield label, PerturbedAFDM(build(inner, args, found), base.afdm)

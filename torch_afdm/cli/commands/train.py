@@ -22,7 +22,8 @@ import torch_afdm.check as check
 from torch_afdm.atomic import claimed
 from torch_afdm.fingerprints import Evidence, Fingerprint
 from torch_afdm.io.captures import split_source
-from torch_afdm.io.symbols import SymbolFile
+from torch_afdm.io.datasets import samples_file
+from torch_afdm.io.symbols import open_framed
 from torch_afdm.predictors.checkpoint import save_predictor
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.predictors.definition import read_definition
@@ -31,6 +32,7 @@ from torch_afdm.signals import if_stopped
 from torch_afdm.training.data import DesignData
 from torch_afdm.training.module import DesignerTraining
 from torch_afdm.training.resume import SafeCheckpointIO, Snapshots, probe_designer
+from ..flags.configs import any_encoding
 from ..flags.idle import warn_of_idle
 from ..flags.messages import naming_flags
 from ..flags.problem import fit_amplifier
@@ -77,8 +79,9 @@ class FileData(DesignData):
         super().__init__(**settings)
         if symbols:
             low, high = self.coverage.span("n")
+            frame = self.own_frame(low if low == high else 64)
             try:
-                source = SymbolFile(symbols, low if low == high else 64, layout, variable, iq)
+                source = open_framed(symbols, frame, layout, variable, iq)
             except ValueError as error:  # It names the flags of the design command.
                 message = re.sub(r" --(layout|variable|iq)\b", r" --data.\1", str(error))
                 raise ValueError(message.replace(" --n", " --data.coverage.n")) from None
@@ -130,7 +133,7 @@ def run(arguments: list[str]) -> None:
     words = {k: f"--{k}" for k in ("device", "save_every", "seed_everything", "trainer.max_steps")}
     for group, owner in owners.items():
         words |= {name: f"--{group}{name}" for name in inspect.signature(owner).parameters}
-    with naming_flags(words):
+    with naming_flags(words), any_encoding():
         try:
             _train(arguments)
         except MisconfigurationException as error:
@@ -202,7 +205,7 @@ def _with_recipe(arguments: list[str]) -> list[str]:
 
 def _digest(path: Path) -> str:
     # A recording's samples are in a file beside the one that is named.
-    path = path.with_suffix(".sigmf-data") if path.suffix == ".sigmf-meta" else path
+    path = samples_file(path) if path.suffix == ".sigmf-meta" else path
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

@@ -59,8 +59,10 @@ def _objective(args: Namespace) -> Idle:
         yield "distortion_weight leakage_weight", "since --aclr-db and --evm set it"
         yield "oversampling" * (args.oversampling == 1), "at 1: the limits need more, and take 4"
         yield "papr_weight mu" * (not weighed), "within limits: give --sidelobe-gain-db"
+    reported = compared or args.command == "power"  # They give the sidelobes in the zone.
     if not (weighed or tuned):
-        weights = "papr_weight mu distortion_weight leakage_weight lags lag_weights zone_dopplers"
+        zone = " lags lag_weights zone_dopplers" * (not reported)
+        weights = f"papr_weight mu distortion_weight leakage_weight{zone}"
         yield weights, "without a designer that has an objective, such as --designers solver"
         yield "pilots" * (not args.known_pilots), "on what is sent, without --known-pilots"
     if not (bounded or compared):
@@ -70,13 +72,14 @@ def _objective(args: Namespace) -> Idle:
     peaks = shared and args.papr_weight > 0
     if not (learned or (peaks and (scored or bounded or args.papr_weight < 1))):
         yield "mu", "since no design smooths the peaks: see --papr-weight and --designers"
-    if not (tuned or compared or (shared and args.papr_weight < 1)):
+    if not (tuned or reported or (shared and args.papr_weight < 1)):
         aside = ", though it may select another predictor" * learned
         reason = f"on an objective without sidelobes{aside}: lower --papr-weight"
         yield "lags lag_weights" + " acf" * (args.command == "ber" and not learned), reason
         yield "zone_dopplers", reason + "; --speed-kmh moves the channel" * ("speed_kmh" in args)
     if args.command in ("design", "export") and not limited:
-        yield "known_pilots", "without limits: --pilots is enough to leave them untouched"
+        untouched = "on the predictor: --pilots is enough to leave them untouched"
+        yield "known_pilots" * (args.command == "export"), untouched
         safe = args.command == "export" and "safe" in str(args.theta_safe)
         yield "constellation" * (not safe), "without --aclr-db, --evm or --theta-safe safe"
         amplifier = "ibo_db backoff_db pa_input pa_output" * (not amplified)
@@ -106,6 +109,8 @@ def _link(args: Namespace) -> Idle:
     if channel and args.get("prefix") is not None:
         long = channel != "jakes" or args.prefix >= max(numbers("delays", args.delays))
         yield "prefix" * long, "on the rates, since its energy is not counted: it is only checked"
+    if args.get("measured_pfa"):
+        yield "pfa", "beside --measured-pfa"
     if args.get("train_blocks") == 1:
         yield "prefix", "without --train-blocks"
 
@@ -113,11 +118,13 @@ def _link(args: Namespace) -> Idle:
 def _files(args: Namespace) -> Idle:
     if args.command == "design":
         if not (args.output_oversampling or Path(args.output or "").suffix.lower() in SIGMF):
-            yield "prefix spacing_hz", "on the file without --output-oversampling or SigMF"
+            yield "prefix spacing_hz window", "on the file without --output-oversampling or SigMF"
+        if (args.output_oversampling or 1) == 1 or not (is_limited(args) or args.window):
+            yield "occupancy", "without --output-oversampling, and limits or --window"
     elif not args.get("symbols"):
         yield "variable layout iq", "without --symbols"
     elif args.ber is args.pd is None:
-        yield "blocks seed constellation known_pilots", "on the blocks of --symbols"
+        yield "blocks seed constellation", "on the blocks of --symbols"
     else:
         yield "blocks", "since all blocks of --symbols are used"
 

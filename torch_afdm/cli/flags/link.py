@@ -8,6 +8,7 @@ from torch_afdm.link.channel import JakesChannel
 from torch_afdm.link.estimator import PilotEstimator
 from torch_afdm.link.profiles import PROFILES
 from torch_afdm.link.receivers.names import RECEIVER_HELP, named_receiver
+from torch_afdm.warning import warn
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.frame import Frame
 from .numbers import indices, samples, verbatim
@@ -57,7 +58,9 @@ def build_channel(args: Namespace) -> JakesChannel | None:
         fading = JakesChannel(**motion, delays=delays, powers_db=args.powers_db)
         return fading if name == "jakes" else None
     if (spread := args.delay_spread_ns) is not None:
-        spread = 1e-9 * check.number("--delay-spread-ns", spread, 0, 1e7)
+        if 0 < check.number("--delay-spread-ns", spread, 0, 1e7) < 1e-3:
+            warn(f"--delay-spread-ns is {spread:g}: if that is in seconds, give {spread * 1e9:g}")
+        spread *= 1e-9
     return JakesChannel.profile(name, args.n, spread, **motion)
 
 

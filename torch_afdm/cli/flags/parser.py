@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 from jsonargparse import ArgumentParser, Namespace, set_loader
 
+from .configs import any_encoding
 from .idle import warn_of_idle
 from .messages import naming_flags
 from .names import parse_names
@@ -74,7 +75,7 @@ class Parser(ArgumentParser):
         if typed & {"-h", "--help", "--print_config"}:
             unset = [name for name, flag in self._flags.items() if "if unset" in str(flag.help)]
             self.set_defaults(dict.fromkeys(unset))
-        with naming_flags(self.words):
+        with naming_flags(self.words), any_encoding():
             args, spelt = self.parse_args(arguments, defaults=False), {}
             args.given = [name for name in self._flags if args.get(name) is not None]
             for name, flag in self._flags.items():

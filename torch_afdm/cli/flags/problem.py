@@ -57,7 +57,7 @@ def build_problem(args: Namespace, source: SymbolFile | None = None) -> Problem:
     def safe_angle() -> float:
         if source is None:
             return Constellation(args.constellation).safe_angle
-        if (angle := safe_angle_of(next(source.chunks()))) is None:
+        if (angle := safe_angle_of(source.data())) is None:
             raise ValueError(f"{source.path} shows no constellation: give --theta-safe as an angle")
         return angle
 
@@ -71,6 +71,7 @@ def build_problem(args: Namespace, source: SymbolFile | None = None) -> Problem:
     if frame := build_frame(args):
         bounds = frame.bounds(bounds)
     dopplers = args.zone_dopplers and numbers("zone_dopplers", args.zone_dopplers)
+    check.constants("zone_dopplers", dopplers or 0, -afdm.n, afdm.n)
     built: dict = {"lag_weights": _lag_weights(args), "pa": _amplifier(args), "dopplers": dopplers}
     plain = settings_of(args, "papr_weight mu acf oversampling distortion_weight leakage_weight")
     return Problem(afdm, bounds, **built, **plain).to(check.device(args.device))
@@ -79,8 +80,10 @@ def build_problem(args: Namespace, source: SymbolFile | None = None) -> Problem:
 def fit_amplifier(pa_input: str | None, pa_output: str | None) -> MemoryPolynomialPA:
     """Return the amplifier fitted to two captures."""
     pa = MemoryPolynomialPA.fit(*read_captures(pa_input, pa_output))
-    text = "fitted the amplifier: a delay of %.2f samples, and a bandwidth of %.2f sample rates"
-    logging.getLogger(__name__).info(text, round(pa.delay + pa.latency, 2) + 0.0, pa.bandwidth)
+    logging.getLogger(__name__).info(
+        f"fitted the amplifier: a delay of {round(pa.delay + pa.latency, 2) + 0.0:.2f} samples, "
+        f"a bandwidth of {pa.bandwidth:.2f} sample rates, and an NMSE of {pa.nmse_db:.1f} dB"
+    )
     return pa
 
 

@@ -4,8 +4,10 @@ from jsonargparse import Namespace
 
 from torch_afdm.evaluation.results.base import Result
 from torch_afdm.evaluation.results.files import result_files, to_json
-from torch_afdm.io.symbols import SymbolFile
+from torch_afdm.io.symbols import SymbolFile, open_framed
 from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.frame import check_frame
+from .link import build_frame
 from .parser import Parser
 
 _OUTPUT = "Common name of the .json, .csv and .png files; end it in .pdf or .svg for such a figure."
@@ -31,7 +33,8 @@ def add_reading(parser: Parser) -> None:
 
 
 def open_symbols(path: str, args: Namespace) -> SymbolFile:
-    return SymbolFile(path, AFDM(args.n).n, args.layout, args.variable, args.iq)
+    frame = check_frame(build_frame(args), AFDM(args.n).n)
+    return open_framed(path, frame, args.layout, args.variable, args.iq)
 
 
 def show(result: Result, args: Namespace) -> None:

@@ -6,8 +6,10 @@ from collections.abc import Callable
 import torch.distributed as dist
 from jsonargparse import Namespace
 
+import torch_afdm.check as check
 from torch_afdm.evaluation import Sweep
 from torch_afdm.evaluation.running.processes import ProcessGroup
+from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.exact import settings_of
 from torch_afdm.waveform.constellation import Constellation
 from .designers import add_contest, build_designers
@@ -17,13 +19,15 @@ from .parser import Parser
 from .problem import add_problem, build_problem
 from .run import add_run, show
 
+_MAX_BLOCKS = 50_000
+
 
 def add_sweep(parser: Parser, snr_db: str, papr_weight: float) -> None:
     flag = parser.flag
     parser.topic("Sweep")
     flag("snr_db", [snr_db], "In dB: a list, 27:37, or start:step:stop.", "--snr", kind=verbatim)
     flag("target_errors", 1000, "A point ends when every designer has this many errors,")
-    flag("max_blocks", 50_000, "in enough blocks, or after this many blocks.")
+    flag("max_blocks", _MAX_BLOCKS, "in enough blocks, or after this many blocks.")
     add_contest(parser, "conventional solver predictor")
     add_problem(parser, papr_weight)
     add_run(parser, f"results/{parser.command}-{{id}}")
@@ -32,6 +36,8 @@ def add_sweep(parser: Parser, snr_db: str, papr_weight: float) -> None:
 def run_sweep(args: Namespace, harness: Callable[..., Sweep], **more: object) -> None:
     """Run a harness, together with the other processes if torchrun started several, and print."""
     problem = build_problem(args)
+    if problem.dopplers:  # A larger --max-blocks may only mean that the errors decide.
+        check_work(min(check.integer("max_blocks", args.max_blocks, 1), _MAX_BLOCKS), problem)
     designers = build_designers(args, problem)
     more |= settings_of(args, "oversampling target_errors max_blocks seed output device")
     more |= {"constellation": Constellation(args.constellation), "frame": build_frame(args)}

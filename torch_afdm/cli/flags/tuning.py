@@ -10,9 +10,10 @@ from jsonargparse import Namespace
 
 from torch_afdm.design.problem import Problem
 from torch_afdm.exact import settings_of
-from torch_afdm.link.limits import Limits, least_backoff
+from torch_afdm.link.limits import Blocks, Limits, least_backoff
 from torch_afdm.predictors.tuning import tune_for_limits
 from torch_afdm.seeds import stream
+from torch_afdm.warning import warn
 from torch_afdm.waveform.clipping import ClipAndFilter
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import check_frame
@@ -21,14 +22,16 @@ from .link import build_frame
 from .names import Named
 from .parser import Parser
 
-# 3GPP's limits on the EVM, by the bits per symbol (TS 38.104, section 6.5.2).
-_EVM = {1: 0.175, 2: 0.175, 3: 0.175, 4: 0.125, 6: 0.08, 8: 0.035}
+# 3GPP's limits on the EVM (TS 38.104, section 6.5.2), and by the bits per symbol, whose limit a
+# constellation borrows if it has none.
+_EVM = {"qpsk": 0.175, "16qam": 0.125, "64qam": 0.08, "256qam": 0.035}
+_NEAREST = {1: "qpsk", 2: "qpsk", 3: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam"}
 
 
 def add_limits(parser: Parser) -> None:
     parser.topic("Limits")
     parser.flag("aclr_db", float, "Least ACLR in dB; 45 if unset.")
-    parser.flag("evm", float, "Largest RMS EVM, as 0.175; 3GPP's if unset.")
+    parser.flag("evm", float, "Largest RMS EVM, as 0.175; if unset, 3GPP's for QPSK or square QAM.")
 
 
 def settle_limits(args: Namespace) -> None:
@@ -36,10 +39,19 @@ def settle_limits(args: Namespace) -> None:
     if args.distortion_weight or args.leakage_weight or args.backoff_db is not None:
         raise ValueError("the limits set --distortion-weight, --leakage-weight and --backoff-db")
     args.backoff_db, args.oversampling = 0.0, 4 if args.oversampling == 1 else args.oversampling
-    usual = _EVM.get(Constellation(args.constellation).bits_per_symbol)
-    if (evm := usual if args.evm is None else args.evm) is None:
-        raise ValueError(f"there is no usual limit for {args.constellation}: give --evm")
+    evm = _usual_evm(Constellation(args.constellation)) if args.evm is None else args.evm
     args.aclr_db, args.evm = Limits(45.0 if args.aclr_db is None else args.aclr_db, evm).checked()
+
+
+def _usual_evm(constellation: Constellation) -> float:
+    if (name := _NEAREST.get(constellation.bits_per_symbol)) is None:
+        raise ValueError(f"there is no usual limit for {constellation.name}: give --evm")
+    if abs(constellation.safe_angle - Constellation(name).safe_angle) > 1e-6:
+        warn(
+            f"3GPP's table of EVM limits has no {constellation.name}, so it gets that of {name}, "
+            f"{_EVM[name]:.1%}, which may not suit it: give --evm"
+        )
+    return _EVM[name]
 
 
 def tuned(named: Named, args: Namespace, problem: Problem, gain_db: float | None) -> Problem:
@@ -67,8 +79,8 @@ def best_clipping(args: Namespace, problem: Problem) -> ClipAndFilter:
 
     @functools.cache
     def power_db(level_db: float) -> float:
-        sent = ClipAndFilter(afdm, level_db)(x)
-        found = least_backoff(problem.pa, sent, afdm(x), problem.oversampling, inside)  # type: ignore[arg-type]
+        sent = Blocks(ClipAndFilter(afdm, level_db)(x), x, afdm, frame)
+        found = least_backoff(problem.pa, sent, problem.oversampling, inside)  # type: ignore[arg-type]
         return float(found[1].power_db[0]) if found else -math.inf
 
     level_db = 6.0

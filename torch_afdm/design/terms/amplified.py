@@ -19,22 +19,26 @@ from .base import Origin, Term, TermKernel
 class Distortion(Term):
     """The error vector at an unchanged receiver: ``|pa(s) / eta - s(theta = 0)|^2``, relative.
 
-    Demodulation is unitary, so this is also the error between the symbols.
+    Demodulation is unitary, so this is also the error between the symbols. An ``equalizer`` has a
+    gain for each frequency, ``[n]``, which the receiver applies first.
     """
 
     name = "distortion"
+    equalizer: Tensor | None = None
 
-    def __init__(self, pa: Amplifier, oversampling: int) -> None:
-        self.pa, self.oversampling = pa, oversampling
+    def __init__(self, pa: Amplifier, oversampling: int, equalizer: Tensor | None = None) -> None:
+        self.pa, self.oversampling, self.equalizer = pa, oversampling, equalizer
 
     def value(self, s: Tensor, origin: Origin) -> Tensor:
         clean = s * origin.rms
-        amplified = amplify_in_band(self.pa, clean, self.oversampling)
+        amplified = amplify_in_band(self.pa, clean, self.oversampling, self.equalizer)
         gain = bussgang_gain(clean, amplified).unsqueeze(-1)
         return power(amplified / (gain * origin.rms) - origin.signal).mean(-1)
 
     def kernel(self) -> TermKernel | None:
-        return _kernel("torch_afdm.kernels.terms.distortion", self.pa, self.oversampling)
+        kernel = _kernel("torch_afdm.kernels.terms.distortion", self.pa, self.oversampling)
+        gains = b"" if self.equalizer is None else self.equalizer.numpy(force=True).tobytes()
+        return kernel and kernel._replace(settings=(gains, *kernel.settings))
 
 
 class Leakage(Term):

@@ -7,18 +7,20 @@ from functools import partial
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import max_pool2d
 
 import torch_afdm.check as check
 import torch_afdm.upgrades as upgrades
 from torch_afdm.link.channel import Paths, awgn
 from torch_afdm.roles import Modulator
-from torch_afdm.sensing.cfar import ca_cfar, os_cfar
+from torch_afdm.sensing.cfar import ca_cfar, ca_thresholds, os_cfar, os_thresholds
 from torch_afdm.sensing.maps import range_doppler
 from torch_afdm.sensing.radar import draw_targets, reflect
 from torch_afdm.waveform.metrics import ACF_PADDING
 from torch_afdm.waveform.spectral import power
 
 _DETECTORS: dict[str, Callable[..., Tensor]] = {"ca": ca_cfar, "os": os_cfar}
+_THRESHOLDS = {"ca": ca_thresholds, "os": os_thresholds}
 # The shifts lie half a resolution apart, so two rows on a side hold a target's main lobe.
 _GUARD_ROWS, _TRAINING_ROWS = 2, 2
 _MAX_SHIFTS = 1025
@@ -87,16 +89,22 @@ class Radar:
             )
         self.prefix, self.resolution = None, 1.0  # in Doppler, in subcarrier spacings
         if check.integer("blocks", scene.blocks, 1, 4096) > 1:
-            self.prefix = math.ceil(max(scene.delays)) if scene.prefix is None else scene.prefix
+            self.prefix = math.ceil(self.delays.max()) if scene.prefix is None else scene.prefix
             self.resolution = n / (scene.blocks * (n + self.prefix))
-        fastest = float(self.dopplers.abs().max())
+        fastest = float(check.constants("dopplers", self.dopplers, -n, n).abs().max())
         reach = fastest + self.resolution if fastest else 0.0
         if scene.max_doppler is not None:
             reach = check.number("max_doppler", scene.max_doppler, fastest)
         self.shifts = self.grid(reach)  # those that are searched
-        across = (torch.arange(n) - self.delays[:, None, None]).abs() < 1 - 1e-9
-        off = (self.shifts[:, None] - self.dopplers[:, None, None]).abs()
-        self.zones = across & (off < self.resolution - 1e-9)  # [targets, shifts, n]
+        # Each cell's distance from each target, in resolutions.
+        across = (torch.arange(n) - self.delays[:, None, None]).abs()
+        up = (self.shifts[:, None] - self.dopplers[:, None, None]).abs() / self.resolution
+        self.zones = across.maximum(up) < 1 - 1e-9  # [targets, shifts, n]
+        self.elsewhere = ~self.zones.any(0)
+        reached, own = self._highest_around(self.zones.double()).flatten(1), self.zones.flatten(1)
+        self.crowded = (reached @ own.double().T > 0).sum(-1) > 1  # Its zone touches another.
+        nearest = across.hypot(up).masked_fill(~self.zones, math.inf).argmin(0)
+        self._owned = self.zones & (nearest == torch.arange(len(self.zones))[:, None, None])
 
     def grid(self, reach: float) -> Tensor:
         """Return shifts half a resolution apart, from ``-reach`` to ``reach`` or just beyond."""
@@ -126,8 +134,39 @@ class Radar:
         return power(filtering(received, clean, shifts, scene.acf, modulator))
 
     def alarms(self, cells: Tensor) -> Tensor:
-        """Return which cells of the maps exceed their thresholds."""
+        """Return which cells of the maps exceed their thresholds, at the scene's nominal rate."""
+        return self.detector(cells, self.scene.pfa, *self._window)
+
+    def excess(self, cells: Tensor, pfa: float) -> Tensor:
+        """Return each cell of the maps over its threshold at a nominal rate."""
+        return cells / _THRESHOLDS[self.scene.detector](cells, pfa, *self._window)
+
+    def found(self, cells: Tensor, alarms: Tensor) -> Tensor:
+        """Return how many targets the alarms in each map show, ``[trials]``.
+
+        A target needs an alarm in its zone. Where zones touch, one echo raises alarms in both. So
+        there only a local maximum counts, and only for the nearest target.
+        """
+        hits = _any_within(alarms, self.zones)
+        if self.crowded.any():
+            peaks = alarms & (cells >= self._highest_around(cells))
+            hits = torch.where(self.crowded.to(hits.device), _any_within(peaks, self._owned), hits)
+        return hits.sum(-1)
+
+    @property
+    def _window(self) -> tuple[tuple[int, int], tuple[int, int], str]:
         scene, moving = self.scene, len(self.shifts) > 1
         training = _TRAINING_ROWS * moving, scene.training
         edges = "wrap" if scene.acf == "periodic" else "truncate"
-        return self.detector(cells, scene.pfa, training, (_GUARD_ROWS * moving, scene.guard), edges)
+        return training, (_GUARD_ROWS * moving, scene.guard), edges
+
+    def _highest_around(self, maps: Tensor) -> Tensor:
+        """Return the largest of each cell and its eight neighbours, for ``[maps, shifts, n]``."""
+        if self.scene.acf != "periodic":
+            return max_pool2d(maps, 3, 1, 1)
+        return max_pool2d(torch.cat([maps[..., -1:], maps, maps[..., :1]], -1), 3, 1, (1, 0))
+
+
+def _any_within(marks: Tensor, zones: Tensor) -> Tensor:
+    """Tell for maps ``[trials, shifts, n]`` whether each zone has a mark: ``[trials, zones]``."""
+    return (marks.unsqueeze(1) & zones.to(marks.device)).flatten(2).any(-1)

@@ -12,9 +12,10 @@ from torch.nn.functional import pad
 from torch_afdm.design.backend import backend_of
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
-from torch_afdm.link.limits import band_powers, evm_and_aclr
+from torch_afdm.link.limits import Blocks, band_powers, evm_and_aclr
 from torch_afdm.sensing.radar import ambiguity
 from torch_afdm.warning import warn
+from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.metrics import decibels, papr_db, sidelobes, stream_papr_db
 from torch_afdm.waveform.spectral import power
 from torch_afdm.waveform.transmitter import Adapter
@@ -22,6 +23,7 @@ from ..results.scores import Score
 from ..running.transmitters import as_given, brought, only_rotates
 from .peaks import PeakHistogram
 from .timing import timed
+from .zone import zone_db, zone_lobes
 
 # Blocks whose peaks are kept one by one.
 _KEPT = 10**6
@@ -37,9 +39,11 @@ def drawn_reach(dopplers: tuple[float, ...]) -> float:
 class Record:
     """What has been measured of one transmitter so far. Its size has a bound."""
 
-    def __init__(self, name: str, transmitter: Adapter, problem: Problem, blocks: int) -> None:
+    def __init__(
+        self, name: str, transmitter: Adapter, problem: Problem, frame: Frame, blocks: int
+    ) -> None:
         self.name, self.transmitter, self.problem, self.blocks = name, transmitter, problem, blocks
-        self.done = 0
+        self.frame, self.done = frame, 0
         self.surface: Tensor | None = None
         self.backend: str | None = None
         self.seconds: list[float] = []
@@ -91,20 +95,17 @@ class Record:
             "products": (both @ both.T).unsqueeze(0),
         }
         if problem.dopplers:
-            rows["zone"] = sum(self._ambiguity(s, [shift])[:, 0, 1:] for shift in problem.dopplers)  # type: ignore[assignment]
+            rows["zone"] = zone_lobes(s, problem.acf, problem.dopplers)
         if problem.dopplers and self.surface is None:
             reach = drawn_reach(problem.dopplers)
             shifts = np.linspace(-reach, reach, _DRAWN_SHIFTS).tolist()
             drawn = s[: 1 + _DRAWN_SAMPLES // problem.n]
-            self.surface = self._ambiguity(drawn, shifts).mean(0).cpu()
+            self.surface = power(ambiguity(drawn, shifts, problem.acf)).mean(0).cpu()
         if problem.pa is not None:
-            expected = transmitter.expected(x, theta)
-            rows["bands"] = band_powers(problem.pa, s, expected, problem.oversampling).T
+            sent = Blocks(s, transmitter.expected(x, theta), modulator, self.frame)
+            rows["bands"] = band_powers(problem.pa, sent, problem.oversampling).T
         for name, values in rows.items():
             self.sums[name] = self.sums[name] + values.double().sum(0).cpu()
-
-    def _ambiguity(self, s: Tensor, shifts: list[float]) -> Tensor:
-        return power(ambiguity(s, shifts, self.problem.acf))
 
     def score(self) -> Score:
         """Return the means over all blocks."""
@@ -117,10 +118,7 @@ class Record:
             peaks = torch.stack([histogram.quantiles(even) for histogram in self.histograms[:2]])
         papr, papr_4x = np.quantile(peaks.numpy(), 0.99, axis=1).tolist()
         scale, lobes = float(products.diagonal().prod().sqrt()), means["lobes"]
-        levels = means["zone"] / len(shifts) if (shifts := self.problem.dopplers) else lobes[0]
-        zone = levels.mean() if shifts else None
-        if weights is not None:
-            zone = levels @ weights.cpu() / weights.cpu().sum()
+        zoned = self.problem.dopplers or weights is not None
         return Score(
             objective=objective,
             objective_error=math.sqrt(variance),
@@ -136,5 +134,5 @@ class Record:
             papr_stream_db=self.histograms[2].headline(),
             backend=self.backend,
             surface=self.surface,
-            zone_db=None if zone is None else float(decibels(zone)),
+            zone_db=zone_db(means.get("zone", lobes[0]), weights) if zoned else None,
         )

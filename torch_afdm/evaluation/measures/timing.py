@@ -32,7 +32,9 @@ def timed(work: Callable[[Tensor], Output], x: Tensor) -> tuple[Output, float]:
 def trace(problem: Problem, designers: list[AtDepth], x: Tensor) -> list[Cost]:
     """Return the designers' costs, on the first of the blocks x."""
     compiled = all(isinstance(d, CompiledDesigner) and not d.obstacle(x) for *_, d in designers)
-    x = x[: max(1, (_COMPILED_SYMBOLS if compiled else _TORCH_SYMBOLS) // problem.n)]
+    # A zone of many shifts gets as many fewer blocks.
+    per_block = problem.n * (1 + len(problem.dopplers or ()) // 8)
+    x = x[: max(1, (_COMPILED_SYMBOLS if compiled else _TORCH_SYMBOLS) // per_block)]
     costs: dict[nn.Module, Cost] = {}
     # They take turns, so that a change in the machine's speed bends no curve.
     turns = designers * (5 if compiled else 1)

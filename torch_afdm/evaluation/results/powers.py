@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from .base import Result
 from .files import Row, document
 from .plots import add_legend, colours, own_axes, panels
-from .tables import table
+from .tables import share_of_data, table
 
 _HEADER = ["transmitter", "back-off", "power", "gain", "EVM %", "ACLR", "sidelobes"]
 _HEADER += ["SNR lost", "net gain"]
@@ -24,13 +24,14 @@ class PowerScore:
 
     Attributes:
         backoff_db: As the amplifier's ``at_backoff`` takes it.
-        power_db: The useful output power, over the signal's before the back-off.
+        power_db: The useful output power, pilots included, over unit power before the back-off.
         power_error_db: Half the width of its 95% interval, as are the other errors.
         gain_db: That power over conventional AFDM's.
         gain_error_db: Its error.
-        evm: RMS, linear.
+        evm: Of the data behind an equalizer: RMS, linear.
         aclr_db: On the worse side.
-        sidelobes_db: Mean power of the periodic ACF behind the amplifier, over the main lobe's.
+        sidelobes_db: Mean sidelobe power behind the amplifier, over the main lobe's, for the ACF,
+            the lag weights and the Doppler shifts of the run.
         snr_db: The useful power over N0 that gives the mutual information.
         snr_loss_db: That SNR over conventional AFDM's.
         net_gain_db: The gain less the loss.
@@ -68,6 +69,7 @@ class PowerScores(Result, dict[str, PowerScore]):
             spectrum = tuple(content["spectra_db"][row["designer"]])
             scores[row["designer"]] = PowerScore(**numbers, spectrum_db=spectrum)  # type: ignore[arg-type]
         scores.settings, scores.path = content["settings"], path
+        scores.version = content["format_version"]
         return scores
 
     def rows(self) -> list[Row]:
@@ -79,15 +81,19 @@ class PowerScores(Result, dict[str, PowerScore]):
     def as_dict(self) -> dict[str, object]:
         spectra = {name: score.spectrum_db for name, score in self.items()}
         content = {"settings": self.settings, "designers": self.rows(), "spectra_db": spectra}
-        return document("power") | content
+        return document("power", self.version) | content
 
     def table(self) -> str:
-        caption = (
+        known = self.settings
+        caption = [
             "{constellation} at an ACLR of {aclr_db:g} dB and an EVM of {evm:.1%}. In dB, with 95% "
-            "intervals; gains are over conventional AFDM.\n\n"
-        )
+            "intervals; gains are over conventional AFDM.".format_map(known),
+            "The ACF is aperiodic." * (known.get("acf") == "aperiodic"),
+            "Sidelobes are in the zone." * bool(known.get("lag_weights") or known.get("dopplers")),
+            share_of_data(known.get("frame")),
+        ]
         rows = [[name, *_cells(score)] for name, score in self.items()]
-        return caption.format_map(self.settings) + table(_HEADER, rows)
+        return f"{' '.join(filter(None, caption))}\n\n{table(_HEADER, rows)}"
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the useful power against the sidelobes, and return the axes."""

@@ -17,7 +17,7 @@ from torch_afdm.waveform.metrics import decibels
 from .base import Result
 from .files import Row, document
 from .plots import add_legend, colours, draw_surface, own_axes, panels
-from .tables import AMPLIFIER_COLUMNS, rate_text, table_of
+from .tables import AMPLIFIER_COLUMNS, rate_text, share_of_data, table_of
 
 # Shares of blocks above each stored PAPR: even in the bulk, and ever finer in the tail.
 _SHARES = np.r_[np.linspace(1, 0.1, 46)[:-1], np.geomspace(0.1, 1e-6, 51), 0]
@@ -49,8 +49,9 @@ class Score:
         microseconds: Time per block, in batches: the designer's, or a whole transmitter's.
         side_information_bits: What the receiver must be told per block.
         agreement: Correlation of theta with the reference designer's; None without either.
-        evm_db: Error over useful power behind the problem's amplifier, with one gain for all
-            blocks; None without an amplifier.
+        evm_db: The data's error over its useful power behind the problem's amplifier, with one gain
+            for all blocks; None without an amplifier.
+        equalized_evm_db: The same with a gain for each frequency, as a limit on the EVM takes it.
         aclr_db: In-band power over that in the worse adjacent channel, each summed over all blocks;
             None unless the amplifier runs at 3x or more.
         peaks_db: Each block's PAPR at the sample rate and 4x oversampled, ``[2, blocks]``. Beyond
@@ -81,6 +82,7 @@ class Score:
     zone_db: float | None = None
     backend: str | None = None
     surface: Tensor | None = None
+    equalized_evm_db: float | None = None
 
     def as_dict(self) -> Row:
         """Return the single numbers."""
@@ -146,7 +148,8 @@ class Scores(Result, dict[str, Score]):
         rows, columns = self.rows(), dict(_COLUMNS)
         for key in (key for key in rows[0] if f"{key}_high" in rows[0]):
             columns[key] = "Pd" if key == "pd" else f"BER {key[4:]}".strip(), ""
-            rows = [row | {key: rate_text(key, row[key], row[f"{key}_high"])} for row in rows]
+            for row in (row for row in rows if row[key] is not None):
+                row[key] = rate_text(key, row[key], row[f"{key}_high"])
         ways = [
             f"Ran {way}: {', '.join(name for name in self if self[name].backend == way)}"
             for way in dict.fromkeys(score.backend for score in self.values() if score.backend)
@@ -194,7 +197,7 @@ class Scores(Result, dict[str, Score]):
         text += "sampled blocks as a stream."
         if any(score.agreement is not None for score in self.values()):
             text += f" Agreement is the correlation with the theta of {known.get('reference')}."
-        return text
+        return f"{text} {share_of_data(known.get('frame'))}".rstrip()
 
     def _draw_peaks(self, axes: Axes, oversampled: bool) -> Axes:
         for name, style in colours(self).items():

@@ -16,9 +16,10 @@ import torch_afdm.check as check
 from .base import Result
 from .files import FORMAT_VERSION, Row, document
 from .plots import Styles, add_legend, colours, draw_surface, own_axes, panels
-from .tables import AMPLIFIER_COLUMNS, rate_text, table_of
+from .tables import AMPLIFIER_COLUMNS, rate_text, share_of_data, table_of
 
 _STORED_CELLS = 2**16  # of a range-Doppler map
+_DASHES = ["-", "--", ":", "-."]
 _PANELS = {
     "ber": {"ber": "95% intervals; \u25bc bounds a point without errors"},
     "cfar": {
@@ -31,6 +32,7 @@ _COLUMNS = {
     "receiver": ("receiver", ""),
     "ebno_db": ("Eb/N0 dB", "g"),
     "snr_db": ("SNR dB", ""),
+    "target_pfa": ("set for Pfa", "g"),
     "measure": ("measure", ""),
     "rate": ("rate", ""),
     "low": ("95% interval", ""),
@@ -62,6 +64,7 @@ class Point:
         blocks: The independent draws that they came from.
         ebno_db: The same SNR per bit, in dB, if the sweep was asked for in those terms.
         receiver: Its name, if the sweep was given any.
+        target_pfa: The measured false-alarm rate that the threshold was set for, if it was.
     """
 
     designer: str
@@ -75,6 +78,7 @@ class Point:
     blocks: int
     ebno_db: float | None = None
     receiver: str | None = None
+    target_pfa: float | None = None
 
     def as_dict(self) -> Row:
         """Return the fields that apply."""
@@ -104,7 +108,7 @@ class Sweep(Result):
         probes: What each stage answered to a fixed input; the file is checked against them.
         unchecked_snr_db: The SNRs whose points came from a file without probes.
         example: One range-Doppler map of a CFAR run, for the figure.
-        amplifier: By designer, ``evm_db`` and ``aclr_db`` as in :class:`Score`, on up to 2,000
+        amplifier: By designer, both EVMs and the ACLR as in :class:`Score`, on up to 2,000
             blocks. None unless the amplifier runs oversampled.
     """
 
@@ -120,17 +124,25 @@ class Sweep(Result):
     version: int = field(default=FORMAT_VERSION, compare=False)
 
     def curve(
-        self, designer: str, measure: str | None = None, receiver: str | None = None
+        self,
+        designer: str,
+        measure: str | None = None,
+        receiver: str | None = None,
+        target_pfa: float | None = None,
     ) -> list[Point]:
         """Return a designer's points for one measure; by default ``"ber"`` or ``"pd"``.
 
-        ``receiver`` names one, if the sweep has several.
+        ``receiver`` names one, if the sweep has several. ``target_pfa`` picks one of its measured
+        false-alarm rates; without it, each SNR has a point for every rate.
         """
         if receivers := self.settings.get("receivers"):
             alone = next(iter(receivers)) if len(receivers) == 1 else None
             receiver = check.choice("receiver", receiver or alone, receivers)
         wanted = designer, measure or next(iter(_PANELS[self.kind])), receiver
-        return [p for p in self.points if (p.designer, p.measure, p.receiver) == wanted]
+        if target_pfa not in (None, *(rates := self.settings.get("measured_pfa", ()))):
+            raise ValueError(f"target_pfa is {target_pfa}, but the sweep has {list(rates)}")
+        points = (p for p in self.points if (p.designer, p.measure, p.receiver) == wanted)
+        return [p for p in points if target_pfa in (None, p.target_pfa)]
 
     def rows(self) -> list[Row]:
         return [point.as_dict() for point in self.points]
@@ -158,10 +170,13 @@ class Sweep(Result):
             row["rate"] = rate_text(p.measure, p.rate, p.high)
             row["low"] = " to ".join(rate_text(p.measure, end) for end in (p.low, p.high))
         amplified = [{"designer": name, **row} for name, row in (self.amplifier or {}).items()]
-        return "\n\n".join(table_of(part, _COLUMNS) for part in (rows, amplified) if part)
+        tables = (table_of(part, _COLUMNS) for part in (rows, amplified) if part)
+        return "\n\n".join(filter(None, [share_of_data(self.settings.get("frame")), *tables]))
 
     def figure(self) -> Figure:
-        titles, example = _PANELS[self.kind], self.example
+        titles, example = dict(_PANELS[self.kind]), self.example
+        if "measured_pfa" in self.settings:
+            titles["roc"] = "Against the measured false-alarm rate"
         figure, row = panels(*titles.values(), *([example.title] if example else []))
         for axes, measure in zip(row, titles, strict=False):
             draw_rates(self, axes, measure, colours(self.settings["designers"]))
@@ -178,9 +193,11 @@ class Sweep(Result):
 
         Args:
             ax: Where to draw; a new pyplot figure by default.
-            measure: As for :meth:`curve`.
+            measure: As for :meth:`curve`. A sweep at measured false-alarm rates also has ``"roc"``,
+                which draws Pd against them.
         """
         measures = list(dict.fromkeys(point.measure for point in self.points))
+        measures += ["roc"] * ("measured_pfa" in self.settings)
         measure = check.choice("measure", measure or next(iter(_PANELS[self.kind])), measures)
         styles = colours(self.settings["designers"])
         return add_legend(draw_rates(self, own_axes(ax), measure, styles))
@@ -194,12 +211,18 @@ class Sweep(Result):
 
 def draw_rates(sweep: Sweep, axes: Axes, measure: str, styles: Styles) -> Axes:
     """Draw rates with their intervals. A triangle bounds a point without events."""
-    logarithmic = not measure.startswith("pd")
+    if measure == "roc":
+        return _draw_roc(sweep, axes, styles)
+    logarithmic, settings = not measure.startswith("pd"), sweep.settings
     per_bit = all(point.ebno_db is not None for point in sweep.points)
-    dashes = zip(sweep.settings.get("receivers", [None]), itertools.cycle(["-", "--", ":", "-."]))
-    for name, (receiver, dash) in itertools.product(sweep.settings["designers"], dashes):
-        points = [p for p in sweep.curve(name, measure, receiver) if p.snr_db is not None]
-        style = {"linestyle": dash, "label": f"{name}, {receiver}" if receiver else name}
+    ends = itertools.product(
+        settings.get("receivers", [None]), settings.get("measured_pfa", [None])
+    )
+    dashes = zip(ends, itertools.cycle(_DASHES))
+    for name, ((receiver, pfa), dash) in itertools.product(settings["designers"], dashes):
+        points = [p for p in sweep.curve(name, measure, receiver, pfa) if p.snr_db is not None]
+        label = ", ".join(filter(None, [name, receiver, pfa and f"Pfa {pfa:g}"]))
+        style = {"linestyle": dash, "label": label}
         rows = [(p.ebno_db if per_bit else p.snr_db, p.rate, p.low, p.high) for p in points]
         table = np.array(rows).reshape(-1, 4)
         seen = table[:, 1] > 0 if logarithmic else np.ones(len(table), bool)
@@ -209,6 +232,24 @@ def draw_rates(sweep: Sweep, axes: Axes, measure: str, styles: Styles) -> Axes:
         axes.scatter(*table[~seen][:, [0, 3]].T, marker="v", color=line.get_color())
     axes.set(xlabel="Eb/N0 (dB)" if per_bit else "SNR (dB)", ylabel=_LABELS[measure])
     axes.set_yscale("log" if logarithmic else "linear")
+    return axes
+
+
+def _draw_roc(sweep: Sweep, axes: Axes, styles: Styles) -> Axes:
+    """Draw Pd against the false alarms of the same trials, with both intervals, for each SNR."""
+    snrs = list(dict.fromkeys(point.snr_db for point in sweep.points))
+    for name, (snr_db, marker) in itertools.product(
+        sweep.settings["designers"], zip(snrs, itertools.cycle("osD^P"))
+    ):
+        (pfa, *across), (pd, *up) = (
+            np.array([(p.rate, p.low, p.high) for p in curve if p.snr_db == snr_db]).T
+            for curve in (sweep.curve(name, "pfa"), sweep.curve(name, "pd"))
+        )
+        style = {"marker": marker, "markersize": 4, "label": f"{name}, {snr_db:g} dB"}
+        [line] = axes.plot(pfa, pd, **style | styles[name])
+        axes.hlines(pd, *across, color=line.get_color(), linewidth=0.8)
+        axes.vlines(pfa, *up, color=line.get_color(), linewidth=0.8)
+    axes.set(xlabel=_LABELS["pfa"], ylabel=_LABELS["pd"], xscale="log")
     return axes
 
 

@@ -1,10 +1,15 @@
 """Tables for the terminal."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from .files import Row
 
-AMPLIFIER_COLUMNS = {"evm_db": ("EVM dB", ".2f"), "aclr_db": ("ACLR dB", ".2f")}
+AMPLIFIER_COLUMNS = {
+    "evm_db": ("EVM dB", ".2f"),
+    "equalized_evm_db": ("equalized", ".2f"),
+    "aclr_db": ("ACLR dB", ".2f"),
+}
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -24,6 +29,14 @@ def table_of(rows: Sequence[Row], columns: Mapping[str, tuple[str, str]]) -> str
         for row in rows
     ]
     return table([title for title, _ in shown.values()], cells)
+
+
+def share_of_data(frame: object) -> str:
+    """Return a sentence for a frame, or for its text in some settings; none without a frame."""
+    if not (counts := re.fullmatch(r"Frame\(data=(\d+), pilots=(\d+), empty=(\d+)\)", str(frame))):
+        return ""
+    data, n = int(counts[1]), sum(map(int, counts.groups()))
+    return f"The frame has data on {data} of {n} subcarriers, which is {data / n:.0%}."
 
 
 def rate_text(measure: str, rate: object, high: object = None) -> str:

@@ -33,15 +33,17 @@ class Measure(NamedTuple):
     name: str
     per_block: int  # trials
     inverted: bool = False  # to report how often it goes right
+    target_pfa: float | None = None
 
 
 class Task(NamedTuple):
-    """One SNR. Its first measure decides when to stop."""
+    """One SNR."""
 
     snr_db: float | None
     measures: Sequence[Measure]
     # From the number of blocks and a generator to failures, ``[curves, measures, blocks]``.
     trial: Callable[[int, torch.Generator], Tensor]
+    deciding: int = 1  # how many of the first measures must have enough failures to stop
 
 
 @dataclass
@@ -106,6 +108,15 @@ class Experiment:
         wanted = {task.snr_db for task in tasks}
         return replace(sweep, points=[p for p in sweep.points if p.snr_db in wanted], reused=reused)
 
+    def batch_sizes(self, blocks: int) -> list[int]:
+        """Return how so many blocks are split to fit the memory."""
+        size = self._batch_size
+        return [min(size, blocks - start) for start in range(0, blocks, size)]
+
+    @property
+    def _batch_size(self) -> int:
+        return max(1, _BATCH_SYMBOLS // (self.stages.afdm.n * self.weight))
+
     def _labelled(self, point: Point) -> Point:
         if self.bits_db is None or point.snr_db is None:
             return replace(point, ebno_db=None)
@@ -120,25 +131,25 @@ class Experiment:
                     for row, news in zip(tallies, batch.tolist(), strict=True)
                 ]
                 bar.update(int(batch[0, 0, 0]))
-                if all(row[0].meets(self.target_errors) for row in tallies):
+                deciding = (tally for row in tallies for tally in row[: task.deciding])
+                if all(tally.meets(self.target_errors) for tally in deciding):
                     break
         return [
-            Point(name, task.snr_db, measure.name, *_counts(measure, tally), receiver=receiver)
+            Point(name, task.snr_db, m.name, *_counts(m, tally), None, receiver, m.target_pfa)
             for (name, receiver), row in zip(self.curves, tallies, strict=True)
-            for measure, tally in zip(task.measures, row, strict=True)
+            for m, tally in zip(task.measures, row, strict=True)
         ]
 
     def _batches(self, task: Task) -> Iterator[Tensor]:
         """Yield each batch's tallies in order, so that no result depends on who computed it."""
         rank, world = self.group.rank, self.group.size
-        size = max(1, _BATCH_SYMBOLS // (self.stages.afdm.n * self.weight))
-        starts = range(0, self.max_blocks, size)
-        for first in range(0, len(starts), world):
+        count = -(-self.max_blocks // self._batch_size)
+        for first in range(0, count, world):
             own = torch.zeros(len(self.curves), len(task.measures), 5, dtype=torch.int64)
-            if (index := first + rank) < len(starts):
-                blocks = min(size, self.max_blocks - starts[index])
+            if (index := first + rank) < count:
+                blocks = min(self._batch_size, self.max_blocks - index * self._batch_size)
                 own = Tally.summarise(task.trial(blocks, stream(self.kind, self.seed, index))).cpu()
-            yield from self.group.gather(own)[: len(starts) - first]
+            yield from self.group.gather(own)[: count - first]
 
 
 def check_snrs(snr_db: Sequence[float]) -> list[float]:

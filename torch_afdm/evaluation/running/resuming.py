@@ -50,21 +50,27 @@ def _resumed(sweep: Sweep, path: Path, stages: Stages) -> Sweep:
         stored = sweep_of(content, path)
         earlier, now = _flat(stored.settings), _flat(sweep.settings)
         stored.table()  # It fails on text for a number.
-    version, faults = stored.version, []
+    version, faults, probes = stored.version, [], dict(stored.probes)
     for stage in stages:
         now[stage.key] = without_addresses(stage.description(upgrades.added_since(version)))
         modules = stage.part.modules() if isinstance(stage.part, nn.Module) else ()
-        if (cause := upgrades.fault_of_stage(version, modules)) and stage.key in earlier:
+        cause = upgrades.fault_of_stage(version, modules) if stage.key in earlier else None
+        # If a probe finds the stage as it was, the correction did not reach it.
+        old, new = (
+            Fingerprint({}, {stage.key: own.get(stage.key)}) for own in (probes, sweep.probes)
+        )
+        if cause and (not probes.get(stage.key) or changes(old, new)):
             now[stage.key] = earlier[stage.key]  # The correction changed it; its points go anyway.
+            probes.pop(stage.key, None)
             faults.append(cause)
-    if changed := changes(Fingerprint(earlier, stored.probes), Fingerprint(now, sweep.probes)):
+    if changed := changes(Fingerprint(earlier, probes), Fingerprint(now, sweep.probes)):
         names = ", ".join(dict.fromkeys(key.partition(".")[0] for key in changed))
         raise _OtherSettings(
             f"{path} holds a run with other settings ({names}), or with stages that have changed "
             "since: name another output, or delete it"
         )
     notes = []
-    for key, answer in stored.probes.items():
+    for key, answer in probes.items():
         if not answer:
             notes.append(f"{key} answers differently each time")
         elif earlier.get(key) != now.get(key):

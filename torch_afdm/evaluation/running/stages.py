@@ -12,7 +12,7 @@ from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.fingerprints import describe
 from torch_afdm.link.amplifier import amplify
 from torch_afdm.link.channel import as_taps
-from torch_afdm.link.limits import band_powers, evm_and_aclr
+from torch_afdm.link.limits import Blocks, band_powers, evm_and_aclr
 from torch_afdm.link.link import Link
 from torch_afdm.link.roles import Channel
 from torch_afdm.roles import Amplifier
@@ -52,6 +52,7 @@ class Stages(list[Stage]):
         self.afdm, self.transmitters, self.constellation = afdm, transmitters, constellation
         self.device, self.blocks = device, max(4, _PROBE_SYMBOLS // afdm.n)
         self.pa: Amplifier | None = None
+        self.crowded = False  # whether a radar's targets lie close together
         self.frame, self.oversampling = check_frame(None, afdm.n), 1
         for name, transmitter in transmitters.items():
             part = as_given(transmitter)
@@ -100,9 +101,8 @@ class Stages(list[Stage]):
         with torch.random.fork_rng([]):  # A designer that draws at random must not notice this.
             for x in random_blocks(self.constellation, self.frame, blocks, seed):
                 for name, transmitter in self.transmitters.items():
-                    s, theta = transmitter.send(x := x.to(self.device))
-                    powers = band_powers(self.pa, s, transmitter.expected(x, theta), rate)
-                    sums[name] = sums[name] + powers.sum(-1)
+                    sent = Blocks.of(transmitter, self.frame, x.to(self.device))
+                    sums[name] = sums[name] + band_powers(self.pa, sent, rate).sum(-1)
         return {name: evm_and_aclr(powers, rate) for name, powers in sums.items()}
 
     def have_own_forward(self) -> bool:

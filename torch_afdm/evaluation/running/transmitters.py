@@ -10,12 +10,15 @@ from torch import Tensor, nn
 from torch_afdm.design.baselines import unaware_of
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import problem_of
+from torch_afdm.link.estimator import PilotEstimator
 from torch_afdm.roles import declared
 from torch_afdm.warning import warn
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.spectral import power, rotate
 from torch_afdm.waveform.transmitter import Adapter, designer_in, find_modulator
+from .rivals import with_frame
 
 # By name: designers, or whole transmitters. None is conventional AFDM.
 Designers = Mapping[str, nn.Module | None]
@@ -36,9 +39,12 @@ def check_designers(designers: Designers) -> None:
 
 @contextlib.contextmanager
 def as_transmitters(
-    designers: Designers, afdm: AFDM, device: torch.device, *stages: object
+    designers: Designers, afdm: AFDM, frame: Frame, device: torch.device, *stages: object
 ) -> Iterator[dict[str, Adapter]]:
-    """Yield each one's transmitter, without gradients. They and other stages are in eval mode."""
+    """Yield each one's transmitter, without gradients. They and other stages are in eval mode.
+
+    A rival gets its own form of the frame. One that has none is left out, with a warning.
+    """
     check_designers(designers)
     parts = [part for part in (*designers.values(), *stages) if isinstance(part, nn.Module)]
     with contextlib.ExitStack() as undo, torch.no_grad():
@@ -49,7 +55,21 @@ def as_transmitters(
                 module.afdm = afdm
         for part in parts:
             part.eval()
-        yield {name: _adapted(name, part, afdm, device) for name, part in designers.items()}
+        estimated, transmitters = any(isinstance(s, PilotEstimator) for s in stages), {}
+        for name, designer in designers.items():
+            found = with_frame(_adapted(name, designer, afdm, device), afdm, frame, estimated)
+            if isinstance(found, str):
+                warn_of_leaving_out(name, found)
+            else:
+                transmitters[name] = found
+        if not transmitters:
+            raise ValueError("none of the designers has a fair form of this frame")
+        yield transmitters
+
+
+def warn_of_leaving_out(name: str, reason: str) -> None:
+    """Say that a rival is left out, and why."""
+    warn(f"{name} is left out, since it has no fair form of this frame: {reason}")
 
 
 def is_transmitter(part: nn.Module | None) -> bool:

@@ -26,6 +26,7 @@ class Bands(NamedTuple):
     channels: Sequence[int]  # 0 is the signal's own, and 1 the next above
     judge: Callable[[], int]  # from ``jit.linked``
     in_frequency: bool  # whether the judge reads and pulls on the input's spectrum
+    gains: NDArray | float = 1.0  # of a filter behind the amplifier, at each place of a spectrum
 
     @property
     def frequencies(self) -> NDArray:
@@ -38,7 +39,7 @@ class Bands(NamedTuple):
         """Return an amplifier's needs, given its filters ``[branches, channels, n]``."""
         rate, count = self.oversampling, len(self.channels)
         shifts = np.multiply.outer(np.arange(rate) / rate, self.frequencies)
-        table = clockwise(shifts)[:, None] * responses / rate
+        table = clockwise(shifts)[:, None] * responses * self.gains / rate
         rows = 1 + count + scratch
         return Needs(evaluate, rate, self.in_frequency, rows, [count, *numbers], table, self.judge)
 

@@ -3,6 +3,8 @@
 import importlib
 from typing import Any
 
+import numpy as np
+
 from ..amplifiers.bands import Bands
 from ..elementary import power
 from ..jit import linked
@@ -12,9 +14,12 @@ from ..rows import after
 from ..work import REFERENCE, block_sum, deposit, slot_at, work_at
 
 
-def prepare(shape: Shape, oversampling: int, amplifier: str, *settings: Any) -> Needs:
+def prepare(
+    shape: Shape, oversampling: int, equalizer: bytes, amplifier: str, *settings: Any
+) -> Needs:
     """The term's own scratch rows keep the unperturbed spectrum."""
-    bands = Bands(shape, oversampling, [0], judge, in_frequency=True)
+    gains = np.frombuffer(equalizer, np.complex64)[shape.order] if equalizer else 1.0
+    bands = Bands(shape, oversampling, [0], judge, in_frequency=True, gains=gains)
     return importlib.import_module(amplifier).prepare(bands, *settings)
 
 

@@ -4,25 +4,22 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 import torch_afdm.check as check
 from torch_afdm.seeds import stream
-from torch_afdm.waveform.alphabets import bit_llrs, bits_of
 from torch_afdm.waveform.spectral import phasor, power
 from ..sender import Sender
 from .ep import DAMPING, refine
 from .messages import Belief, ChunkedReceiver, Observation, damped
-from .mixtures import log_likelihood, log_sum, mixed_llrs, moments, relative, rotated_points
+from .mixtures import log_likelihood, log_sum, moments, relative, rotated_points
 from .search import Shortlist, descend, empty_list, judge
+from .weighing import SCALE, WEIGHTS, Evidence, evidence_of, weighed
 
-_PLAIN_ROUNDS, _ROUNDS, _DRAWS = 2, 3, 8
+_ROUNDS, _DRAWS = 3, 8
 # The draws' own scatter understates that of the truth about their mean.
 _INFLATION = 1.5
 # What the designer's usual angles count for beside the draws.
 _PSEUDO_DRAWS = 2.0
-# The LLR of a bit on which all guesses agree.
-_CERTAIN = 100.0
 
 
 class ReplayReceiver(ChunkedReceiver):
@@ -36,6 +33,7 @@ class ReplayReceiver(ChunkedReceiver):
     the iterative cancellation of Tellado et al., "Maximum-likelihood detection of nonlinearly
     distorted multicarrier symbols by iterative decoding". Then the least reliable symbols are
     changed for as long as the misfit falls, after Chase, IEEE Trans. Inf. Theory 18(1), 1972.
+    The LLRs mix those of that search and of the rounds, so at a low SNR they are those of EP.
     The transmitter must be deterministic. No gradient passes through this receiver.
 
     Args:
@@ -64,9 +62,13 @@ class ReplayReceiver(ChunkedReceiver):
         return f"attempts={self.attempts}, seed={self.seed}"
 
     def detect(self, observation: Observation) -> Tensor:
-        prior, n = observation.first_prior(), observation.received.shape[-1]
-        for _ in range(_PLAIN_ROUNDS):
-            prior, scores = refine(observation, prior)
+        evidence = self._search(observation)
+        return weighed(evidence, evidence.features.new_tensor(WEIGHTS), SCALE)
+
+    def _search(self, observation: Observation) -> Evidence:
+        n = observation.received.shape[-1]
+        prior, first = refine(observation, observation.first_prior())
+        prior, scores = refine(observation, prior)
         plain, found = scores.clone(), empty_list(scores.argmax(-1), observation.noise_var)
         active = torch.arange(len(scores), device=scores.device)
         generator = stream("replay", self.seed)
@@ -83,7 +85,7 @@ class ReplayReceiver(ChunkedReceiver):
             # The truth leaves a misfit of n, give or take its root.
             if not len(active := active[listed.misfits[0] > n + math.sqrt(n)]):
                 break
-        return _llrs(found, scores, plain, n)
+        return evidence_of(observation, found, scores, plain, first)
 
 
 def _draw(scores: Tensor, generator: torch.Generator) -> Tensor:
@@ -124,21 +126,3 @@ def _learn(
     scores = (highest + total.log()).movedim(0, -1)
     update = Belief(mean + offset, variance + residual_variance)
     return damped(prior, update, DAMPING), scores, tried
-
-
-def _llrs(found: Shortlist, scores: Tensor, plain: Tensor, n: int) -> Tensor:
-    """Mix the LLRs of the list, of the last round, and of the rounds before any replay.
-
-    The list alone would be sure even of a failure. It counts for less as its best guess fits
-    worse, and as more symbols are uncertain. The constants minimise the cross-entropy of QPSK from
-    10 to 25 dB, at n = 64 and 256, with and without rotations.
-    """
-    misfit = ((found.misfits[0] - n) / math.sqrt(n)).asinh().unsqueeze(-1)
-    uncertain = ((1 - scores.softmax(-1).amax(-1)).sum(-1, keepdim=True) + 1e-3).log()
-    missed = -5.18 + 0.73 * misfit + 2.37 * uncertain
-    lost = -7.01 + 1.62 * misfit + 0.16 * uncertain
-    signs = 2 * bits_of(found.labels, scores.shape[-1].bit_length() - 1).flatten(-2) - 1
-    shares = (-found.misfits).log_softmax(0).unsqueeze(-1) + logsigmoid(-lost) + logsigmoid(-missed)
-    listed = zip(shares, _CERTAIN * signs.to(scores), strict=True)
-    last = logsigmoid(-lost) + logsigmoid(missed), 0.76 * bit_llrs(scores)
-    return mixed_llrs([*listed, last, (logsigmoid(lost), bit_llrs(plain))])

@@ -1,0 +1,140 @@
+"""LLRs that mean what they say, delays that do, and captures that drift."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+import torch
+from torch.nn.functional import binary_cross_entropy_with_logits as entropy
+
+import torch_afdm as ta
+from tests.blocks import gaussian, seeded
+
+FADING = ta.JakesChannel()
+
+
+def llrs(link, blocks, snr_db):
+    shape = blocks, link.sender.frame.count * link.constellation.bits_per_symbol
+    bits = torch.randint(2, shape, generator=seeded(41)).float()
+    with torch.no_grad():
+        return link(bits, snr_db, seeded(42)), bits
+
+
+def error_rates(llr, bits):
+    """Return the rate that the LLRs predict, and the true one."""
+    return float(torch.sigmoid(-llr.abs()).mean()), float(((llr > 0) != bits).float().mean())
+
+
+@pytest.mark.parametrize(
+    ("n", "name", "snr_db", "stages"),
+    [
+        (64, "qpsk", 3.4, {}),
+        (16, "qpsk", 0.0, {"channel": FADING}),
+        (17, "qpsk", 7.0, {"pa": ta.RappPA(), "frame": ta.Frame.of(17, [0, 8], [5])}),
+        (16, "16qam", 11.0, {}),
+        (40, "16qam", 6.0, {"pa": ta.RappPA(3.0), "channel": FADING}),
+    ],
+)
+def test_replay_is_as_honest_as_mmse_at_a_low_snr(n, name, snr_db, stages):
+    replay, mmse = (
+        llrs(ta.Link(ta.AFDM(n), ta.Constellation(name), receiver=end, **stages), 6000 // n, snr_db)
+        for end in (ta.ReplayReceiver(), ta.MMSEReceiver())
+    )
+    assert entropy(*replay) <= 1.03 * entropy(*mmse)
+    predicted, true = error_rates(*replay)
+    assert predicted == pytest.approx(true, rel=0.15)
+
+
+@pytest.mark.parametrize(("name", "snr_db"), [("qpsk", 10.0), ("qpsk", 30.0), ("16qam", 25.0)])
+def test_comb_pilots_get_a_warning_and_honest_llrs(name, snr_db):
+    stages = {"frame": ta.Frame.of(64, range(0, 64, 8)), "channel": FADING}
+    link = ta.Link(
+        ta.AFDM(), ta.Constellation(name), estimator=ta.PilotEstimator(2, 0.13), **stages
+    )
+    with pytest.warns(UserWarning, match="cannot tell the paths apart.* 2.% of the channel"):
+        llr, bits = llrs(link, 400, snr_db)
+    assert entropy(llr, bits) < 1.1 * min(
+        entropy(k * llr, bits) for k in torch.logspace(-1, 0.5, 16)
+    )
+    predicted, true = error_rates(llr, bits)
+    assert predicted == pytest.approx(true, rel=0.35)
+
+
+@pytest.mark.parametrize(
+    ("n", "c1", "max_delay", "doppler"),
+    [(16, None, 2, 0.1), (8, None, 2, 0.1), (64, 0.07, 16, 1.2)],
+)
+def test_guards_that_do_not_fit_name_the_c1_or_the_n_that_would(n, c1, max_delay, doppler):
+    with pytest.raises(ValueError, match="They fit with") as error:
+        ta.Frame.embedded_pilot(ta.AFDM(n, c1), max_delay, doppler)
+    ways = str(error.value).partition("They fit with")[2].split(", or ")
+    assert len(ways) == 2
+    for way in ways:
+        size = int((re.search(r"n = (\d+)", way) or (0, n))[1])
+        step = float(re.search(r"c1 = ([\d.]+)/", way)[1])
+        assert ta.Frame.embedded_pilot(ta.AFDM(size, step / (2 * size)), max_delay, doppler).count
+
+
+@pytest.mark.parametrize(
+    "delay", [5.000000000000001, 4.999999999999999, torch.tensor(5.0).nextafter(torch.tensor(6.0))]
+)
+def test_a_delay_that_is_whole_but_for_rounding_is_whole(delay):
+    paths, s = ta.Paths([1], [0.1 + 0.2 - 0.3, float(delay)], [0]), gaussian(16)
+    assert (paths.bulk_delay, ta.JakesChannel(delays=[float(delay)]).max_delay) == (0, 5)
+    torch.testing.assert_close(ta.channel_matrix(ta.AFDM(16), paths).to(s) @ s, s + s.roll(5))
+    assert ta.Paths([1], [5.001], [0]).bulk_delay == 6
+
+
+def test_seconds_get_a_warning(cli):
+    for make in (lambda d: ta.JakesChannel(delays=d), lambda d: ta.draw_targets((), d, [1, 1])):
+        with pytest.warns(UserWarning, match="delays are in samples.* if these are seconds"):
+            make([0, 2.5e-6])
+    line = (
+        "ber --designers conventional --snr-db 5 --max-blocks 2 --channel tdl-a --delay-spread-ns"
+    )
+    assert "in seconds, give 300" in cli(f"{line} 300e-9").err
+    assert "warning" not in cli(f"{line} 10").err
+
+
+def capture(records=1):
+    """Its power is swept, so that its own phase shift changes slowly too."""
+    u = ta.oversample(gaussian(records, 1500), 4) * torch.linspace(0.3, 1, 6000)
+    y = ta.RappPA(6.0)(u)
+    return u, y + 0.1j * y.roll(1, -1) + 1e-3 * gaussian(records, 6000, seed=1)
+
+
+@pytest.mark.parametrize(
+    ("turns", "delay", "records"),
+    [
+        (lambda t: 0.15 * t, 0, 1),
+        (lambda t: -37.3 * t, 21, 1),
+        (lambda t: 0.1 * (5 * t).sin(), 0, 1),
+        (lambda t: 0.4 * t + torch.tensor([[0.0], [0.3]]), 0, 2),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:pa_in and pa_out are not aligned", "ignore:the amplifier is")
+def test_the_fit_removes_and_reports_a_drifting_carrier(turns, delay, records):
+    (u, y), phase = capture(records), turns(torch.linspace(0, 1, 6000).double())
+    steady = ta.MemoryPolynomialPA.fit(u, y, 5, 3)
+    with pytest.warns(UserWarning, match="removed a drift of"):
+        pa = ta.MemoryPolynomialPA.fit(u, y.roll(delay, -1) * (2j * math.pi * phase).exp(), 5, 3)
+    assert (steady.drift, pa.delay) == (0, delay)
+    assert pa.drift == pytest.approx(float(phase.max() - phase.min()), abs=0.02)
+    assert pa.nmse_db < steady.nmse_db + 1 < -35
+    true, found = (ta.aclr_db(p.at_backoff(10.0), gaussian(50, 64)).mean() for p in (steady, pa))
+    assert abs(found - true) < 0.15
+
+
+def test_the_commands_print_the_nmse_and_warn_of_a_poor_one(cli):
+    [u], [y] = capture()
+    line = (
+        "compare --designers conventional --blocks 2 --pa-input c.npz --ibo-db 15 --oversampling 4"
+    )
+    for nmse_db in (-23, -17):
+        np.savez("c.npz", x=u, y=y + 10 ** (nmse_db / 20) * y.std() * gaussian(6000, seed=2))
+        said = cli(line).err
+        assert float(re.findall(r"an NMSE of (\S+) dB", said)[-1]) == pytest.approx(
+            nmse_db, abs=0.3
+        )
+        assert ("warning" in said) == (nmse_db > -20)
