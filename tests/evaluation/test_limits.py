@@ -95,7 +95,11 @@ def test_empty_subcarriers_lower_the_power_and_narrow_a_single_carrier():
     ("rival", "frame", "reason"),
     [
         (ta.SingleCarrier(32), ta.Frame.embedded_pilot(AFDM, 1, 0.2), "strong pilot"),
-        (ta.AFDM(32, 1 / 64, 1 / 64), ta.Frame.embedded_pilot(AFDM, 1, 0.2), "pilots of its own"),
+        (
+            ta.AFDM(32, 1 / 64, 1 / 64),
+            ta.Frame.embedded_pilot(AFDM, 1, 0.2),
+            "cannot tell its paths apart",
+        ),
         (ta.OTFS(32, 4), ta.Frame.of(32, empty=[3, 4]), "do not fit the 30"),
         (ta.ClipAndFilter(ta.SingleCarrier(32)), ta.Frame.of(32, empty=[3]), "gaps in its samples"),
     ],

@@ -38,7 +38,7 @@ from .flags.run import open_symbols, recorded
 from .flags.tuning import settle_limits, tuned
 
 _PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
-# Ramps of so many samples leak 55 dB less than the signal, at any n.
+# Ramps of so many samples leave an ACLR of 55 dB at n = 64, and more for longer blocks.
 _WINDOW = 8
 
 
@@ -76,10 +76,8 @@ class Job:
         self.factor = check.integer("output_oversampling", factor, 1, MAX_OVERSAMPLING)
         guard = problem.n // 4 if args.prefix is None else args.prefix
         self.guard = check.integer("prefix", guard, 0, problem.n)
-        self.window, limited = self._window(), is_limited(args)
-        self.emission = Emission(
-            problem, Limits(args.aclr_db, args.evm) if limited else None, args.occupancy
-        )
+        limits = Limits(args.aclr_db, args.evm) if is_limited(args) else None
+        self.window, self.emission = self._window(), Emission(problem, limits, args.occupancy)
         if problem.dopplers:
             check_work(max(self.source.blocks, 1), problem)
         self.rate = self.factor if self.factor > 1 else problem.oversampling  # of the peaks

@@ -1,7 +1,8 @@
 """The CFAR harness."""
 
-import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 import torch
@@ -9,7 +10,6 @@ from torch import Generator, Tensor
 
 import torch_afdm.check as check
 from torch_afdm.design.problem import problem_of
-from torch_afdm.link.amplifier import amplify_in_band
 from torch_afdm.link.link import warn_of_bounds
 from torch_afdm.roles import Amplifier
 from torch_afdm.seeds import stream
@@ -19,8 +19,9 @@ from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.metrics import decibels
-from .measures.calibration import check_rates, thresholds, trials_needed
+from .measures.calibration import check_rates, trials_needed
 from .measures.radar import Radar, Scene
+from .measures.trials import Trials
 from .results.sweeps import RadarMap, Sweep
 from .running.monte_carlo import Experiment, Measure, Task, check_snrs
 from .running.stages import Stages
@@ -82,70 +83,14 @@ def measure_cfar(
     constellation = Constellation("qpsk") if constellation is None else constellation
     layout, radar, snrs = check_frame(frame, n), Radar(scene, n), check_snrs(snr_db)
     check.integer("oversampling", oversampling, 1)
-    count, elsewhere = len(radar.zones), radar.elsewhere.to(device)
-    train, free_cells = (scene.blocks,) * (scene.blocks > 1), int(radar.elsewhere.sum())
     rates = [] if measured_pfa is None else check_rates(measured_pfa)
     with as_transmitters(designers, afdm, layout, device) as transmitters:
         warn_if_unfair(transmitters)
         for name, transmitter in transmitters.items():
-            warn_of_bounds(transmitter, constellation, check_frame(None, n))
+            warn_of_bounds(transmitter, constellation, layout)
             if (problem := problem_of(transmitter.designer)) and problem.acf != scene.acf:
                 sees = f"the radar sees the {scene.acf} one"
                 warn(f"{name} designs for the {problem.acf} ACF, but {sees}")
-
-        def maps(
-            snr: float | None,
-            trials: int,
-            generator: Generator,
-            names: Iterable[str] = transmitters,
-            shifts: Tensor = radar.shifts,
-        ) -> Iterator[Tensor]:
-            x = constellation.sample(trials, *train, layout.count, generator=generator)
-            x = layout.fill(x).to(device)
-            draws = radar.draw(x, snr, generator)
-            for transmitter in (transmitters[name] for name in names):
-                clean = transmitter.module(x.flatten(0, -2)).reshape(x.shape)
-                sent = amplify_in_band(pa, clean, oversampling)
-                yield radar.look(transmitter.modulator, clean, sent, draws, shifts)
-
-        def failures(cells: Tensor, alarms: Tensor) -> Tensor:
-            missed = count - radar.found(cells, alarms)
-            return torch.stack([missed, missed > 0, (alarms & elsewhere).sum((1, 2))])
-
-        def nominal(snr: float | None, trials: int, generator: Generator) -> Tensor:
-            detected = ((cells, radar.alarms(cells)) for cells in maps(snr, trials, generator))
-            if snr is None:
-                return torch.stack([alarms.sum((1, 2)) for _, alarms in detected]).unsqueeze(1)
-            return torch.stack([failures(*pair) for pair in detected])
-
-        @functools.cache
-        def scales(snr: float) -> Tensor:
-            """Return the factors on the nominal thresholds, ``[transmitters, rates]``."""
-
-            def beside_targets(index: int, trials: int) -> Tensor:
-                drawn = maps(snr, trials, stream("cfar thresholds", seed, index))
-                return torch.stack([radar.excess(c, rates[0])[:, elsewhere] for c in drawn])
-
-            sizes = enumerate(experiment.batch_sizes(setting))
-            batches = (beside_targets(*batch).flatten(1) for batch in sizes)
-            return thresholds(batches, setting * free_cells, rates)
-
-        def calibrated(snr: float, trials: int, generator: Generator) -> Tensor:
-            rows = []
-            for factors, cells in zip(scales(snr), maps(snr, trials, generator), strict=True):
-                excess = radar.excess(cells, rates[0])
-                rows.append(torch.cat([failures(cells, excess > factor) for factor in factors]))
-            return torch.stack(rows)
-
-        kinds = ("pd", count, True), ("pd_all", 1, True), ("pfa", free_cells, False)
-        if rates:
-            measures = [Measure(*kind, rate) for rate in rates for kind in kinds]
-            tasks = [Task(snr, measures, functools.partial(calibrated, snr), 3) for snr in snrs]
-        else:
-            measures = [Measure(*kind) for kind in kinds]
-            tasks = [Task(snr, measures, functools.partial(nominal, snr)) for snr in snrs]
-            in_noise = [Measure("pfa", elsewhere.numel())]
-            tasks.append(Task(None, in_noise, functools.partial(nominal, None)))
         stages = Stages(afdm, transmitters, constellation, device)
         stages.add_frame(frame)
         stages.crowded = bool(radar.crowded.any())
@@ -159,13 +104,40 @@ def measure_cfar(
             "cfar", stages, settings, target_errors, max_blocks, seed, distributed
         )
         experiment.weight = scene.blocks * (1 + len(radar.shifts) // 8)
-        setting = trials_needed(rates[0], free_cells, target_errors, max_blocks) if rates else 0
+        trials = Trials(radar, transmitters, constellation, layout, pa, oversampling, device)
         if not transmitters[name := [*transmitters][-1]].per_block:  # Those need a whole batch.
             shifts = radar.grid(max(float(radar.shifts[-1]), 4 * radar.resolution))
+            last = replace(trials, transmitters={name: transmitters[name]})
             with torch.random.fork_rng([]):
-                [[cells]] = maps(snrs[-1], 1, stream("map", seed), [name], shifts)
+                [[cells]] = last.maps(snrs[-1], 1, stream("map", seed), shifts)
             experiment.example = _example(f"One map: {name}, {snrs[-1]:g} dB", cells, radar, shifts)
+        if rates:
+            tasks = [_measured_task(trials, snr, rates, experiment) for snr in snrs]
+        else:
+            tasks = [Task(snr, _measures(radar), partial(trials.nominal, snr)) for snr in snrs]
+            tasks.append(Task(None, [Measure("pfa", radar.elsewhere.numel())], trials.in_noise))
         return experiment.run(tasks, output, progress)
+
+
+def _measures(radar: Radar, target_pfa: float | None = None) -> list[Measure]:
+    return [
+        Measure("pd", len(radar.zones), True, target_pfa),
+        Measure("pd_all", 1, True, target_pfa),
+        Measure("pfa", int(radar.elsewhere.sum()), False, target_pfa),
+    ]
+
+
+def _measured_task(trials: Trials, snr_db: float, rates: list[float], run: Experiment) -> Task:
+    """Return a task that sets its thresholds when it starts. The lowest rate says when it ends."""
+    cells = int(trials.radar.elsewhere.sum())
+    batches = run.batch_sizes(trials_needed(rates[0], cells, run.target_errors, run.max_blocks))
+    factors = cache(partial(trials.factors, snr_db, rates, batches, run.seed))
+
+    def trial(count: int, generator: Generator) -> Tensor:
+        return trials.scaled(snr_db, count, generator, rates[0], factors())
+
+    measures = [measure for rate in rates for measure in _measures(trials.radar, rate)]
+    return Task(snr_db, measures, trial, deciding=3)
 
 
 def _example(title: str, cells: Tensor, radar: Radar, shifts: Tensor) -> RadarMap:

@@ -111,7 +111,9 @@ def measure_power(
     blocks = usual_blocks(afdm.n) if blocks is None else blocks
     check.integer("blocks", blocks, 16 * _THINNING, MAX_SYMBOLS // afdm.n)
     # Only its zone counts. A weight on the peaks alone keeps it from warning of the prefix.
-    zone = Problem(afdm, papr_weight=1.0, acf=acf, lag_weights=lag_weights, dopplers=dopplers)
+    zone = Problem(
+        AFDM(afdm.n), papr_weight=1.0, acf=acf, lag_weights=lag_weights, dopplers=dopplers
+    )
     check_work(blocks, zone)
     shape = blocks, layout.count * constellation.bits_per_symbol
     bits = torch.randint(2, shape, generator=stream("power", check.integer("seed", seed, 0)))

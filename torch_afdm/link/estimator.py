@@ -94,24 +94,27 @@ class PilotEstimator(nn.Module):
         unit = modulator(torch.eye(1, frame.n).to(received))
         profile = fft(power(self._responses(unit, sender, basis)).sum(-1).to(received))
 
-        def fit(sent: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def fit(
+            sent: Tensor, unknown: Tensor, noise: Tensor = noise, observed: Tensor = observed
+        ) -> tuple[Tensor, Tensor, Tensor]:
             """Return the taps, the power of their error, and the misfit."""
             leaked = ifft(fft(unknown.to(received)) * profile).real * frame.n**0.5
             disturbance = noise + power(gain) * leaked.clamp(min=0)
             responses = self._responses(sent, sender, basis)
-            coefficients, covariance, misfit = _solve(
-                responses, observed[: len(noise)], disturbance
-            )
+            coefficients, covariance, misfit = _solve(responses, observed, disturbance)
             strengths = power(basis).mean(0).repeat(self.max_delay + 1)
             error = covariance.diagonal(0, -2, -1).real @ strengths
             return basis @ coefficients.unflatten(-1, (self.max_delay + 1, -1)).mT, error, misfit
 
-        unresolved = _unresolved(fit(sent, frame.data.to(noise), 1e-6 + 0 * noise[:1])[1])
-        taps, first_error, misfit = fit(sent, unknown, noise)
+        _, noiseless, _ = fit(
+            sent, frame.data.to(noise), noise.new_full((1, 1), 1e-6), observed[:1]
+        )
+        unresolved = _unresolved(noiseless)
+        taps, first_error, misfit = fit(sent, unknown)
         total = noise_var + power(gain) * first_error * misfit.clamp(min=1)
         for _ in range(self.refinements):
             guess = _guess(receiver(received, taps, total, sender), sender, gain, spread)
-            taps, error, misfit = fit(guess.soft, guess.unknown, noise)
+            taps, error, misfit = fit(guess.soft, guess.unknown)
             total = noise_var + power(gain) * error * misfit.clamp(min=1)
         if not self.refinements or unresolved < _GUARDED:
             return taps, total, misfit

@@ -41,9 +41,11 @@ def equalizer_of(pa: Amplifier, n: int, oversampling: int) -> Tensor | None:
     They leave its mean gain as it is. An amplifier without memory needs none, and gets None.
     """
     own = itertools.chain(pa.parameters(), pa.buffers()) if isinstance(pa, nn.Module) else ()
-    device = next((tensor.device for tensor in own), "cpu")
+    like = next((t.real for t in own if t.real.is_floating_point()), torch.empty(0))
+    device, dtype = like.device, torch.promote_types(like.dtype, torch.complex64)
     generator, blocks = stream("response"), max(_VALUES, _TRIAL_SYMBOLS // n)
-    s = torch.randn(blocks, n, dtype=torch.complex64, generator=generator, device="cpu").to(device)
+    s = torch.randn(blocks, n, dtype=torch.complex64, generator=generator, device="cpu")
+    s = s.to(device, dtype)
     order = torch.randperm(n * oversampling, generator=generator, device="cpu").to(device)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", OVERDRIVEN)  # These blocks are nobody's own.

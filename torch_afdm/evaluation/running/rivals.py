@@ -21,9 +21,9 @@ def obstacle(modulator: Modulator, afdm: AFDM, frame: Frame, estimated: bool = F
     if isinstance(modulator, OTFS) and estimated:
         return "the estimator would need pilots that are laid out for its samples"
     # OFDM and OCDM move an echo by less than the two subcarriers that a guard is for.
-    narrow = isinstance(modulator, AFDM) and abs(modulator.c1) < min(1 / afdm.n, abs(afdm.c1))
-    if narrow and boosted and frame.empty.any():
-        return "an embedded pilot cannot tell its paths apart, and it would need pilots of its own"
+    if isinstance(modulator, AFDM) and boosted and frame.empty.any():
+        narrow = abs(modulator.c1) < min(1 / afdm.n, abs(afdm.c1))
+        return "an embedded pilot cannot tell its paths apart" if narrow else None
     return None
 
 

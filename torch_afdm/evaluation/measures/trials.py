@@ -1,0 +1,86 @@
+"""The trials of the CFAR harness: from symbols to maps, and from maps to failures."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from torch_afdm.link.amplifier import amplify_in_band
+from torch_afdm.roles import Amplifier
+from torch_afdm.seeds import stream
+from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.frame import Frame
+from torch_afdm.waveform.transmitter import Adapter
+from .calibration import thresholds
+from .radar import Radar
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Transmitters before one radar. All see the same symbols, targets and noise.
+
+    The failures of a trial are its missed targets, whether there is any, and its false alarms.
+    """
+
+    radar: Radar
+    transmitters: Mapping[str, Adapter]
+    constellation: Constellation
+    frame: Frame
+    pa: Amplifier | None
+    oversampling: int
+    device: torch.device
+
+    def maps(
+        self, snr_db: float | None, count: int, generator: Generator, shifts: Tensor | None = None
+    ) -> Iterator[Tensor]:
+        """Yield each transmitter's cells ``[count, shifts, n]``. No SNR means noise alone."""
+        radar, train = self.radar, (self.radar.scene.blocks,) * (self.radar.scene.blocks > 1)
+        x = self.constellation.sample(count, *train, self.frame.count, generator=generator)
+        x, shifts = self.frame.fill(x).to(self.device), radar.shifts if shifts is None else shifts
+        draws = radar.draw(x, snr_db, generator)
+        for transmitter in self.transmitters.values():
+            clean = transmitter.module(x.flatten(0, -2)).reshape(x.shape)
+            sent = amplify_in_band(self.pa, clean, self.oversampling)
+            yield radar.look(transmitter.modulator, clean, sent, draws, shifts)
+
+    def in_noise(self, count: int, generator: Generator) -> Tensor:
+        """Return the false alarms without any target, ``[transmitters, 1, count]``."""
+        alarms = map(self.radar.alarms, self.maps(None, count, generator))
+        return torch.stack([cells.sum((1, 2)) for cells in alarms]).unsqueeze(1)
+
+    def nominal(self, snr_db: float, count: int, generator: Generator) -> Tensor:
+        """Return the failures at the scene's nominal rate, ``[transmitters, 3, count]``."""
+        drawn = self.maps(snr_db, count, generator)
+        return torch.stack([self._failures(cells, self.radar.alarms(cells)) for cells in drawn])
+
+    def scaled(
+        self, snr_db: float, count: int, generator: Generator, pfa: float, factors: Tensor
+    ) -> Tensor:
+        """Return the same for each of the ``factors`` on the thresholds of a nominal rate."""
+        rows = []
+        for own, cells in zip(factors, self.maps(snr_db, count, generator), strict=True):
+            excess = self.radar.excess(cells, pfa)
+            rows.append(torch.cat([self._failures(cells, excess > factor) for factor in own]))
+        return torch.stack(rows)
+
+    def factors(
+        self, snr_db: float, rates: Sequence[float], batches: Sequence[int], seed: int
+    ) -> Tensor:
+        """Return the factors ``[transmitters, rates]`` that give these rates beside the targets.
+
+        They scale the thresholds of the first rate, and come from draws of their own.
+        """
+        elsewhere = self.radar.elsewhere.to(self.device)
+
+        def excesses(index: int, count: int) -> Tensor:
+            drawn = self.maps(snr_db, count, stream("cfar thresholds", seed, index))
+            return torch.stack([self.radar.excess(c, rates[0])[:, elsewhere] for c in drawn])
+
+        values = (excesses(*batch).flatten(1) for batch in enumerate(batches))
+        return thresholds(values, sum(batches) * int(self.radar.elsewhere.sum()), rates)
+
+    def _failures(self, cells: Tensor, alarms: Tensor) -> Tensor:
+        missed = len(self.radar.zones) - self.radar.found(cells, alarms)
+        false = alarms & self.radar.elsewhere.to(alarms.device)
+        return torch.stack([missed, missed > 0, false.sum((1, 2))])
