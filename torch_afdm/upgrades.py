@@ -137,6 +137,8 @@ def fault_of_stage(version: int, parts: Iterable[Any]) -> str | None:
 def fault_of_sweep(version: int, settings: Mapping[str, Any], stages: Any) -> str | None:
     """Return why all the stored points of a sweep with these ``Stages`` are wrong, if they are."""
     if "scene" not in settings:
+        if version < 3 and stages.have_framed_ofdm():
+            return "the MMSE receiver made too many errors with OFDM in a frame"
         skipped = version < 3 and stages.have_own_forward()
         return "the link skipped the layer's forward" if skipped else None
     if version == 1 and any(settings["scene"]["dopplers"] or ()):

@@ -61,6 +61,15 @@ def test_comb_pilots_get_a_warning_and_honest_llrs(name, snr_db):
     assert predicted == pytest.approx(true, rel=0.35)
 
 
+@pytest.mark.parametrize("estimator", [None, ta.PilotEstimator(2, 0.13)])
+def test_a_frame_leaves_ofdms_llrs_honest(estimator):
+    stages = {"frame": ta.Frame.of(64, range(0, 64, 8)), "channel": FADING, "estimator": estimator}
+    llr, bits = llrs(ta.Link(ta.AFDM(64, 0, 0), **stages), 800, 24.0)
+    assert entropy(llr, bits) < 1.05 * min(entropy(k * llr, bits) for k in (0.25, 0.5, 0.7, 1.4))
+    predicted, true = error_rates(llr, bits)
+    assert predicted > 0.8 * true
+
+
 @pytest.mark.parametrize(
     ("n", "c1", "max_delay", "doppler"),
     [(16, None, 2, 0.1), (8, None, 2, 0.1), (64, 0.07, 16, 1.2)],

@@ -33,6 +33,14 @@ def test_every_term_and_a_two_stage_dft(tmp_path):
     check(tmp_path / "p.onnx", predictor)
 
 
+def test_an_equalized_amplifier_with_memory(tmp_path):
+    pa = ta.MemoryPolynomialPA(torch.tensor([[1, 0.2j], [-0.3, 0]]), 1.0).at_backoff(15.0)
+    weights = {"distortion_weight": 0.5, "leakage_weight": 0.5, "oversampling": 3}
+    predictor = ta.UnrolledPredictor(problem(8, pa=pa, equalized=True, **weights), 1)
+    ta.export_onnx(predictor, tmp_path / "p.onnx")
+    check(tmp_path / "p.onnx", predictor)
+
+
 def test_another_architecture(tmp_path):
     with torch.random.fork_rng():
         torch.manual_seed(0)

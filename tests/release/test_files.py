@@ -63,6 +63,30 @@ def test_an_old_sweep_takes_more_points_but_no_other_solver(release, cli):
     assert fresh == pytest.approx([point.rate for point in before], rel=5e-3)
 
 
+@pytest.mark.parametrize(
+    ("name", "line", "cause"),
+    [
+        ("crowded", "cfar --delays 10 10 --dopplers 0 1 --rcs 1 0", "one peak could count for two"),
+        ("gaps", "ber --designers single-carrier --empty 24:39", "fell on a rival's samples"),
+        ("ofdm", "ber --designers ofdm --empty 24:39", "OFDM in a frame"),
+        ("comb", "ber --pilots 0:8:63 --known-pilots --estimate", "pilots that have no guards"),
+    ],
+)
+def test_the_second_releases_wrong_points_are_measured_again(name, line, cause, cli):
+    original = Path(shutil.copy(STORED / f"{name}-2.json", "old.json")).read_bytes()
+    command, _, flags = line.partition(" ")
+    line = f"{command} --snr-db 20 --max-blocks 20 --designers conventional {flags} -o old"
+    assert cause in cli(line).err
+    assert Path("old.v2.json").read_bytes() == original
+    assert "reused" in (said := cli(line).err)
+    assert cause not in said
+
+
+def test_the_second_releases_power_with_a_frame_opens_with_a_warning():
+    with pytest.warns(UserWarning, match="ignored any frame: run power again"):
+        assert "data on 12 of 16" in load_results(STORED / "framed-power-2.json").table()
+
+
 def test_points_that_skipped_a_layers_forward_are_measured_again(tmp_path):
     class Silent(ta.PerturbedAFDM):
         def forward(self, x):

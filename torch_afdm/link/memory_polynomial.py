@@ -167,7 +167,7 @@ class MemoryPolynomialPA(nn.Module):
         orders = torch.arange(len(coefficients)).to(energy).unsqueeze(-1)
         size = s.shape[-1]
         turns = torch.arange(self.memory + 1).outer(torch.arange(size)).double() / size
-        filters = coefficients @ phasor(-2 * math.pi * turns).to(s)
+        filters = (coefficients.unsqueeze(-1) * phasor(-2 * math.pi * turns).to(s)).sum(-2)
         branches = amplitude.unsqueeze(-2) ** orders * limit.unsqueeze(-2)
 
         def pull_back(gradient: Tensor) -> Tensor:

@@ -121,6 +121,11 @@ class AFDM(ExactModule, read_only="n c1 c2"):
         return all(abs(turn - round(turn)) < 1e-9 * self.n for turn in turns)
 
 
+def is_ofdm(modulator: object) -> bool:
+    """Tell whether a modulator's chirp is too slow to move a symbol off its subcarrier."""
+    return isinstance(modulator, AFDM) and abs(2 * modulator.n * modulator.c1) < 0.5
+
+
 def chirps(afdm: AFDM, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return the chirps ``[n]`` before and after the inverse DFT, in the dtype of ``like``."""
     return afdm._pre_chirp.to(like), afdm._post_chirp.to(like)

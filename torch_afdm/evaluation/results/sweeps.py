@@ -19,7 +19,6 @@ from .plots import Styles, add_legend, colours, draw_surface, own_axes, panels
 from .tables import AMPLIFIER_COLUMNS, rate_text, share_of_data, table_of
 
 _STORED_CELLS = 2**16  # of a range-Doppler map
-_DASHES = ["-", "--", ":", "-."]
 _PANELS = {
     "ber": {"ber": "95% intervals; \u25bc bounds a point without errors"},
     "cfar": {
@@ -194,7 +193,7 @@ class Sweep(Result):
         Args:
             ax: Where to draw; a new pyplot figure by default.
             measure: As for :meth:`curve`. A sweep at measured false-alarm rates also has ``"roc"``,
-                which draws Pd against them.
+                which draws Pd against them; its other measures are drawn for the lowest.
         """
         measures = list(dict.fromkeys(point.measure for point in self.points))
         measures += ["roc"] * ("measured_pfa" in self.settings)
@@ -215,14 +214,11 @@ def draw_rates(sweep: Sweep, axes: Axes, measure: str, styles: Styles) -> Axes:
         return _draw_roc(sweep, axes, styles)
     logarithmic, settings = not measure.startswith("pd"), sweep.settings
     per_bit = all(point.ebno_db is not None for point in sweep.points)
-    ends = itertools.product(
-        settings.get("receivers", [None]), settings.get("measured_pfa", [None])
-    )
-    dashes = zip(ends, itertools.cycle(_DASHES))
-    for name, ((receiver, pfa), dash) in itertools.product(settings["designers"], dashes):
+    pfa = min(settings.get("measured_pfa", [None]))  # The ROC shows any others.
+    dashes = zip(settings.get("receivers", [None]), itertools.cycle(["-", "--", ":", "-."]))
+    for name, (receiver, dash) in itertools.product(settings["designers"], dashes):
         points = [p for p in sweep.curve(name, measure, receiver, pfa) if p.snr_db is not None]
-        label = ", ".join(filter(None, [name, receiver, pfa and f"Pfa {pfa:g}"]))
-        style = {"linestyle": dash, "label": label}
+        style = {"linestyle": dash, "label": f"{name}, {receiver}" if receiver else name}
         rows = [(p.ebno_db if per_bit else p.snr_db, p.rate, p.low, p.high) for p in points]
         table = np.array(rows).reshape(-1, 4)
         seen = table[:, 1] > 0 if logarithmic else np.ones(len(table), bool)
@@ -230,7 +226,8 @@ def draw_rates(sweep: Sweep, axes: Axes, measure: str, styles: Styles) -> Axes:
         [line] = axes.plot(snr, rate, marker=".", **style | styles[name])
         axes.vlines(snr, low, high, color=line.get_color())
         axes.scatter(*table[~seen][:, [0, 3]].T, marker="v", color=line.get_color())
-    axes.set(xlabel="Eb/N0 (dB)" if per_bit else "SNR (dB)", ylabel=_LABELS[measure])
+    label = _LABELS[measure] + (f", set for Pfa {pfa:g}" if pfa else "")
+    axes.set(xlabel="Eb/N0 (dB)" if per_bit else "SNR (dB)", ylabel=label)
     axes.set_yscale("log" if logarithmic else "linear")
     return axes
 
@@ -245,7 +242,8 @@ def _draw_roc(sweep: Sweep, axes: Axes, styles: Styles) -> Axes:
             np.array([(p.rate, p.low, p.high) for p in curve if p.snr_db == snr_db]).T
             for curve in (sweep.curve(name, "pfa"), sweep.curve(name, "pd"))
         )
-        style = {"marker": marker, "markersize": 4, "label": f"{name}, {snr_db:g} dB"}
+        label = f"{name}, {snr_db:g} dB" if len(snrs) > 1 else name
+        style = {"marker": marker, "markersize": 4, "label": label}
         [line] = axes.plot(pfa, pd, **style | styles[name])
         axes.hlines(pd, *across, color=line.get_color(), linewidth=0.8)
         axes.vlines(pfa, *up, color=line.get_color(), linewidth=0.8)

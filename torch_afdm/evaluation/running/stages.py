@@ -16,7 +16,7 @@ from torch_afdm.link.limits import Blocks, band_powers, evm_and_aclr
 from torch_afdm.link.link import Link
 from torch_afdm.link.roles import Channel
 from torch_afdm.roles import Amplifier
-from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.afdm import AFDM, is_ofdm
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.transmitter import Adapter
@@ -111,6 +111,11 @@ class Stages(list[Stage]):
         layered = [one for one in self.transmitters.values() if one.layer is not None]
         wrapped = any(as_given(one) is not one.layer for one in layered)
         return wrapped or not all(only_rotates(one, x, *one.send(x)) for one in layered)
+
+    def have_framed_ofdm(self) -> bool:
+        """Tell whether any transmitter is OFDM in a frame that is not all data."""
+        framed = self.frame.count < self.frame.n
+        return framed and any(is_ofdm(one.modulator) for one in self.transmitters.values())
 
     def _symbols(self, generator: torch.Generator) -> Tensor:
         x = self.constellation.sample(self.blocks, self.afdm.n, generator=generator)

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 import torch_afdm.upgrades as upgrades
+from torch_afdm.waveform.afdm import is_ofdm
 from torch_afdm.waveform.alphabets import bit_llrs
 from ..equalizer import mmse_equalize
 from ..roles import Demapper, Equalizer
@@ -32,7 +33,9 @@ class MMSEReceiver(ChunkedReceiver):
         frame, distortion = observation.sender.frame, observation.spread.variance
         extrinsic = observation.equalize(observation.first_prior(), self.equalizer)
         # One more pass brings in what the frame knows, and comes near the exact LMMSE estimate.
-        if frame.count < frame.n and self.equalizer is mmse_equalize:
+        # It has one variance for a block, and would mistake noise for news in OFDM's faded symbols.
+        spread = not is_ofdm(observation.sender.modulator)
+        if frame.count < frame.n and self.equalizer is mmse_equalize and spread:
             extrinsic = extrinsic.widened(distortion)
             mean, variance = observation.on_data(extrinsic)
             posterior = mean / (1 + variance), variance / (1 + variance)
