@@ -135,6 +135,11 @@ def test_the_fit_removes_and_reports_a_drifting_carrier(turns, delay, records):
     assert abs(found - true) < 0.15
 
 
+def test_noise_in_short_records_is_no_drift():
+    u = gaussian(500, 6)
+    assert ta.MemoryPolynomialPA.fit(u, u + 0.03 * gaussian(500, 6, seed=1), 1, 1).drift == 0
+
+
 def test_the_commands_print_the_nmse_and_warn_of_a_poor_one(cli):
     [u], [y] = capture()
     line = (

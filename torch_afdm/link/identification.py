@@ -15,6 +15,8 @@ _OWN_DELAY = 0.25
 _DRIFT_SHARE = 0.1
 # Model and phase are fitted in turn. In a sweep of the power, each takes up some of the other.
 _REFINEMENTS = 10
+# In shorter records, the phase would fit their noise.
+_SHORTEST = 128
 
 
 class Fit(NamedTuple):
@@ -31,6 +33,8 @@ def identify(u: Tensor, wanted: Tensor, order: int, taps: int) -> Fit:
     """Fit captures ``[records, samples]``, of which the input has amplitudes up to 1."""
     _check_enough(u, order, taps)
     steady = best = _aligned_fit(u, wanted, order, taps)
+    if u.shape[-1] < _SHORTEST:
+        return steady
     # The model shows the drift best, unless the drift has left nothing of the model.
     lost = steady.unexplained > 0.5
     for refinement in range(_REFINEMENTS):

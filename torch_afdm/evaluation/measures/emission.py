@@ -70,7 +70,7 @@ class Emission:
             total, count = self.sums["power"].tolist()
             cause = f"theirs is {total / count:.3g}"
             if abs(total / count - 1) < 0.02:
-                cause = f"{count:,.0f} blocks scatter about that mean, or may not be random"
+                cause = "a file's own blocks scatter about that mean, the more if they are few"
             warn(
                 f"the blocks miss the limits, with {' and '.join(missed)}. The design meets them "
                 f"in the mean of random symbols of unit power, and {cause}"
