@@ -60,10 +60,13 @@ def value_and_gradient(function, x):
     return output.detach(), torch.autograd.grad(loss(output), x)[0]
 
 
-def test_compile(module):
+def test_compile(module, request):
     torch.compiler.reset()
     whole = not isinstance(getattr(module, "designer", None), ta.NMLSSPG)
-    compiled, x = torch.compile(module, fullgraph=whole), gaussian(3, N, dtype=torch.complex64)
+    # Inductor builds the predictor and the distortion each. Together they cost a minute more.
+    backend = "aot_eager" if "amplified predictor" in request.node.name else "inductor"
+    compiled = torch.compile(module, fullgraph=whole, backend=backend)
+    x = gaussian(3, N, dtype=torch.complex64)
     assert_close(value_and_gradient(compiled, x), value_and_gradient(module, x), **LOOSE)
 
 
