@@ -25,21 +25,31 @@ def find_in_sigmf(path: Path) -> list[Found]:
     """Return each recording's channels. They are named only where there is a choice."""
     if path.suffix.lower() != ".sigmf":
         meta = path if path.suffix.lower() == ".sigmf-meta" else path.with_suffix(".sigmf-meta")
-        data = samples_file(meta)
+        content = json.loads(meta.read_bytes())
+        data = meta.with_name(_dataset(meta.stem, content))
         _check_size(path, data.stat().st_size)
-        return list(_channels(path, "", json.loads(meta.read_bytes()), data.read_bytes()))
+        return list(_channels(path, "", content, data.read_bytes()))
     with tarfile.open(path) as archive:
-        files = {PurePosixPath(member.name): member for member in archive if member.isfile()}
+        return list(_recordings(path, archive))
+
+
+def _recordings(path: Path, archive: tarfile.TarFile) -> Iterator[Found]:
+    files = {PurePosixPath(member.name): member for member in archive if member.isfile()}
+
+    def read(name: PurePosixPath) -> bytes:
+        if name not in files:
+            raise ValueError(f"it lacks {name}")
+        _check_size(path, files[name].size)
+        return archive.extractfile(files[name]).read()  # type: ignore[union-attr]
+
     # macOS adds a hidden twin of each file.
     metas = [name for name in files if name.suffix == ".sigmf-meta" and name.name[:2] != "._"]
-    stems, found = [name.stem for name in metas], list[Found]()
+    stems = [name.stem for name in metas]
     for name in metas:
-        content = json.loads(_member(path, files[name]))
-        if (data_name := name.with_name(_dataset(name.stem, content))) not in files:
-            raise ValueError(f"it lacks {data_name}")
+        content = json.loads(read(name))
+        samples = read(name.with_name(_dataset(name.stem, content)))
         label = name.stem if stems.count(name.stem) == 1 else str(name.with_suffix(""))
-        found += _channels(path, label * (len(metas) > 1), content, _member(path, files[data_name]))
-    return found
+        yield from _channels(path, label if len(metas) > 1 else "", content, samples)
 
 
 def samples_file(meta: Path) -> Path:
@@ -52,12 +62,6 @@ def _dataset(stem: str, content: dict[str, Any]) -> str:
     if re.search(r"[/\\]", name):
         raise ValueError(f"core:dataset is {name!r}, but must name a file in the same folder")
     return name
-
-
-def _member(path: Path, member: tarfile.TarInfo) -> bytes:
-    _check_size(path, member.size)
-    with tarfile.open(path) as archive:
-        return archive.extractfile(member).read()  # type: ignore[union-attr]
 
 
 def _check_size(path: Path, size: int) -> None:
@@ -74,10 +78,8 @@ def _channels(path: Path, name: str, content: dict[str, Any], raw: bytes) -> Ite
     if not (kind := _DATATYPE.fullmatch(datatype := fields["core:datatype"])):
         raise ValueError(f"core:datatype is {datatype!r}, which SigMF does not define")
     letter, bits = kind[2] or kind[4], int(kind[3] or kind[5])
-    part, count = (
-        np.dtype(f"{'>' if kind[6] == 'b' else '<'}{letter}{bits // 8}"),
-        1 + (kind[1] == "c"),
-    )
+    part = np.dtype(f"{'>' if kind[6] == 'b' else '<'}{letter}{bits // 8}")
+    count = 2 if kind[1] == "c" else 1
     channels = fields.get("core:num_channels", 1)
     samples = _without_headers(raw, content, part.itemsize * count * channels)
     check_values(path, len(samples) // part.itemsize // count)

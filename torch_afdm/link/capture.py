@@ -58,11 +58,10 @@ def carrier_phase(expected: Tensor, wanted: Tensor, delay: float) -> Tensor:
     parts = (product * phasor(-ramp)).tensor_split(count, -1)
     sums = torch.stack([part.sum(-1) for part in parts], -1).cpu().numpy()
     middles = [float(part.mean()) for part in times.tensor_split(count)]
-    curves = []
+    degree, places, curves = min((count + 1) // 2, _DEGREE), times.cpu().numpy(), []
     for angles, weights in zip(np.unwrap(np.angle(sums)), np.abs(sums) ** 0.5, strict=True):
-        degree = min((count + 1) // 2, _DEGREE)
         curve = Legendre.fit(middles, angles, degree, w=weights + 1e-6 * (weights.max() or 1))
-        curves.append(torch.from_numpy(curve(times.cpu().numpy())))
+        curves.append(torch.from_numpy(curve(places)))
     phase = ramp + torch.stack(curves).to(ramp)
     return phase - phase.mean()
 

@@ -155,7 +155,7 @@ def _guess(llr: Tensor, sender: Sender, gain: Tensor, spread: Spread) -> _Guess:
     sent, theta = sender.replay(hard)
     # A wrong symbol changes the others' rotations and the distortion too.
     share = (_ERROR_GROWTH * variance.mean(-1, keepdim=True)).clamp(max=2)
-    scatter = share * (spread.variance + spread.angles.square().mean())
+    scatter = share * spread.total
     unknown = (frame.fill(variance.to(points)) - frame.pilots.to(points)).real + scatter
     mean = sent + gain * sender.modulate(rotate(soft - hard, theta))
     return _Guess(sent, mean, unknown, scatter, 1 - highest.mean(-1))

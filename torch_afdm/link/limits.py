@@ -38,7 +38,7 @@ class Blocks(NamedTuple):
     @classmethod
     def of(cls, transmitter: Adapter, frame: Frame, x: Tensor) -> Self:
         """Send whole blocks of symbols as a link does, which rotates only the data."""
-        s, theta = transmitter.send(x, frame.data if frame.count < frame.n else None)
+        s, theta = transmitter.send(x, frame)
         return cls(s, transmitter.expected(x, theta), transmitter.modulator, frame)
 
 

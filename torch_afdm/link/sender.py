@@ -27,6 +27,11 @@ class Spread(NamedTuple):
     angles: Tensor  # [..., angles], equally likely, in radians
     variance: Tensor  # [..., 1]
 
+    @property
+    def total(self) -> Tensor:
+        """The power of both errors together, ``[..., 1]``, for small angles."""
+        return self.variance + self.angles.square().mean(-1, keepdim=True)
+
 
 class Transmission(NamedTuple):
     """What was really sent, each ``[..., n]``. Only the informed receiver is given it."""
@@ -85,8 +90,7 @@ class Sender:
         """Return the blocks ``[..., n]`` before the amplifier, and any rotations still unknown."""
         if self.transmitter is None:
             return self.modulate(x), None
-        free = self.frame.data if self.frame.count < self.frame.n else None
-        s, theta = self._adapter.send(x, free, self.side_information)
+        s, theta = self._adapter.send(x, self.frame, self.side_information)
         return s, theta if self.side_information is None else None
 
     def amplified(self, clean: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 import torch_afdm.check as check
 from torch_afdm.roles import Modulator, Transmitter, declared, is_wrapper, side_information_bits
+from .frame import Frame
 from .spectral import rotate
 
 
@@ -82,14 +83,15 @@ class Adapter:
         return any(value for name in names for value in declared(self.designer, name))
 
     def send(
-        self, x: Tensor, free: Tensor | None = None, theta: Tensor | None = None
+        self, x: Tensor, frame: Frame | None = None, theta: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
         """Return the blocks for symbols ``[..., n]``, and the layer's rotations if it has any.
 
-        Only the ``free`` subcarriers are rotated. A ``theta`` takes the place of the designer's.
+        Only a ``frame``'s data is rotated. A ``theta`` takes the place of the designer's.
         """
         if theta is not None:
             x, theta = torch.broadcast_tensors(x, theta)
+        free = frame.data if frame is not None and frame.count < frame.n else None
         tap, outer = _Tap(self.layer, free, theta), _THREAD.tap
         _THREAD.tap = tap
         try:

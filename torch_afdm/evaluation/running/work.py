@@ -11,10 +11,10 @@ def check_work(blocks: int, problem: Problem) -> None:
     """Refuse a run that would take days."""
     samples, shifts = problem.n * max(problem.oversampling, 4), len(problem.dopplers or [0])
     if check.integer("blocks", blocks, 1, 10**8) * samples * shifts > MAX_SAMPLES:
-        each = f", at {shifts:,} Doppler shifts each," * (shifts > 1)
+        each = f", at {shifts:,} Doppler shifts each," if shifts > 1 else ""
+        advice = ". Two shifts for each subcarrier spacing are enough" if shifts > 1 else ""
+        most = MAX_SAMPLES // samples // shifts
         raise ValueError(
             f"{blocks:,} blocks of {samples:,} samples{each} are too much work: the limit is "
-            f"{MAX_SAMPLES:,} samples, which is {MAX_SAMPLES // samples // shifts:,} such blocks"
-            + ". Two shifts for each subcarrier spacing are enough"
-            * (shifts > 1)
+            f"{MAX_SAMPLES:,} samples, which is {most:,} such blocks{advice}"
         )

@@ -40,12 +40,12 @@ def evidence_of(
     observation: Observation, found: Shortlist, last: Tensor, plain: Tensor, first: Tensor
 ) -> Evidence:
     """Return the evidence of a shortlist, and of rounds' scores ``[blocks, data, points]``."""
-    n, spread = observation.received.shape[-1], observation.spread
+    n = observation.received.shape[-1]
     signs = 2 * bits_of(found.labels, last.shape[-1].bit_length() - 1).flatten(-2) - 1
     shares = (-found.misfits).log_softmax(0).unsqueeze(-1)
     listed = mixed_llrs(list(zip(shares, _CERTAIN * signs.to(last), strict=True)))
     signal = power(observation.gain) * power(observation.taps).sum(-1).mean(-1)
-    impairment = signal * (spread.variance + spread.angles.square().mean())
+    impairment = signal * observation.spread.total
     misfit = (found.misfits[0] - n) / math.sqrt(n)
     features = [
         torch.ones_like(misfit),
