@@ -1,7 +1,7 @@
 """One set of weights for any number of unrolled steps."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -60,25 +60,6 @@ class AnyDepthPredictor(UnrolledPredictor):
 
     def step_weights(self) -> tuple[Tensor, Tensor]:
         return self.hidden, self._plan(self.steps)
-
-    def gradient_limiter(self) -> Callable[[Tensor], Tensor]:
-        """Let no block's gradient grow on its way back through the steps.
-
-        Over 30 steps and more, a few blocks' would grow a billionfold, and drown all the others.
-        """
-        limits: list[Tensor] = []
-
-        def limit(gradient: Tensor) -> Tensor:
-            norms = gradient.norm(dim=-1, keepdim=True).clamp(min=1e-30)
-            limits[:] = limits or [norms]  # The last step's comes first.
-            return gradient * (limits[0] / norms).clamp(max=1)
-
-        def limited(theta: Tensor) -> Tensor:
-            if theta.requires_grad:
-                theta.register_hook(limit)
-            return theta
-
-        return limited
 
     def _plan(self, steps: int) -> Tensor:
         """Return the weights of each step, ``[steps, controls, width + 1]``."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,8 +13,13 @@ import torch_afdm.check as check
 from torch_afdm.design.backend import CompiledDesigner
 from torch_afdm.design.objective import REFERENCE_FLOOR, Objective
 from torch_afdm.design.problem import Problem
+from .limiter import GradientLimiter
 
 USUAL_TERMS = ("papr", "sidelobes")
+# Up to this depth the backward pass is the exact derivative.
+_EXACT_STEPS = 8
+# Beyond it, the most by which the steps amplify a gradient on its way to the symbols.
+_AMPLIFICATION = 50.0
 
 
 class UnrolledPredictor(CompiledDesigner):
@@ -24,6 +29,11 @@ class UnrolledPredictor(CompiledDesigner):
     gives the size, the momentum, the sharpness of the soft peak, and a gain for each term. None of
     its weights belongs to a subcarrier, so one set serves any n. It starts untrained: see
     :func:`load_predictor`.
+
+    Up to 8 steps its backward pass is the exact derivative. Through more, that of a few blocks
+    would grow a billionfold. So a block's gradient is then scaled down after any step where its
+    norm exceeds the one that it had at the output, and reaches the symbols at most 50 times as
+    large. It serves for training, but fails ``gradcheck``. Forward mode is always exact.
 
     Args:
         problem: What to minimise.
@@ -72,10 +82,13 @@ class UnrolledPredictor(CompiledDesigner):
         check.finite("symbols", x)
         warm = theta0 is not None
         start = torch.zeros_like(x.real) if theta0 is None else theta0
+        limited = self._limiter()
+        if limited.active:  # In these units, the limit holds for symbols of any scale.
+            x = limited(x, _AMPLIFICATION / x.detach().abs().amax(-1, keepdim=True))
         if not check.holds_values(x):  # Chunks would tie a traced graph to one batch size.
-            return self._unroll(engine.objective(x), engine.bounds(x), start, warm)
+            return limited(self._unroll(engine.objective(x), engine.bounds(x), start, warm))
         parts = [self._unroll(*chunk, warm) for chunk in engine.chunks(x, start)]
-        return torch.cat(parts).reshape(x.shape)
+        return limited(torch.cat(parts).reshape(x.shape))
 
     def modulated(self, x: Tensor) -> Tensor | None:
         self.engine.check(x)
@@ -117,8 +130,8 @@ class UnrolledPredictor(CompiledDesigner):
 
     def _unroll(self, objective: Objective, bounds: Tensor, theta: Tensor, warm: bool) -> Tensor:
         n, low = theta.shape[-1], -bounds
-        theta, velocity = theta.clamp(low, bounds), torch.zeros_like(theta)
-        limited = self.gradient_limiter()
+        limited = self._limiter()
+        theta, velocity = limited(theta.clamp(low, bounds)), torch.zeros_like(theta)
         for controls in self._controls(objective, bounds, warm).unbind(-2):
             size, momentum, sharpness, gains = controls.split([1, 1, 1, len(objective.terms)], -1)
             # In units of the bounds, and times n, the gradient has one scale for all problems.
@@ -129,9 +142,8 @@ class UnrolledPredictor(CompiledDesigner):
             theta = limited((theta + bounds * velocity).clamp(low, bounds))
         return theta.nan_to_num(0.0)
 
-    def gradient_limiter(self) -> Callable[[Tensor], Tensor]:
-        """Return what each step's theta passes through, in one call."""
-        return lambda theta: theta
+    def _limiter(self) -> GradientLimiter:
+        return GradientLimiter(len(self.step_weights()[1]) > _EXACT_STEPS)
 
     def _controls(self, objective: Objective, bounds: Tensor, warm: bool) -> Tensor:
         """Return size, momentum, sharpness and the terms' gains: ``[..., steps, 3 + terms]``."""
