@@ -235,6 +235,20 @@ def backward() -> Iterator[Row]:
     )
 
 
+def learning() -> Iterator[Row]:
+    x, incoming = qpsk(4096).requires_grad_(), qpsk(4096).roll(1, 0)
+
+    def step(layer: ta.PerturbedAFDM) -> None:
+        layer(x).backward(incoming)
+
+    for name, detach, most in (("with detach=True", True, 35), ("through the steps", False, None)):
+        layer = ta.PerturbedAFDM(ta.load_predictor(PROBLEM), detach=detach)
+        times = race({name: partial(step, layer)})
+        yield Row(
+            f"layer, forward and backward, {name}", ratio(times, name, "F") / len(x), "F", most
+        )
+
+
 def peak_bytes(work: Callable[[], object]) -> int:
     with torch.profiler.profile(profile_memory=True) as profile:
         work()
@@ -322,6 +336,7 @@ if __name__ == "__main__":
             zone,
             amplifiers,
             backward,
+            learning,
             rivals,
             equalizer,
             replay,

@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 
 from torch_afdm.roles import side_information_bits
+from .calling import call_designer
 from .problem import Problem, check_problem, spare_pilots
 
 
@@ -38,7 +39,7 @@ class WarmStart(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return rotations ``[..., n]`` in radians for symbols ``[..., n]``."""
-        return self.second(x, self.first(x))
+        return call_designer(self.second, x, call_designer(self.first, x))
 
 
 class Bounded(nn.Module):
@@ -58,7 +59,7 @@ class Bounded(nn.Module):
 
     def forward(self, x: Tensor, theta0: Tensor | None = None) -> Tensor:
         """Return the network's rotations, clipped. ``theta0`` is passed on if given."""
-        theta = self.network(x) if theta0 is None else self.network(x, theta0)
+        theta = call_designer(self.network, *([x] if theta0 is None else [x, theta0]))
         if self.side_information_bits:
             return spare_pilots(self.problem, theta)
         return self.problem.project(theta)

@@ -8,6 +8,7 @@ from torch_afdm.roles import Designer, declared, side_information_bits
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.transmitter import is_tapped, tapped
 from .backend import CompiledDesigner
+from .calling import call_designer
 
 
 class PerturbedAFDM(nn.Module):
@@ -17,6 +18,8 @@ class PerturbedAFDM(nn.Module):
         designer: A :class:`Designer`, or None for conventional AFDM.
         afdm: The modulator. By default it is ``designer.problem.afdm`` or ``designer.afdm``, and
             for a designer with neither, ``AFDM(n)`` for the n of the input.
+        detach: Make the perturbation a constant to autograd. Our designers then run compiled, and
+            gradients reach the symbols through the modulator alone, and the designer not at all.
 
     Example:
         >>> import torch_afdm as ta
@@ -25,7 +28,11 @@ class PerturbedAFDM(nn.Module):
         torch.Size([5, 16])
     """
 
-    def __init__(self, designer: Designer | None, afdm: AFDM | None = None) -> None:
+    detach = False
+
+    def __init__(
+        self, designer: Designer | None, afdm: AFDM | None = None, *, detach: bool = False
+    ) -> None:
         super().__init__()
         if designer is not None and not isinstance(designer, nn.Module):
             raise TypeError(f"designer must be an nn.Module, but is {designer!r}")
@@ -34,6 +41,8 @@ class PerturbedAFDM(nn.Module):
             raise ValueError(f"the designer was made for {own}, but the modulator is {afdm}")
         self.designer: Designer | None = designer
         self.afdm: AFDM | None = afdm or own
+        if detach:  # Stored results describe a layer by its attributes, so it has this only if set.
+            self.detach = True
 
     @property
     def side_information_bits(self) -> int:
@@ -53,14 +62,18 @@ class PerturbedAFDM(nn.Module):
         final = type(self).design is PerturbedAFDM.design
         return tapped(self, x, self._design) if final else self._design(x)
 
+    def extra_repr(self) -> str:
+        return "detach=True" * self.detach
+
     def _design(self, x: Tensor) -> Tensor:
         check.blocks("symbols", x, self.afdm.n if self.afdm else None)
         if self.designer is None:
             return torch.zeros_like(x.real)
         check.finite("symbols", x)
-        theta = self.designer(x)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.detach):
+            theta = call_designer(self.designer, x)
         check.phases("the designer's theta", theta, x.shape[-1])
-        return theta
+        return theta.detach() if self.detach else theta
 
     def _can_fuse(self, x: Tensor) -> bool:
         """Tell whether the designer's kernel may modulate too, unseen by autograd and by hooks."""

@@ -67,6 +67,15 @@ class Objective:
         values, gradient = self._slopes(theta, self.scales, None)
         return self._combine(values), gradient
 
+    def gradients(self, theta: Tensor) -> Tensor:
+        """Return each term's share of the gradient, ``[..., n, terms]``."""
+        rotated = self.symbols * phasor(theta)
+        _, shares = _evaluate(
+            self.terms, self.chirp * ifft(rotated), self.scales, self.origin, None
+        )
+        pulled = fft(self.chirp.conj() * torch.stack(shares, -2))
+        return (rotated.conj().unsqueeze(-2) * pulled).imag.mT
+
     def steered_gradient(self, theta: Tensor, gains: Tensor, sharpness: Tensor) -> Tensor:
         """Return the gradient with ``gains [..., terms]`` and another ``sharpness [..., 1]``."""
         return self._slopes(theta, self.scales * gains, sharpness)[1]
@@ -169,14 +178,20 @@ def _pull_back(
     sharpness: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return the terms ``[..., terms]``, and their scaled sum's gradient for ``rotated``."""
-    s = chirp * ifft(rotated)
+    values, gradients = _evaluate(terms, chirp * ifft(rotated), scales, origin, sharpness)
+    return values, fft(chirp.conj() * sum(gradients[1:], gradients[0]))
+
+
+def _evaluate(
+    terms: Sequence[Term], s: Tensor, scales: Tensor, origin: Origin, sharpness: Tensor | None
+) -> tuple[Tensor, list[Tensor]]:
+    """Return the terms ``[..., terms]`` of blocks s, and each one's scaled gradient for them."""
     values, gradients = [], []
     for i, term in enumerate(terms):
         value, gradient = term.value_and_gradient(s, origin, scales[..., i : i + 1], sharpness)
         values.append(value)
         gradients.append(gradient)
-    total = sum(gradients[1:], gradients[0])
-    return torch.stack(values, -1), fft(chirp.conj() * total)
+    return torch.stack(values, -1), gradients
 
 
 def normalised(x: Tensor) -> tuple[Tensor, Tensor]:

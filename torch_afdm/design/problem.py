@@ -15,7 +15,7 @@ from torch_afdm.roles import Amplifier, declared
 from torch_afdm.waveform.afdm import AFDM, paired, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING
 from .engine import Engine
-from .objective import Precomputed
+from .objective import Objective, Precomputed
 from .terms import Distortion, Leakage, Sidelobes, SmoothPAPR, Term, ZoneSidelobes
 
 MAX_OVERSAMPLING = 64
@@ -120,11 +120,7 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
             x: Symbols, complex ``[..., n]``.
             theta: Rotations in radians, real ``[..., n]``; it broadcasts with ``x``.
         """
-        check.blocks("symbols", x, self.n)
-        check.finite("symbols", x)
-        x, theta = paired(self.afdm, x, theta)
-        engine = self.engine
-        engine.check(x)
+        (x, theta), engine = self._checked(x, theta), self.engine
         wanted = torch.is_grad_enabled() and (x.requires_grad or theta.requires_grad)
         # Under torch.func the plain formulas serve better: they allow forward mode as well.
         if not wanted or check.is_transformed():
@@ -134,6 +130,32 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
             found = kernels.differentiate(x, theta.detach())
             return Precomputed.apply(theta, x, *found, engine.objective)
         return engine.objective(x).differentiable_value(theta)
+
+    def gradients(self, x: Tensor, theta: Tensor, mu: float | Tensor | None = None) -> Tensor:
+        """Return each term's share of the objective's gradient for theta, ``[..., n, terms]``.
+
+        The shares add up to that gradient, per radian. They are computed in any grad mode, and are
+        differentiable in all three arguments. A term has a share if it has a weight: the order is
+        peaks, sidelobes, distortion, leakage, and ``extra_terms``. The bounds are not applied.
+
+        Args:
+            x: Symbols, complex ``[..., n]``.
+            theta: Rotations in radians, real ``[..., n]``; it broadcasts with ``x``.
+            mu: A sharpness in place of the problem's: a number, or a tensor that broadcasts to the
+                batch ``[...]``, and may be learned.
+
+        Example:
+            >>> Problem(AFDM(n=4)).gradients(torch.tensor([1, 1j, -1, 1]), torch.zeros(4)).shape
+            torch.Size([4, 2])
+        """
+        (x, theta), terms = self._checked(x, theta), self.engine.terms()
+        if mu is not None:
+            sharpness = _sharpness(mu, theta)
+            terms = [
+                (weight, SmoothPAPR(sharpness, t.oversampling) if type(t) is SmoothPAPR else t)
+                for weight, t in terms
+            ]
+        return Objective.of(self.afdm, x, terms).gradients(theta)
 
     def project(self, theta: Tensor) -> Tensor:
         """Return the nearest rotations ``[..., n]`` within the bounds."""
@@ -162,6 +184,13 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
         super()._apply(fn, recurse)
         self._start_engine()
         return self
+
+    def _checked(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        check.blocks("symbols", x, self.n)
+        check.finite("symbols", x)
+        x, theta = paired(self.afdm, x, theta)
+        self.engine.check(x)
+        return x, theta
 
     def _start_engine(self) -> None:
         batch = tuple(self.papr_weight.shape) if isinstance(self.papr_weight, Tensor) else ()
@@ -235,6 +264,16 @@ def _extra_terms(given: Sequence[tuple[float, Term]]) -> tuple[tuple[float, Term
     if (total := sum(weight for weight, _ in terms)) > 1 + 1e-9:
         raise ValueError(f"the weights of extra_terms add up to {total:g}, but at most 1 is shared")
     return tuple(terms)
+
+
+def _sharpness(mu: float | Tensor, theta: Tensor) -> float | Tensor:
+    """Return mu as the soft maximum takes it: a number, or ``[..., 1]``."""
+    if not isinstance(mu, Tensor):
+        return check.positive("mu", mu)
+    check.fits("mu", mu.shape, "the batch", theta.shape[:-1])
+    if mu.is_complex() or (check.holds_values(mu) and not (mu.isfinite() & (mu > 0)).all()):
+        raise ValueError(f"mu must be real, finite and above 0, but is {mu.detach()}")
+    return mu.to(theta).unsqueeze(-1)
 
 
 def _number_or_tensor(name: str, value: float | Tensor, high: float) -> float | Tensor:

@@ -14,6 +14,7 @@ from scipy.optimize import approx_fprime, least_squares, minimize
 from torch import Tensor, nn
 
 import torch_afdm.check as check
+from torch_afdm.design.calling import call_designer
 from torch_afdm.design.problem import Problem
 from torch_afdm.jackknife import left_out, standard_error
 from torch_afdm.link.limits import BACKOFFS, Blocks, Limits, at_backoff, drive, least_backoff
@@ -151,7 +152,7 @@ class _Search:
 
     def judge(self, point: NDArray, x: Tensor) -> Tensor:
         """Return the useful power and the three margins, all in dB: ``[4, 1 + groups]``."""
-        theta = self.designer(self.problem(point))(x)
+        theta = call_designer(self.designer(self.problem(point)), x)
         found = drive(self.pa, float(point[0]), self._sent(x, theta), self.base.oversampling)
         margin = torch.ones_like(found.power_db)
         if self.gain_db is not None:

@@ -185,4 +185,4 @@ class _Modulate(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         x, theta, pre, post = ctx.saved_tensors
         grad_x = fft(post.conj() * grads[0]) * (pre * phasor(theta)).conj()
-        return grad_x, (x.conj() * grad_x).imag, None, None
+        return grad_x, (x.conj() * grad_x).imag if ctx.needs_input_grad[1] else None, None, None

@@ -12,7 +12,7 @@ class SmoothPAPR(Term):
     name = "papr"
     closed_form = True
 
-    def __init__(self, mu: float, oversampling: int) -> None:
+    def __init__(self, mu: float | Tensor, oversampling: int) -> None:
         self.mu, self.oversampling = mu, oversampling
 
     def value(self, s: Tensor, origin: Origin) -> Tensor:
