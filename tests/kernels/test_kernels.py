@@ -2,6 +2,7 @@ import copy
 import json
 import math
 import os
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -17,7 +18,9 @@ from torch.testing import assert_close
 import torch_afdm as ta
 from tests.blocks import angles, gaussian, problem, qpsk
 from torch_afdm.design import compiled
+from torch_afdm.design.backend import backend_of
 from torch_afdm.design.terms import Sidelobes, SmoothPAPR
+from torch_afdm.evaluation import compare
 from torch_afdm.kernels import elementary, lanes, structs
 from torch_afdm.kernels.rows import read
 
@@ -304,3 +307,38 @@ def test_without_the_jit_all_runs_in_torch(python, tmp_path):
     np.save(tmp_path / "x.npy", qpsk(5, 64))
     command = "-m torch_afdm design x.npy -o out.npz --method predictor+solver:2"
     assert "in torch" in python(*command.split(), NUMBA_DISABLE_JIT="1").out
+
+
+def test_only_what_ran_wholly_compiled_is_called_so():
+    class Halved(ta.NMLSSPG):
+        def forward(self, x):
+            return super().forward(x) / 2
+
+    task = ta.Problem(ta.AFDM(16))
+    solver, predictor = ta.NMLSSPG(task, 2), ta.load_predictor(task)
+    ways = {
+        "compiled by Numba": [ta.WarmStart(solver, predictor), torch.nn.Sequential(solver)],
+        "partly in torch": [
+            ta.WarmStart(ta.DirectPredictor(task), solver),
+            ta.WarmStart(solver, ta.UnrolledPredictor(task, backend="torch")),
+            torch.nn.Sequential(predictor, torch.nn.Hardtanh(-0.1, 0.1)),
+            torch.nn.Sequential(ta.PerturbedAFDM(solver), torch.nn.Identity()),
+            Halved(task),
+        ],
+        "in torch": [ta.DirectPredictor(task), ta.ClipAndFilter(task.afdm, 4.0)],
+    }
+    designers = {f"{way} {k}": d for way, parts in ways.items() for k, d in enumerate(parts)}
+    scores = compare(task, designers | {"plain": None, "ofdm": ta.AFDM(16, 0, 0)}, blocks=20)
+    assert [scores[name].backend.split(",")[0] for name in designers] == [k[:-2] for k in designers]
+    marked = [row.split("  ")[0] for row in str(scores).splitlines() if re.search(r"\d\*", row)]
+    assert marked == [name for name in designers if "torch" in name]
+    assert "not like for like" in str(scores)
+    panel = scores.figure().axes[0]
+    assert [line.get_fillstyle() == "none" for line in panel.lines] == [
+        "torch" in k for k in designers
+    ]
+    assert "torch" in panel.get_legend().get_texts()[0].get_text()
+    assert backend_of(torch.compile(predictor), qpsk(4, 16)).startswith("in torch")
+    scores = compare(task, {"solver": solver}, blocks=20)
+    assert "*" not in str(scores)
+    assert scores.figure().axes[0].get_legend() is None

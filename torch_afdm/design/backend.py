@@ -1,14 +1,18 @@
 """The choice between the compiled kernels and torch."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
 
 import torch_afdm.check as check
+from torch_afdm.roles import is_wrapper
+from .combined import Bounded, WarmStart
 from .engine import Engine
 from .problem import Problem, check_problem
 
 BACKENDS = ("auto", "torch", "numba")
+COMPILED, _NO_KERNEL = "compiled by Numba", "it has no kernel"
 
 
 class CompiledDesigner(nn.Module):
@@ -51,12 +55,33 @@ class CompiledDesigner(nn.Module):
         return None
 
 
-def backend_of(designer: nn.Module | None, x: Tensor) -> str | None:
-    """Return in words how a designer runs on these symbols; None for conventional AFDM."""
-    if designer is None:
+def backend_of(part: nn.Module | None, x: Tensor) -> str | None:
+    """Return in words how a designer or a transmitter runs on these symbols; None for None."""
+    if part is None:
         return None
-    reasons = [d.obstacle(x) for d in designer.modules() if isinstance(d, CompiledDesigner)]
-    if reasons and not any(reasons):
-        return "compiled by Numba"
-    how = "partly compiled, partly in torch" if None in reasons else "in torch"
-    return f"{how}, since {next(filter(None, reasons), 'it has no kernel')}"
+    reasons = list(_obstacles(part, x))
+    if not any(reasons):
+        return COMPILED
+    reason = next(filter(None, reasons))
+    if None not in reasons:
+        return f"in torch, since {reason}"
+    return f"partly in torch, since {reason.replace(_NO_KERNEL, 'one part has no kernel')}"
+
+
+def _obstacles(part: nn.Module, x: Tensor) -> Iterator[str | None]:
+    """Yield why each piece of a module runs in torch, or None for one that runs compiled."""
+    # A subclass with its own forward may do anything in it.
+    ours = type(part).forward.__module__.startswith("torch_afdm.")
+    pieces = [child for child in part.children() if not isinstance(child, Problem)]
+    inner = [reason for piece in pieces for reason in _obstacles(piece, x)]
+    if isinstance(part, CompiledDesigner):
+        yield part.obstacle(x)
+        if not ours:
+            yield f"{type(part).__name__} has a forward of its own"
+    elif type(part).__name__ == "OptimizedModule":
+        learned = any(isinstance(d, CompiledDesigner) and [*d.parameters()] for d in part.modules())
+        yield from ["torch.compile traces it"] if learned else inner  # It cannot trace the solver.
+    elif inner and (is_wrapper(part) or (ours and isinstance(part, WarmStart | Bounded))):
+        yield from inner
+    else:
+        yield from (_NO_KERNEL, *inner)

@@ -3,13 +3,15 @@
 import math
 import statistics
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_afdm.design.backend import backend_of
+from torch_afdm.design.calling import call_designer
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
 from torch_afdm.link.limits import Blocks, band_powers, evm_and_aclr
@@ -57,15 +59,17 @@ class Record:
         part = as_given(transmitter)
         # A plain layer gives its designer the symbols as they are, so that is timed alone.
         plain = type(part) is PerturbedAFDM and not part._forward_pre_hooks
-        if designer is not None and not self.seconds:
+        idle = part is transmitter.modulator or (plain and designer is None)
+        if not (idle or self.seconds):
             transmitter.send(x[:16])  # Checks the output, and leaves compilation out of the time.
-            self.backend = backend_of(designer, brought(designer, x))
+            clocked = designer if plain else part
+            assert isinstance(clocked, nn.Module)
+            self.backend = backend_of(clocked, brought(clocked, x))
         if plain and designer is not None:
-            chosen, seconds = timed(designer, brought(designer, x))
+            chosen, seconds = timed(partial(call_designer, designer), brought(designer, x))
             s, theta = transmitter.send(x, theta=chosen)
         else:
             (s, theta), seconds = timed(transmitter.send, x)
-        idle = part is transmitter.modulator or (plain and designer is None)
         self.seconds.append(0.0 if idle else seconds)
         return s, torch.zeros_like(x.real) if theta is None else theta
 

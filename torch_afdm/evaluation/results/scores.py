@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 from torch import Tensor
 
+from torch_afdm.design.backend import COMPILED
 from torch_afdm.waveform.metrics import decibels
 from .base import Result
 from .files import Row, document
@@ -21,6 +23,9 @@ from .tables import AMPLIFIER_COLUMNS, rate_text, share_of_data, table_of
 
 # Shares of blocks above each stored PAPR: even in the bulk, and ever finer in the tail.
 _SHARES = np.r_[np.linspace(1, 0.1, 46)[:-1], np.geomspace(0.1, 1e-6, 51), 0]
+_IN_TORCH = "In torch, wholly or in part, so this time is not like for like with a compiled one"
+_FILLED: dict[str, Any] = {"marker": "o", "markersize": 4}
+_HOLLOW = {**_FILLED, "marker": "s", "markersize": 5, "fillstyle": "none", "linestyle": "--"}
 _COLUMNS = {
     "designer": ("designer", ""),
     "objective": ("objective", ".3f"),
@@ -29,7 +34,7 @@ _COLUMNS = {
     "papr_stream_db": ("as a stream", ".2f"),
     "sidelobes_db": ("sidelobes dB", ".2f"),
     "zone_db": ("in the zone", ".2f"),
-    "microseconds": ("us/block", ".2f"),
+    "microseconds": ("us/block", ""),
     "side_information_bits": ("side bits", "d"),
     "agreement": ("agreement", ".2f"),
     **AMPLIFIER_COLUMNS,
@@ -60,7 +65,7 @@ class Score:
         papr_stream_db: As ``papr_4x_db``, but for blocks that are sent at the sample rate with a
             guard of n/4, and interpolated by a radio as one stream.
         zone_db: Mean sidelobe power over the problem's lag weights and Doppler shifts, if any.
-        backend: In words, whether the designer ran compiled, or why not.
+        backend: In words, whether all that was timed ran compiled, or why not.
         surface: With Doppler shifts, the ambiguity function's mean power ``[49, n]``, for shifts
             evenly spread to one spacing beyond the largest, on both sides. A file holds only
             that of the lowest objective.
@@ -150,10 +155,14 @@ class Scores(Result, dict[str, Score]):
             columns[key] = "Pd" if key == "pd" else f"BER {key[4:]}".strip(), ""
             for row in (row for row in rows if row[key] is not None):
                 row[key] = rate_text(key, row[key], row[f"{key}_high"])
+        marked = any(map(_in_torch, self.values()))
+        for row, score in zip(rows, self.values(), strict=True):
+            row["microseconds"] = f"{score.microseconds:.2f}{' *'[_in_torch(score)] * marked}"
         ways = [
             f"Ran {way}: {', '.join(name for name in self if self[name].backend == way)}"
             for way in dict.fromkeys(score.backend for score in self.values() if score.backend)
         ]
+        ways = [f"* {_IN_TORCH}."] * marked + ways
         parts = [self._caption(), table_of(rows, columns), "\n".join(ways)]
         return "\n\n".join(filter(None, parts))
 
@@ -208,11 +217,12 @@ class Scores(Result, dict[str, Score]):
         for name, style in colours(self).items():
             score, costs = self[name], [cost for cost in self.tradeoff if cost.designer == name]
             places = [(cost.microseconds, cost.objective) for cost in costs]
+            mark = style | (_HOLLOW if _in_torch(score) else _FILLED)
             if costs:
-                axes.plot(*zip(*places, strict=True), ".-", **style)
+                axes.plot(*zip(*places, strict=True), **mark)
             # The baselines would flatten the scale.
             elif score.microseconds and not score.side_information_bits:
-                axes.plot(score.microseconds, score.objective, "o", markersize=4, **style)
+                axes.plot(score.microseconds, score.objective, **mark)
             for cost, place in zip(costs, places, strict=True):
                 if cost.depth not in (3, 6, 12, 24, 200):  # They would crowd the others.
                     text = {"textcoords": "offset points", "fontsize": "x-small", **style}
@@ -221,7 +231,14 @@ class Scores(Result, dict[str, Score]):
         if axes.lines:
             axes.set_xscale("log")
             axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+        if any(line.get_marker() == _HOLLOW["marker"] for line in axes.lines):
+            key = Line2D([], [], color="0.3", **_HOLLOW)
+            axes.legend([key], ["Ran in torch, not compiled"], fontsize="small")
         axes.margins(0.08)
+
+
+def _in_torch(score: Score) -> bool:
+    return score.backend not in (None, COMPILED)
 
 
 def draw_lobes(score: Score, axes: Axes, **style: Any) -> None:
