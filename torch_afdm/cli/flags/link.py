@@ -2,25 +2,21 @@
 
 from jsonargparse import Namespace
 
-import torch_afdm.check as check
 from torch_afdm.exact import settings_of
 from torch_afdm.link.channel import JakesChannel
 from torch_afdm.link.estimator import PilotEstimator
-from torch_afdm.link.profiles import PROFILES
+from torch_afdm.link.named_channels import CHANNELS, named_channel
 from torch_afdm.link.receivers.names import RECEIVER_HELP, named_receiver
-from torch_afdm.warning import warn
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.frame import Frame
 from .numbers import indices, samples, verbatim
 from .parser import Parser
 
-_CHANNELS = ("jakes", "awgn", *(name.lower() for name in PROFILES))
-
 
 def add_channel(parser: Parser) -> None:
     flag, paper = parser.flag, JakesChannel()
     parser.topic("Channel")
-    flag("channel", "jakes", f"jakes for your own Rayleigh paths, or {', '.join(_CHANNELS[1:])}.")
+    flag("channel", "jakes", f"jakes for your own Rayleigh paths, or {', '.join(CHANNELS[1:])}.")
     flag("delay_spread_ns", float, "RMS delay spread of a profile; TDL needs one.")
     flag("carrier_hz", paper.carrier_hz, "Carrier frequency in Hz.")
     flag("spacing_hz", paper.spacing_hz, "Subcarrier spacing in Hz.")
@@ -49,19 +45,10 @@ def build_channel(args: Namespace) -> JakesChannel | None:
     """Return the channel; the paper's for a command without its flags, and None for noise alone."""
     if "channel" not in args:
         return JakesChannel()
-    name = check.choice("channel", args.channel.lower(), _CHANNELS)
-    motion = settings_of(args, "carrier_hz spacing_hz speed_kmh")
-    if name in ("jakes", "awgn"):
-        if args.delay_spread_ns is not None:
-            raise ValueError("--delay-spread-ns needs a profile, such as --channel tdl-a")
-        delays = samples("--delays", args.delays)
-        fading = JakesChannel(**motion, delays=delays, powers_db=args.powers_db)
-        return fading if name == "jakes" else None
-    if (spread := args.delay_spread_ns) is not None:
-        if 0 < check.number("--delay-spread-ns", spread, 0, 1e7) < 1e-3:
-            warn(f"--delay-spread-ns is {spread:g}: if that is in seconds, give {spread * 1e9:g}")
-        spread *= 1e-9
-    return JakesChannel.profile(name, args.n, spread, **motion)
+    settings = settings_of(args, "delay_spread_ns carrier_hz spacing_hz speed_kmh")
+    if args.channel.lower() in ("jakes", "awgn"):
+        settings |= {"delays": samples("--delays", args.delays), "powers_db": args.powers_db}
+    return named_channel(args.n, args.channel, **settings)
 
 
 def build_frame(args: Namespace) -> Frame | None:
