@@ -42,8 +42,8 @@ def read_samples(source: str | Path, side: str | None = None) -> Tensor:
             "or I and Q columns"
         )
     check_values(path, found.size)
-    if found.name:
-        logging.getLogger(__name__).info(f"read the {side or 'samples'} from {found} in {path}")
+    if found.name and side:
+        logging.getLogger(__name__).info(f"read the {side} from {found} in {path}")
     values = found.load()
     if not found.is_complex:
         real, imag = values.T if values.shape[1] == 2 else values

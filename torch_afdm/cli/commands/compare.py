@@ -16,8 +16,8 @@ from torch_afdm.evaluation.running.blocks import random_blocks
 from torch_afdm.evaluation.running.transmitters import Designers
 from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.exact import settings_of
+from torch_afdm.io.constellations import read_constellation
 from torch_afdm.warning import warn
-from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import check_frame
 from ..flags.designers import add_contest, build, build_designers
 from ..flags.link import add_receivers, build_frame, build_receiving
@@ -53,7 +53,7 @@ def _compare(args: Namespace) -> Scores:
     if source := open_symbols(args.symbols, args) if args.symbols else None:
         logging.getLogger(__name__).info("read %s", source)
         args.blocks = source.blocks
-    problem, constellation = build_problem(args, source), Constellation(args.constellation)
+    problem, constellation = build_problem(args, source), read_constellation(args.constellation)
     check_work(args.blocks, problem)
     designers, frame = build_designers(args, problem), build_frame(args)
     single = [named for named in args.named if len(named.chain) == 1 and named.label in designers]

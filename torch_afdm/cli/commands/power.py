@@ -13,8 +13,8 @@ from torch_afdm.evaluation.running.rivals import obstacle
 from torch_afdm.evaluation.running.transmitters import warn_of_leaving_out
 from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.exact import settings_of
+from torch_afdm.io.constellations import read_constellation
 from torch_afdm.link.receivers.names import RECEIVER_HELP, named_receiver
-from torch_afdm.waveform.constellation import Constellation
 from ..flags.designers import add_contest, build, on_modulator
 from ..flags.link import add_channel, build_channel, build_frame
 from ..flags.names import Part, is_tuned
@@ -36,7 +36,10 @@ def run(arguments: list[str]) -> None:
             check_work(usual_blocks(problem.n), problem)
         given = settings_of(args, "aclr_db evm oversampling information blocks seed output device")
         given |= {"receiver": named_receiver(args.receiver), "channel": build_channel(args)}
-        given |= {"constellation": Constellation(args.constellation), "frame": build_frame(args)}
+        given |= {
+            "constellation": read_constellation(args.constellation),
+            "frame": build_frame(args),
+        }
         given |= settings_of(problem, "acf lag_weights dopplers")
         given |= {"pa": problem.pa, "designers": dict(_transmitters(args, problem))}
         show(measure_power(problem.afdm, **given), args)

@@ -10,12 +10,13 @@ from torch_afdm.angles import parse_angle
 from torch_afdm.design.problem import Problem
 from torch_afdm.exact import settings_of
 from torch_afdm.io.captures import read_captures
+from torch_afdm.io.constellations import read_constellation
 from torch_afdm.io.symbols import SymbolFile
 from torch_afdm.link.amplifier import RappPA
 from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.roles import Amplifier
 from torch_afdm.waveform.afdm import AFDM
-from torch_afdm.waveform.constellation import Constellation, safe_angle_of
+from torch_afdm.waveform.constellation import safe_angle_of
 from .link import add_frame, build_frame
 from .numbers import indices, numbers, verbatim
 from .parser import Parser
@@ -32,7 +33,7 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
     flag("acf", "periodic", "periodic (prefixed blocks) or aperiodic (zero-padded).")
     flag("pilots", [verbatim], "Subcarriers to leave untouched, from 0: a list, or 0:8:63.")
     if parser.command != "design":
-        flag("constellation", "qpsk", "bpsk, qpsk, 8psk, 16qam, 64qam and so on.")
+        flag("constellation", "qpsk", "bpsk, qpsk, 8psk, 16qam and so on, or a file of points.")
     add_frame(parser)
     parser.topic("Objective")
     flag("theta_safe", "pi/8", BOUND_HELP, kind=float | str)
@@ -56,7 +57,7 @@ def build_problem(args: Namespace, source: SymbolFile | None = None) -> Problem:
 
     def safe_angle() -> float:
         if source is None:
-            return Constellation(args.constellation).safe_angle
+            return read_constellation(args.constellation).safe_angle
         if (angle := safe_angle_of(source.data())) is None:
             raise ValueError(f"{source.path} shows no constellation: give --theta-safe as an angle")
         return angle

@@ -11,7 +11,7 @@ from torch_afdm.evaluation import Sweep
 from torch_afdm.evaluation.running.processes import ProcessGroup
 from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.exact import settings_of
-from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.io.constellations import read_constellation
 from .designers import add_contest, build_designers
 from .link import build_frame
 from .numbers import numbers, verbatim
@@ -40,7 +40,7 @@ def run_sweep(args: Namespace, harness: Callable[..., Sweep], **more: object) ->
         check_work(min(check.integer("max_blocks", args.max_blocks, 1), _MAX_BLOCKS), problem)
     designers = build_designers(args, problem)
     more |= settings_of(args, "oversampling target_errors max_blocks seed output device")
-    more |= {"constellation": Constellation(args.constellation), "frame": build_frame(args)}
+    more |= {"constellation": read_constellation(args.constellation), "frame": build_frame(args)}
     snr_db = None if more.get("ebno_db") else numbers("snr_db", args.snr_db)
     if shared := int(os.environ.get("WORLD_SIZE", "1")) > 1:
         _join_group()

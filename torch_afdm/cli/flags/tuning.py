@@ -10,6 +10,7 @@ from jsonargparse import Namespace
 
 from torch_afdm.design.problem import Problem
 from torch_afdm.exact import settings_of
+from torch_afdm.io.constellations import read_constellation
 from torch_afdm.link.limits import Blocks, Limits, least_backoff
 from torch_afdm.predictors.tuning import tune_for_limits
 from torch_afdm.seeds import stream
@@ -39,7 +40,7 @@ def settle_limits(args: Namespace) -> None:
     if args.distortion_weight or args.leakage_weight or args.backoff_db is not None:
         raise ValueError("the limits set --distortion-weight, --leakage-weight and --backoff-db")
     args.backoff_db, args.oversampling = 0.0, 4 if args.oversampling == 1 else args.oversampling
-    evm = _usual_evm(Constellation(args.constellation)) if args.evm is None else args.evm
+    evm = _usual_evm(read_constellation(args.constellation)) if args.evm is None else args.evm
     args.aclr_db, args.evm = Limits(45.0 if args.aclr_db is None else args.aclr_db, evm).checked()
 
 
@@ -60,7 +61,10 @@ def tuned(named: Named, args: Namespace, problem: Problem, gain_db: float | None
     settings = settings_of(problem, "acf lag_weights dopplers oversampling")
     if args.pilots or "theta_safe" in args.given:
         settings["theta_safe"] = problem.theta_safe
-    settings |= {"constellation": Constellation(args.constellation), "frame": build_frame(args)}
+    settings |= {
+        "constellation": read_constellation(args.constellation),
+        "frame": build_frame(args),
+    }
     settings |= {"pa": problem.pa, "designer": functools.partial(build, named, args)}
     settings |= {"aclr_db": args.aclr_db, "evm": args.evm, "sidelobe_gain_db": gain_db}
     with warnings.catch_warnings():
@@ -74,7 +78,7 @@ def best_clipping(args: Namespace, problem: Problem) -> ClipAndFilter:
     """Return clipping at the level that gives the most power, on blocks of its own."""
     afdm, frame = problem.afdm, check_frame(build_frame(args), problem.n)
     shape, generator = (max(32, 2**16 // afdm.n), frame.count), stream("clipping level")
-    x = frame.fill(Constellation(args.constellation).sample(*shape, generator=generator))
+    x = frame.fill(read_constellation(args.constellation).sample(*shape, generator=generator))
     inside = Limits(args.aclr_db, 0.98 * args.evm)
 
     @functools.cache
