@@ -14,6 +14,7 @@ from torch_afdm.link.link import Link
 from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.link.receivers.ep import EPReceiver
 from torch_afdm.link.receivers.informed import InformedReceiver
+from torch_afdm.link.receivers.learned import load_receiver
 from torch_afdm.link.receivers.mmse import MMSEReceiver
 from torch_afdm.link.receivers.replay import ReplayReceiver
 from torch_afdm.link.roles import Channel, Estimator, Receiver
@@ -48,7 +49,7 @@ __all__ += ["MemoryPolynomialPA", "RappPA", "aclr_db", "bussgang_gain", "evm_db"
 __all__ += ["stream_aclr_db", "to_stream"]
 __all__ += ["JakesChannel", "Link", "Paths", "apply_channel", "awgn", "channel_matrix"]
 __all__ += ["EPReceiver", "InformedReceiver", "MMSEReceiver", "ReplayReceiver"]
-__all__ += ["PilotEstimator", "Sender", "mmse_equalize"]
+__all__ += ["PilotEstimator", "Sender", "load_receiver", "mmse_equalize"]
 __all__ += ["ambiguity", "autocorrelation", "draw_targets", "echo", "matched_filter", "sidelobes"]
 __all__ += ["ca_cfar", "map_axes", "os_cfar", "range_doppler"]
 __all__ += ["Amplifier", "Channel", "Designer", "Estimator", "Modulator", "Receiver", "Transmitter"]

@@ -194,7 +194,8 @@ def target_set(stored: dict[str, Any], objective: object, own: bool) -> dict[str
 
 def without_later_ranges(coverage: Mapping[str, list[float]]) -> dict[str, object]:
     """Return a checkpoint's ranges in a form that release 0.1 can read too, wherever it can."""
-    return {k: v for k, v in coverage.items() if k not in ("leakage_weight", "doppler") or any(v)}
+    given = {name: span for name, span in coverage.items() if span is not None}
+    return {k: v for k, v in given.items() if k not in ("leakage_weight", "doppler") or any(v)}
 
 
 def _is(part: object, *names: str) -> bool:

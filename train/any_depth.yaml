@@ -2,7 +2,6 @@
 output: runs/any_depth
 trainer:
   max_steps: 14000
-  val_check_interval: 2000
 model:
   definition: any_depth
   stages:

@@ -2,7 +2,6 @@
 output: runs/any_depth_distortion
 trainer:
   max_steps: 4500
-  val_check_interval: 2000
 model:
   definition: any_depth_distortion
   stages:

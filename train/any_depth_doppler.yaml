@@ -2,7 +2,6 @@
 output: runs/any_depth_doppler
 trainer:
   max_steps: 2000
-  val_check_interval: 1000
 model:
   definition: any_depth
   start_from: any_depth

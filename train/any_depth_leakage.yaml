@@ -2,7 +2,6 @@
 output: runs/any_depth_leakage
 trainer:
   max_steps: 1600
-  val_check_interval: 800
 model:
   definition: any_depth_leakage
   stages:

@@ -2,7 +2,6 @@
 output: runs/any_depth_oversampled
 trainer:
   max_steps: 6000
-  val_check_interval: 2000
 model:
   definition: any_depth_oversampled
   stages:

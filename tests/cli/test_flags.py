@@ -122,6 +122,9 @@ TRAINING = {
     "--model.snr_db": ("5", BITS),
     "--model.start_from": ("unrolled", ""),
     "--model.receiver": ("ep", BITS),
+    "--model.channel": ("awgn", BITS),
+    "--model.learn": ("[constellation]", BITS),
+    "--model.through_designer": ("true", f"{BITS} --model.learn [constellation]"),
     "--data.symbols": ("x.npy", "--data.coverage.n 32"),
     "--data.layout": ("columns", f"{OWN} x.npy"),
     "--data.variable": ("b", f"{OWN} two.npz --data.variable a"),
@@ -199,6 +202,7 @@ def outcome(cli, monkeypatch, capsys):
         "cli.commands.export.export_onnx": export,
         "cli.commands.reproduce.save_figure": touch,
         "cli.commands.reproduce._summary": str,
+        "cli.training.save_figure": touch,
         "evaluation.paper.figures": figures,
         "evaluation.results.base.save_figure": touch,
         "evaluation.running.stages._PROBE_SYMBOLS": 512,
@@ -246,6 +250,8 @@ def contents(path):
     if path.suffix == ".npz":
         with np.load(path) as arrays:
             return name, [arrays[key].tobytes() for key in arrays if key != "settings"]
+    if path.name == "constellation.csv":
+        return name, path.read_text()
     if path.name == "predictor.safetensors":
         return name, [weights.tolist() for weights in load_file(path).values()]
     return name

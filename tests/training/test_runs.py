@@ -22,7 +22,7 @@ class Network(torch.nn.Module):
         self.layers = torch.nn.Sequential(torch.nn.Dropout(0.1), torch.nn.Linear(n, n))
         self.fail_at, self.calls = fail_at, 0
     def forward(self, x):
-        self.calls += 1
+        self.calls += self.training
         if self.training:
             with open(f"seen-{os.environ.get('LOCAL_RANK', 0)}", "a") as log:
                 print(x.real.sign().flatten()[:40].tolist(), file=log)
@@ -63,6 +63,7 @@ def test_each_loss_alone_improves_on_a_poor_start(cli, loss):
     stages = f"--model.stages [{{{json.dumps(loss)}:1}}] --model.start_from poor --model.snr_db 10"
     cli(f"{SMALL} --trainer.max_steps 40 --data.coverage.papr_weight 0 {stages} -o run")
     trained = ta.load_predictor(task, "run/predictor.safetensors")
+    assert "train/objective" not in EventAccumulator("run/logs").Reload().Tags()["scalars"]
 
     def measure(designer):
         if loss == "imitation":

@@ -141,7 +141,7 @@ def measure_power(
             return None
         (backoff_db, drive), few = found, blocks // _THINNING
         softer = at_backoff(pa, backoff_db)
-        snr_db = _needed_snr(link(transmitter, softer), bits[:few], information, seed)
+        snr_db = needed_snr(link(transmitter, softer), bits[:few], information, seed)
         snr_db = snr_db + drive.power_db[0] + backoff_db
         amplified = amplify(softer, sent.samples[:few], oversampling)
         lobes = zone_lobes(decimate(amplified, oversampling), acf, zone.dopplers).mean(0)
@@ -180,7 +180,7 @@ def usual_blocks(n: int) -> int:
     return max(128, 2**20 // n)
 
 
-def _needed_snr(link: Link, bits: Tensor, information: float, seed: int) -> Tensor:
+def needed_snr(link: Link, bits: Tensor, information: float, seed: int) -> Tensor:
     """Return the SNR in dB for a mutual information, ``[1 + groups]``, or infinity."""
 
     @functools.cache

@@ -31,6 +31,8 @@ class AnyDepthPredictor(UnrolledPredictor):
         seed: Of the untrained weights.
     """
 
+    _exact_steps = 0  # All depths share the weights, which train best if each has the limit.
+
     def __init__(
         self,
         problem: Problem,

@@ -39,7 +39,7 @@ class Coverage:
         papr_weight: Weight of the peaks against the sidelobes, 0 to 1.
         mu: Sharpness of the smoothed PAPR.
         distortion_weight: Weight of the amplifier's distortion, 0 to 1.
-        ibo_db: The amplifier's input back-off in dB.
+        ibo_db: The amplifier's input back-off in dB. None, or null, makes it linear.
         acf: periodic, aperiodic, or a list of both.
         oversampling: One factor, or a list of factors.
         lag_weights: Whether unequal lag weights are included.
@@ -53,7 +53,7 @@ class Coverage:
     papr_weight: float | list[float] = field(default_factory=lambda: [0.0, 1.0])
     mu: float | list[float] = 20.0
     distortion_weight: float | list[float] = 0.0
-    ibo_db: float | list[float] = 0.0
+    ibo_db: float | list[float] | None = 0.0
     acf: str | list[str] = "periodic"
     oversampling: int | list[int] = 1
     lag_weights: bool = False
@@ -63,10 +63,11 @@ class Coverage:
 
     def __post_init__(self) -> None:
         self.n = [check.integer("n", n, 2, MAX_SUBCARRIERS) for n in _pair("n", self.n)]
-        for name, limits in _LIMITS.items():
+        ranges = {k: v for k, v in _LIMITS.items() if k != "ibo_db" or self.ibo_db is not None}
+        for name, limits in ranges.items():
             ends = _pair(name, self.span(name))
             setattr(self, name, [check.number(name, parse_angle(name, v), *limits) for v in ends])
-        for name in ("n", *_LIMITS):
+        for name in ("n", *ranges):
             if self.span(name)[0] > self.span(name)[1]:
                 raise ValueError(f"{name} must be [lowest, highest], but is {self.span(name)}")
         check.positive("theta_safe", self.span("theta_safe")[0])
@@ -74,6 +75,8 @@ class Coverage:
         factors = _listed(self.oversampling)
         self.oversampling = [check.integer("oversampling", k, 1, MAX_OVERSAMPLING) for k in factors]
         check.choice("pa", self.pa, ("rapp", "measured", "other", "any"))
+        if self.ibo_db is None and (self.amplified or self.pa != "rapp"):
+            raise ValueError("the amplifier needs a back-off: give ibo_db")
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -101,9 +104,10 @@ class Coverage:
         amplified = wanted.amplified and self.amplified
         gaps = []
         for name in ("n", *_LIMITS):
+            if name == "ibo_db" and not (amplified and wanted.pa == self.pa):
+                continue
             (low, high), (first, last) = self.span(name), wanted.span(name)
-            outside = first < low - 1e-6 or last > high + 1e-6
-            if outside and (name != "ibo_db" or (amplified and wanted.pa == self.pa)):
+            if first < low - 1e-6 or last > high + 1e-6:
                 gaps.append(f"{name} is {_words(first, last)}, not {_words(low, high)}")
         for name in ("acf", "oversampling"):
             for value in set(wanted.span(name)) - set(self.span(name)):

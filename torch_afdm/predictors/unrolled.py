@@ -16,9 +16,7 @@ from torch_afdm.design.problem import Problem
 from .limiter import GradientLimiter
 
 USUAL_TERMS = ("papr", "sidelobes")
-# Up to this depth the backward pass is the exact derivative.
-_EXACT_STEPS = 8
-# Beyond it, the most by which the steps amplify a gradient on its way to the symbols.
+# The most by which limited steps amplify a gradient on its way to the symbols.
 _AMPLIFICATION = 50.0
 
 
@@ -44,6 +42,8 @@ class UnrolledPredictor(CompiledDesigner):
         backend: As for :class:`NMLSSPG`, but Numba runs only when no gradient is wanted.
         seed: Of the untrained weights. The global generator plays no part in them.
     """
+
+    _exact_steps = 8  # Up to this depth, the backward pass is not limited.
 
     def __init__(
         self,
@@ -143,7 +143,7 @@ class UnrolledPredictor(CompiledDesigner):
         return theta.nan_to_num(0.0)
 
     def _limiter(self) -> GradientLimiter:
-        return GradientLimiter(len(self.step_weights()[1]) > _EXACT_STEPS)
+        return GradientLimiter(len(self.step_weights()[1]) > self._exact_steps)
 
     def _controls(self, objective: Objective, bounds: Tensor, warm: bool) -> Tensor:
         """Return size, momentum, sharpness and the terms' gains: ``[..., steps, 3 + terms]``."""

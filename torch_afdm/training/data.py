@@ -37,13 +37,30 @@ class Batch(NamedTuple):
     generator: torch.Generator  # for whatever else the step draws
     frame: Frame | None = None
 
+    def bits(self) -> Tensor:
+        """Return those of the data, ``[blocks, bits]``."""
+        data = check_frame(self.frame, self.problem.n).extract(self.symbols).detach()
+        bits = self.constellation.decide(data)
+        if not torch.allclose(self.constellation.map(bits).to(data), data, atol=1e-3):
+            name = self.constellation.name
+            raise ValueError(f"the bits loss needs symbols on {name}: set constellations")
+        return bits
+
+    def on(self, constellation: Constellation | None) -> "Batch":
+        """Return the batch with its bits on other points; None keeps its own."""
+        if constellation is None:
+            return self
+        data = constellation.map(self.bits()).to(self.symbols)
+        symbols = check_frame(self.frame, self.problem.n).fill(data)
+        return self._replace(constellation=constellation, symbols=symbols)
+
 
 class DesignData(LightningDataModule):
     """Problems from a range, with random symbols or the user's own.
 
     Args:
         coverage: The range of problems.
-        constellations: Names of those to draw symbols from.
+        constellations: Those to draw symbols from: names, or on the command line files too.
         c1: Time-domain chirp rate in cycles per squared sample; null means 5 / (2n).
         c2: Subcarrier-domain chirp rate in cycles per squared index.
         batch_symbols: Symbols per batch and process; the number of blocks follows from n.
@@ -81,7 +98,7 @@ class DesignData(LightningDataModule):
     ) -> None:
         super().__init__()
         self.coverage = coverage
-        self.constellations = {name: Constellation(name) for name in constellations}
+        self.constellations = {name: self.named_constellation(name) for name in constellations}
         if not self.constellations:
             raise ValueError("constellations is empty")
         self.batch_symbols = check.integer("batch_symbols", batch_symbols, 1)
@@ -98,6 +115,10 @@ class DesignData(LightningDataModule):
         self._pools: dict[str, Tensor] = {}
         self._taught: Targets | None = None
         self.run_seed = 0  # It changes the training's draws, but not the validation's.
+
+    def named_constellation(self, name: str) -> Constellation:
+        """Return an entry of ``constellations``."""
+        return Constellation(name)
 
     def use_symbols(self, symbols: Tensor) -> None:
         """Train on these blocks, ``[blocks, n]``. The last tenth is kept for validation."""

@@ -3,17 +3,17 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 import torch_afdm.check as check
+from torch_afdm.design.calling import call_designer
 from torch_afdm.design.layer import PerturbedAFDM
-from torch_afdm.link.channel import JakesChannel
 from torch_afdm.link.link import Link
-from torch_afdm.link.roles import Receiver
-from torch_afdm.roles import Amplifier
+from torch_afdm.link.roles import Channel, Receiver
+from torch_afdm.roles import Amplifier, side_information_bits
 from .data import Batch
 
 # Added to each cross-entropy, in nats, so that a batch without errors weighs little.
@@ -30,7 +30,7 @@ class Stage:
         objective: Weight of the problem's objective.
         imitation: Weight of the squared distance to the solver's theta, in units of the bounds.
         bits: Weight of the bit cross-entropy through the link, as a log ratio to conventional.
-            Where the range has a distortion term, distortion_weight multiplies it.
+            Where only a designer learns, any distortion_weight of its range multiplies it.
         log_objective: Weight of the objective's logarithm, with which easy problems count too.
     """
 
@@ -45,6 +45,13 @@ class Stage:
         names = ("objective", "imitation", "bits", "log_objective")
         if not sum(check.number(name, vars(self)[name], 0) for name in names):
             raise ValueError("a stage needs a weight for one of its losses")
+
+
+def usual_stage(learn: set[str]) -> Stage:
+    """Return the losses for the parts that learn. On bits alone, a designer would stop rotating."""
+    if learn == {"designer"}:
+        return Stage(objective=1.0)
+    return Stage(bits=1.0, objective=3.0 if "designer" in learn else 0.0)
 
 
 def stage_at(stages: Sequence[Stage], progress: float) -> Stage:
@@ -64,34 +71,47 @@ def imitation_loss(batch: Batch, theta: Tensor, targets: Tensor) -> Tensor:
     return ((theta - targets) / bounds).square().mean()
 
 
-def bits_loss(
-    batch: Batch, designer: nn.Module, pa: Amplifier, snr_db: float, receiver: Receiver | None
+class Trial(NamedTuple):
+    """What a batch's bits meet behind the transmitter."""
+
+    pa: Amplifier | None
+    channel: Channel | None
+    snr_db: float
+    receiver: Receiver | None
+
+
+def cross_entropy(
+    batch: Batch, designer: nn.Module | None, trial: Trial, detach: bool = False
 ) -> Tensor:
-    """Return the logarithm of the bit cross-entropy over conventional AFDM's.
+    """Return the mean cross-entropy of a bit, in nats. Each call makes the same draws."""
+    problem, bits = batch.problem, batch.bits()
+    link = Link(
+        PerturbedAFDM(designer, problem.afdm, detach=detach),
+        batch.constellation,
+        pa=trial.pa,
+        channel=trial.channel,
+        oversampling=problem.oversampling,
+        receiver=trial.receiver,
+        frame=batch.frame,
+    )
+    llr = link(bits, trial.snr_db, batch.generator.clone_state())
+    return nn.functional.binary_cross_entropy_with_logits(llr, bits.to(llr))
 
-    Both see the same draws of the paper's channel and of the noise. So measured, the loss has the
-    objective's scale at any SNR and for any constellation, and the two mix.
+
+def bits_loss(batch: Batch, designer: nn.Module, trial: Trial, detach: bool) -> Tensor:
+    """Return the logarithm of the cross-entropy over conventional AFDM's, on the same draws.
+
+    So measured, the loss has the objective's scale at any SNR and for any constellation, and the
+    two mix. Conventional AFDM's is a constant, or points could be learned that only harm it.
     """
-    problem, constellation, symbols = batch.problem, batch.constellation, batch.symbols
-    symbols = symbols if batch.frame is None else batch.frame.extract(symbols)
-    bits = constellation.decide(symbols)
-    if not torch.allclose(constellation.map(bits).to(symbols), symbols, atol=1e-3):
-        raise ValueError(f"the bits loss needs symbols on {constellation.name}: set constellations")
-    state = batch.generator.get_state()
-    build = partial(Link, constellation=constellation, pa=pa, channel=JakesChannel())
-    build = partial(build, receiver=receiver, frame=batch.frame)
-
-    def entropy(designer: nn.Module | None) -> Tensor:
-        link = build(PerturbedAFDM(designer, problem.afdm), oversampling=problem.oversampling)
-        llr = link(bits, snr_db, batch.generator.set_state(state))
-        return nn.functional.binary_cross_entropy_with_logits(llr, bits.to(llr))
-
-    designed = entropy(designer)
-    if torch.is_grad_enabled() and not designed.requires_grad:
+    designed = cross_entropy(batch, designer, trial, detach)
+    if not designed.requires_grad:
         raise ValueError(
-            f"the bits loss needs a receiver that passes a gradient, unlike {receiver}"
+            f"the bits loss needs a receiver that passes a gradient, unlike {trial.receiver}"
         )
-    return ((designed + _ENTROPY_FLOOR) / (entropy(None) + _ENTROPY_FLOOR)).log()
+    with torch.no_grad():
+        conventional = cross_entropy(batch, None, trial)
+    return ((designed + _ENTROPY_FLOOR) / (conventional + _ENTROPY_FLOOR)).log()
 
 
 class Given(nn.Module):
@@ -101,9 +121,10 @@ class Given(nn.Module):
         super().__init__()
         self.designer, self.symbols, self.theta = designer, batch.symbols, theta
         self.per_block = batch.problem.engine.per_block
+        self.side_information_bits = side_information_bits(designer)
 
     def forward(self, x: Tensor) -> Tensor:
         """A receiver also tries the designer on symbols of its own."""
         known = self.symbols
         same = x.shape == known.shape and torch.allclose(x.to(known), known, atol=1e-3)
-        return self.theta if same else self.designer(x)
+        return self.theta if same else call_designer(self.designer, x)

@@ -1,4 +1,4 @@
-"""The Lightning module that trains any designer."""
+"""The Lightning module that trains any designer, a constellation and a demapper."""
 
 import math
 from collections.abc import Sequence
@@ -11,35 +11,49 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
 import torch_afdm.check as check
+from torch_afdm.design.calling import call_designer
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
+from torch_afdm.link.named_channels import named_channel
+from torch_afdm.link.receivers.learned import LearnedReceiver
 from torch_afdm.link.receivers.names import named_receiver
 from torch_afdm.predictors.any_depth import STEPS, AnyDepthPredictor
 from torch_afdm.predictors.checkpoint import load_predictor
 from torch_afdm.predictors.definition import build_designer
+from torch_afdm.waveform.constellation import Constellation
 from .data import Batch, DesignData
-from .losses import Given, Stage, bits_loss, imitation_loss, log_loss, stage_at
+from .losses import Given, Stage, Trial, bits_loss, imitation_loss, log_loss, stage_at, usual_stage
 from .pictures import ccdf_picture, constellation_picture
 from .problems import Sampler
+from .standing import Standing
 from .targets import solver_targets
+
+PARTS = ("designer", "constellation", "demapper")
+# Steps between pictures, which take longer than the rest of a validation.
+_PICTURE_STEPS = 500
 
 
 class DesignerTraining(LightningModule):
-    """Train a designer on :class:`DesignData`, with Adam and a cosine schedule.
+    """Train on :class:`DesignData`, with Adam and a cosine schedule.
 
     A designer that keeps a ``problem`` attribute is handed each batch's problem there.
 
     Args:
         definition: The designer: a YAML file with class_path and init_args, the name of a shipped
-            one, or the same two fields in place.
+            one, or the same two fields in place. predictor[:STEPS] is the shipped one, trained.
         stages: The losses, each stage as in {share: 1, objective: 1, imitation: 0, bits: 0}.
-            null trains on the objective alone.
+            null takes the objective for a designer, bits for the other parts, and for both 3 to 1.
         learning_rate: At the start; it falls to zero at trainer.max_steps.
         warm_share: Share of batches in which the solver starts the designer.
         warm_iterations: Most solver iterations in such a start.
         snr_db: SNR in dB of the link behind the bits loss.
         start_from: A checkpoint whose weights are fine-tuned.
         receiver: Of the bits loss: mmse, ep, or your own as module.Name; null is the paper's.
+        channel: Of the bits loss: awgn, eva, etu, or the flags of ber in place, as in
+            {name: tdl-a, delay_spread_ns: 100, speed_kmh: 120}; null is the paper's.
+        learn: Any of designer, constellation and demapper; null is the designer alone.
+        through_designer: Differentiate a designer that does not learn. Else its theta is a
+            constant to the constellation's gradient, and it runs compiled.
     """
 
     designer: nn.Module
@@ -54,16 +68,33 @@ class DesignerTraining(LightningModule):
         snr_db: float = 25.0,
         start_from: str | None = None,
         receiver: str | None = None,
+        channel: str | dict[str, Any] | None = None,
+        learn: list[str] | None = None,
+        through_designer: bool = False,
     ) -> None:
         super().__init__()
         self.definition, self.start_from = definition, start_from
-        self.stages: Sequence[Stage] = stages or [Stage(objective=1.0)]
         self.learning_rate = check.positive("learning_rate", learning_rate)
         self.warm_share = check.number("warm_share", warm_share, 0, 1)
         self.warm_iterations = check.integer("warm_iterations", warm_iterations, 1)
         self.snr_db = check.number("snr_db", snr_db, -100, 200)
         self._receiver = [named_receiver(receiver) if receiver else None]  # not a part to train
-        self._yardsticks: dict[int, Tensor] = {}
+        self._channel = channel if isinstance(channel, dict) else {"name": channel or "jakes"}
+        self.learn = {check.choice("learn", part, PARTS) for part in learn or PARTS[:1]}
+        self.stages: Sequence[Stage] = stages or [usual_stage(self.learn)]
+        self.detach = not (through_designer or "designer" in self.learn)
+        if self.learn != {"designer"} and not all(stage.bits for stage in self.stages):
+            raise ValueError(
+                "stages must each have a weight for bits, unless the designer alone learns"
+            )
+        if "demapper" in self.learn and receiver not in (None, "informed", "mmse"):
+            raise ValueError(
+                f"receiver must be mmse or informed to learn its demapper, not {receiver}"
+            )
+        self._informed = receiver != "mmse"
+        self.constellation: Constellation | None = None  # Each is None unless it learns.
+        self.learned_receiver: LearnedReceiver | None = None
+        self.standing, self._drawn_at = Standing(), 0
 
     @property
     def data(self) -> DesignData:
@@ -71,15 +102,32 @@ class DesignerTraining(LightningModule):
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
     def configure_model(self) -> None:
-        if "designer" not in self._modules:
-            problem = self.data.batch("training", 0).problem
-            self.designer = build_designer(self.definition, problem, self.data.run_seed)
-            if self.start_from:
-                load_predictor(problem, self.start_from, model=self.designer).train()
+        if "designer" in self._modules:
+            return
+        data, batch = self.data, self.data.batch("training", 0)
+        self.designer = build_designer(self.definition, batch.problem, data.run_seed)
+        if self.start_from:
+            load_predictor(batch.problem, self.start_from, model=self.designer).train()
+        if "designer" not in self.learn:
+            self.designer.eval().requires_grad_(False)
+        if self.learn != {"designer"} and len(data.constellations) > 1:
+            raise ValueError(
+                "constellations must name a single one, unless the designer alone learns"
+            )
+        if "constellation" in self.learn:
+            if data.targets:
+                raise ValueError("targets cannot be cached while the constellation learns")
+            self.constellation = Constellation(batch.constellation.points, learnable=True)
+        if "demapper" in self.learn:
+            points, bound = (
+                self.constellation or batch.constellation,
+                data.coverage.span("theta_safe")[1],
+            )
+            self.learned_receiver = LearnedReceiver(points, self._informed, bound)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         steps = check.integer("trainer.max_steps", self.trainer.max_steps, 1)
-        optimizer = torch.optim.Adam(self.designer.parameters(), self.learning_rate)
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2
         )
@@ -89,26 +137,8 @@ class DesignerTraining(LightningModule):
         # Dropout and the like draw from the global generator, which a resumed run must repeat.
         dropout = self.data.stream("dropout", self.global_step, self.global_rank)
         torch.manual_seed(dropout.initial_seed())
-        problem, x, sampler = batch.problem, batch.symbols, Sampler(batch.generator, usual=False)
         stage = stage_at(self.stages, self.global_step / self.trainer.max_steps)
-        start = []
-        if float(torch.rand((), generator=batch.generator)) < self.warm_share:
-            start.append(NMLSSPG(problem, sampler.choice(range(1, self.warm_iterations + 1)))(x))
-        theta = self._designer_for(problem, sampler)(x, *start)
-        losses = {}
-        if stage.objective:
-            losses["objective"] = problem(x, theta).mean()
-        if stage.log_objective:
-            losses["log_objective"] = log_loss(problem(x, theta))
-        if stage.imitation:
-            losses["imitation"] = imitation_loss(batch, theta, self._targets(batch))
-        if stage.bits:
-            ibo_db = float(sampler.linear(self.data.coverage.span("ibo_db")))
-            pa = self.data.amplifier(ibo_db) if problem.pa is None else problem.pa
-            given = Given(self.designer, batch, theta)
-            bits = bits_loss(batch, given, pa, self.snr_db, *self._receiver)
-            # A low distortion_weight says that bits matter little, and that choice must stand.
-            losses["bits"] = bits * problem.distortion_weight if problem.pa else bits
+        losses = self._losses(batch.on(self.constellation), stage)
         loss = torch.stack([vars(stage)[name] * value for name, value in losses.items()]).sum()
         if not loss.isfinite():
             raise FloatingPointError(f"the loss is {float(loss.detach())}")
@@ -120,29 +150,79 @@ class DesignerTraining(LightningModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if not all(p.grad is None or p.grad.isfinite().all() for p in self.designer.parameters()):
+        if not all(p.grad is None or p.grad.isfinite().all() for p in self.parameters()):
             raise FloatingPointError("the loss has a NaN or infinite gradient")
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        problem, x = batch.problem, batch.symbols
-        if index not in self._yardsticks:
-            self._yardsticks[index] = self._targets(batch)
-        theta, solved = self._designer_for(problem)(x), self._yardsticks[index]
-        learned, classical = problem(x, theta).mean(), problem(x, solved).mean()
-        values = {"val/objective": learned, "val/solver": classical}
+        designer, shaped = self._designer_for(batch.problem), batch.on(self.constellation)
+        solver = NMLSSPG(batch.problem, self.data.teacher_iterations)
+        trial = self._trial(batch) if any(stage.bits for stage in self.stages) else None
+        solved = self.standing.add_rivals(index, batch, trial, solver, designer)
+        own = self.standing.add_result(
+            index, shaped, trial and self._with_demapper(trial), designer
+        )
+        values = {"val/objective": own["objective"], "val/solver": solved["objective"]}
         self.log_dict(values, batch_size=1, prog_bar=True, sync_dist=True)
-        self.log("val/over_solver", learned / classical, batch_size=1, sync_dist=True)
-        if index == 0 and isinstance(self.logger, TensorBoardLogger):
-            designs = {"conventional": torch.zeros_like(theta), "solver": solved, "learned": theta}
-            board, step = self.logger.experiment, self.global_step
-            board.add_figure("val/ccdf", ccdf_picture(batch, designs), step, close=False)
-            picture = constellation_picture(batch, theta)
-            board.add_figure("val/constellation", picture, step, close=False)
+        more = {"val/over_solver": own["objective"] / solved["objective"]}
+        more |= {"val/cross_entropy": own["cross-entropy"]} if trial else {}
+        self.log_dict(more, batch_size=1, sync_dist=True)
+        due = min(self._drawn_at + _PICTURE_STEPS, self.trainer.max_steps)
+        if self._drawn_at < due <= self.global_step and isinstance(self.logger, TensorBoardLogger):
+            self._draw(self.logger, shaped, {"solver": solver, "learned": designer})
+
+    def on_validation_end(self) -> None:
+        step, steps = self.global_step, self.trainer.max_steps
+        if step < steps:  # The command sums up at the end.
+            self.print(f"Step {step:,} of {steps:,}: {self.standing.progress()}", flush=True)
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         if self.dtype == torch.float64:  # Lightning's precision setting passes complex data by.
             return batch._replace(symbols=batch.symbols.to(torch.complex128))
         return batch
+
+    def _losses(self, batch: Batch, stage: Stage) -> dict[str, Tensor]:
+        problem, x, sampler = batch.problem, batch.symbols, Sampler(batch.generator, usual=False)
+        start = []
+        if float(torch.rand((), generator=batch.generator)) < self.warm_share:
+            start.append(NMLSSPG(problem, sampler.choice(range(1, self.warm_iterations + 1)))(x))
+        designer = self._designer_for(problem, sampler if "designer" in self.learn else None)
+        with torch.set_grad_enabled(not self.detach):
+            theta = call_designer(designer, x, *start)
+        theta, losses = theta.detach() if self.detach else theta, {}
+        if stage.objective:
+            losses["objective"] = problem(x, theta).mean()
+        if stage.log_objective:
+            losses["log_objective"] = log_loss(problem(x, theta))
+        if stage.imitation:
+            losses["imitation"] = imitation_loss(batch, theta, self._targets(batch))
+        if stage.bits:
+            trial = self._with_demapper(self._trial(batch))
+            bits = bits_loss(batch, Given(designer, batch, theta), trial, self.detach)
+            # A low distortion_weight says that bits matter little, and that choice must stand.
+            weighed = problem.pa and self.learn == {"designer"}
+            losses["bits"] = bits * problem.distortion_weight if weighed else bits
+        return losses
+
+    def _trial(self, batch: Batch) -> Trial:
+        pa, span = batch.problem.pa, self.data.coverage.span("ibo_db")
+        if span is not None:
+            ibo_db = float(Sampler(batch.generator, usual=False).linear(span))
+            pa = self.data.amplifier(ibo_db) if pa is None else pa
+        channel = named_channel(batch.problem.n, **self._channel)
+        return Trial(pa, channel, self.snr_db, *self._receiver)
+
+    def _with_demapper(self, trial: Trial) -> Trial:
+        return trial._replace(receiver=self.learned_receiver or trial.receiver)
+
+    def _draw(
+        self, logger: TensorBoardLogger, batch: Batch, designers: dict[str, nn.Module]
+    ) -> None:
+        designs = {name: call_designer(one, batch.symbols) for name, one in designers.items()}
+        theta, board, self._drawn_at = designs["learned"], logger.experiment, self.global_step
+        picture = ccdf_picture(batch, {"conventional": torch.zeros_like(theta), **designs})
+        board.add_figure("val/ccdf", picture, self.global_step, close=False)
+        picture = constellation_picture(batch, theta)
+        board.add_figure("val/constellation", picture, self.global_step, close=False)
 
     def _designer_for(self, problem: Problem, sampler: Sampler | None = None) -> nn.Module:
         """Set the designer to a problem. With a sampler, one for any depth gets a random one."""

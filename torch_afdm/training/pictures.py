@@ -1,11 +1,17 @@
-"""What validation shows in TensorBoard."""
+"""What validation shows in TensorBoard, and the picture of a learned constellation."""
 
+import math
+
+import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.metrics import papr_db
 from torch_afdm.waveform.spectral import phasor
 from .data import Batch
+
+_LABEL: dict = {"textcoords": "offset points", "size": "x-small", "ha": "center"}
 
 
 def ccdf_picture(batch: Batch, designs: dict[str, Tensor]) -> Figure:
@@ -25,4 +31,24 @@ def constellation_picture(batch: Batch, theta: Tensor) -> Figure:
     axes = figure.subplots(subplot_kw={"xlabel": "I", "ylabel": "Q", "aspect": "equal"})
     for symbols in (batch.symbols * phasor(theta), batch.symbols):
         axes.scatter(symbols.real.numpy(force=True), symbols.imag.numpy(force=True), s=4)
+    return figure
+
+
+def points_picture(learned: Constellation, start: Constellation, theta_safe: float) -> Figure:
+    """Draw learned points with their labels, the arcs of their rotations, and the start."""
+    figure = Figure(figsize=(4.4, 4.6), layout="constrained")
+    axes = figure.subplots(subplot_kw={"xlabel": "I", "ylabel": "Q", "aspect": "equal"})
+    points, first = (one.points.detach().cpu() for one in (learned, start))
+    arcs = points * phasor(torch.linspace(-theta_safe, theta_safe, 17).unsqueeze(-1))
+    axes.plot(
+        first.real, first.imag, "+", color="0.5", label=f"Start: {start.name}".replace("$", r"\$")
+    )
+    axes.plot(points.real, points.imag, "o", color="C0", label="Learned")
+    [arc, *_] = axes.plot(arcs.real, arcs.imag, color="C0", alpha=0.4, linewidth=2)
+    arc.set_label(f"Rotated by \u00b1{math.degrees(theta_safe):.3g}\u00b0")
+    for label, z in enumerate(points.tolist() if len(points) <= 64 else []):
+        bits = f"{label:0{learned.bits_per_symbol}b}"
+        axes.annotate(bits, (z.real, z.imag), (0, 6), **_LABEL)
+    axes.margins(0.08)
+    figure.legend(loc="outside lower center", ncols=3, fontsize="small", frameon=False)
     return figure

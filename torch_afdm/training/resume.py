@@ -11,6 +11,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor, nn
 
 import torch_afdm.upgrades as upgrades
+from torch_afdm.design.calling import call_designer
 from torch_afdm.fingerprints import Fingerprint, Probe, changes, probe
 from torch_afdm.predictors.checkpoint import save_predictor
 from torch_afdm.predictors.definition import build_designer
@@ -63,7 +64,7 @@ class Snapshots(Callback):
         step = trainer.global_step
         stopped = trainer.strategy.reduce_boolean_decision(bool(self._signals), all=False)
         if stopped or (step and (step % self.every == 0 or step == trainer.max_steps)):
-            if trainer.is_global_zero:
+            if trainer.is_global_zero and "designer" in pl_module.learn:
                 save_predictor(pl_module.designer, self.weights_path, pl_module.data.coverage)
             trainer.save_checkpoint(self.state_path)
         if stopped:
@@ -110,7 +111,7 @@ def probe_designer(training: DesignerTraining, data: DesignData) -> Probe | None
         for weights in designer.parameters():
             if not nn.parameter.is_lazy(weights):
                 weights.copy_(0.1 * torch.randn(weights.shape, generator=generator))
-        return designer(batch.symbols)
+        return call_designer(designer, batch.symbols)
 
     return probe(answer)
 

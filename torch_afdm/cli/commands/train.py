@@ -1,12 +1,10 @@
 """``torch-afdm train``."""
 
 import contextlib
-import hashlib
 import inspect
 import json
 import logging
 import os
-import re
 import sys
 import warnings
 from pathlib import Path
@@ -20,11 +18,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 import torch_afdm.check as check
 from torch_afdm.atomic import claimed
-from torch_afdm.fingerprints import Evidence, Fingerprint
-from torch_afdm.io.captures import split_source
-from torch_afdm.io.datasets import samples_file
-from torch_afdm.io.symbols import open_framed
-from torch_afdm.predictors.checkpoint import save_predictor
+from torch_afdm.fingerprints import Fingerprint
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.predictors.definition import read_definition
 from torch_afdm.shipped import find_yaml
@@ -35,60 +29,23 @@ from torch_afdm.training.resume import SafeCheckpointIO, Snapshots, probe_design
 from ..flags.configs import any_encoding
 from ..flags.idle import warn_of_idle
 from ..flags.messages import naming_flags
-from ..flags.problem import fit_amplifier
+from ..training import PREDICTOR, FileData, file_contents, summary, write_results
 
 _DESCRIPTION = (
-    "Train a predictor. RECIPE is a YAML file or a shipped one: unrolled (the default), "
-    "oversampled, distortion, direct, single, any_depth, any_depth_oversampled or "
-    "any_depth_distortion. Flags override it. Run the same command again to "
-    "resume after a kill. --seed_everything sets the first weights and the training's draws."
+    "Train a predictor, a constellation or both. RECIPE is a YAML file or a shipped one: unrolled "
+    "(the default), single, shaping, gradient_steps, oversampled, distortion, direct, or any_depth "
+    "and its variants. Flags override it; --constellation NAME is short for "
+    "--data.constellations [NAME]. Run the same command again to resume after a kill. "
+    "--seed_everything sets the first weights and the training's draws."
 )
 _TITLES = {"prog": "torch-afdm train [RECIPE]", "description": _DESCRIPTION}
 _TRAINER: dict[str, object] = {"max_steps": 1000, "max_epochs": -1, "gradient_clip_val": 0.1}
-_TRAINER |= {"val_check_interval": 500, "check_val_every_n_epoch": None, "num_sanity_val_steps": 0}
+_TRAINER |= {"check_val_every_n_epoch": None, "num_sanity_val_steps": 0}
 _TRAINER |= {"log_every_n_steps": 10, "enable_checkpointing": False, "enable_model_summary": False}
 # Apple's GPUs lack float64.
 _TRAINER |= {"accelerator": "cuda" if torch.cuda.is_available() else "cpu", "devices": 1}
 # The trainer's settings that change the result, and so must not change on resuming.
 _DECISIVE = "max_steps devices num_nodes precision gradient_clip_val accumulate_grad_batches"
-_FILES = ("data.symbols", "data.pa_input", "data.pa_output", "model.start_from")
-
-
-class FileData(DesignData):
-    """Problems from a range, with symbols and an amplifier that may come from files.
-
-    Args:
-        symbols: A file of your own blocks. Their length is coverage.n, or 64 if that is a range.
-        layout: How blocks lie in it: rows, columns or stream. By default its shape decides.
-        variable: The variable to read from a .mat or .npz file.
-        iq: Where a real array has I and Q: pairs, planes, interleaved or none.
-        pa_input: Captured input samples of an amplifier, to use in place of the Rapp model.
-        pa_output: Its captured output samples.
-    """
-
-    def __init__(
-        self,
-        symbols: str | None = None,
-        layout: str | None = None,
-        variable: str | None = None,
-        pa_input: str | None = None,
-        pa_output: str | None = None,
-        iq: str | None = None,
-        **settings: Any,
-    ) -> None:
-        super().__init__(**settings)
-        if symbols:
-            low, high = self.coverage.span("n")
-            frame = self.own_frame(low if low == high else 64)
-            try:
-                source = open_framed(symbols, frame, layout, variable, iq)
-            except ValueError as error:  # It names the flags of the design command.
-                message = re.sub(r" --(layout|variable|iq)\b", r" --data.\1", str(error))
-                raise ValueError(message.replace(" --n", " --data.coverage.n")) from None
-            logging.getLogger(__name__).info("read %s", source)
-            self.use_symbols(source.read())
-        if pa_input or pa_output:
-            self.use_amplifier(fit_amplifier(pa_input, pa_output))
 
 
 class _Training(LightningCLI):
@@ -104,14 +61,13 @@ class _Training(LightningCLI):
         self.folder = Path(config.output)
         recipe = {name: value for name, value in config.items() if _is_decisive(name)}
         recipe["model.definition"] = read_definition(self.model.definition)[0]
+        # A setting of zero counts as unset, so 0 dB alone would pass for no amplifier.
+        recipe["a linear amplifier"] = config["data.coverage.ibo_db"] is None
         recipe = json.loads(json.dumps(recipe, default=vars))
         every = check.integer("save_every", config.save_every, 1)
         if not isinstance(config.seed_everything, bool):
             self.datamodule.run_seed = config.seed_everything
-        # A file that is gone is not needed: the state holds the weights that it gave.
-        files = {name: split_source(config[name]) for name in _FILES if config[name]}
-        present = {name: source for name, source in files.items() if source[0].is_file()}
-        contents: dict[str, Evidence] = {k: _digest(path) + v for k, (path, v) in present.items()}
+        contents = file_contents(config)
         contents["the designer's code"] = probe_designer(self.model, self.datamodule)
         self.snapshots = Snapshots(self.folder, every, Fingerprint(recipe, contents))
         if config.device:
@@ -119,6 +75,8 @@ class _Training(LightningCLI):
             config.trainer.accelerator = self.config_init.trainer.accelerator = device.type
             if ":" in config.device and device.type != "cpu":
                 self.config_init.trainer.devices = [device.index]
+        if config.trainer.val_check_interval is None:
+            kwargs["val_check_interval"] = min(max(config.trainer.max_steps // 10, 1), 500)
         if config.trainer.logger in (None, True):
             kwargs["logger"] = TensorBoardLogger(self.folder, "", "logs", default_hp_metric=False)
         trainer = super().instantiate_trainer(**kwargs)
@@ -128,7 +86,7 @@ class _Training(LightningCLI):
 
 
 def run(arguments: list[str]) -> None:
-    """Train, validate against the solver, and write the checkpoint."""
+    """Train, validate against the solver and the shipped predictor, and write what has learned."""
     owners = {"model.": DesignerTraining, "data.": DesignData, "data.coverage.": Coverage}
     words = {k: f"--{k}" for k in ("device", "save_every", "seed_everything", "trainer.max_steps")}
     for group, owner in owners.items():
@@ -142,12 +100,13 @@ def run(arguments: list[str]) -> None:
 
 def _train(arguments: list[str]) -> None:
     warnings.filterwarnings("ignore", module="lightning")
+    arguments = _spelt_out(arguments)
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     cli = _Training(
         DesignerTraining,
         FileData,
-        args=_with_recipe(arguments),
+        args=arguments,
         run=False,
         seed_everything_default=0,
         trainer_defaults=_TRAINER | {"enable_progress_bar": sys.stdout.isatty()},
@@ -157,57 +116,60 @@ def _train(arguments: list[str]) -> None:
     )
     typed = [word.partition("=")[0] for word in arguments if word.startswith("--")]
     warn_of_idle(cli.config, {word[2:]: word for word in typed})
-    path = cli.folder / "predictor.safetensors"
-    claim = claimed(path) if cli.trainer.is_global_zero else contextlib.nullcontext()
+    claim = (
+        claimed(cli.folder / PREDICTOR) if cli.trainer.is_global_zero else contextlib.nullcontext()
+    )
     # The processes that Lightning started write nothing, and would only complain of being left.
     launcher = cli.trainer.strategy.launcher
     with claim, if_stopped(lambda: [process.kill() for process in getattr(launcher, "procs", [])]):
         try:
-            _fit(cli, path)
+            _fit(cli)
         except SystemExit:
             if cli.trainer.interrupted:  # This is how Lightning passes Ctrl-C on.
                 raise KeyboardInterrupt from None
             raise
 
 
-def _fit(cli: _Training, path: Path) -> None:
+def _fit(cli: _Training) -> None:
     trainer, snapshots = cli.trainer, cli.snapshots
     resume = None if cli.config.overwrite else snapshots.resume_path()
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)  # The tensors are too small for threads to pay.
     try:
+        # A resumed run starts so too, since that gives the result of the untrained designer.
+        trainer.validate(cli.model, cli.datamodule, verbose=False)
         trainer.fit(cli.model, cli.datamodule, ckpt_path=resume)
     except (FloatingPointError, ValueError) as error:
         kept = snapshots.weights_path
         rest = f"; the last good checkpoint is {kept}" if kept.exists() else ""
         raise ValueError(f"training stopped at step {trainer.global_step}: {error}{rest}") from None
-    [scores] = trainer.validate(cli.model, cli.datamodule, verbose=False)
+    if trainer.is_global_zero:  # Nothing that validation meets may cost the result.
+        written = write_results(cli.model, cli.datamodule, cli.folder)
+    trainer.validate(cli.model, cli.datamodule, verbose=False)
     if trainer.is_global_zero:
-        save_predictor(cli.model.designer, path, cli.datamodule.coverage)
-        print(
-            f"Objective on unseen blocks: {scores['val/objective']:.4f}, against the solver's "
-            f"{scores['val/solver']:.4f}. Wrote {path}"
-        )
+        print(f"{summary(cli.model, cli.datamodule)} Wrote {', '.join(map(str, written))}")
 
 
-def _with_recipe(arguments: list[str]) -> list[str]:
+def _spelt_out(arguments: list[str]) -> list[str]:
+    """Return the arguments as Lightning takes them, with the recipe's file as a flag."""
     if arguments and not arguments[0].startswith("-"):
         arguments = ["--config", *arguments]
-    split = (word.split("=", 1) if word.startswith("--config=") else [word] for word in arguments)
-    words = [part for parts in split for part in parts]
+    joined = ("--config=", "--constellation=", "--model.stages=")
+    words = [part for w in arguments for part in (w.split("=", 1) if w.startswith(joined) else [w])]
     if not {"-c", "--config"} & set(words):
         words = ["--config", "unrolled", *words]
-    return [
-        str(find_yaml("train", word)) if flag in ("-c", "--config") else word
-        for flag, word in zip(["", *words], words, strict=False)
-    ]
-
-
-def _digest(path: Path) -> str:
-    # A recording's samples are in a file beside the one that is named.
-    path = samples_file(path) if path.suffix == ".sigmf-meta" else path
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    spelt: list[str] = []
+    for flag, word in zip(["", *words], words, strict=False):
+        if flag in ("-c", "--config"):
+            word = str(find_yaml("train", word))
+        elif flag == "--constellation":
+            spelt[-1], word = "--data.constellations", json.dumps([word])
+        elif (
+            flag == "--model.stages"
+        ):  # The parser would merge it into the recipe's, stage by stage.
+            spelt += ["null", flag]
+        spelt.append(word)
+    return spelt
 
 
 def _is_decisive(name: str) -> bool:

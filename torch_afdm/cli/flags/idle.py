@@ -131,14 +131,20 @@ def _files(args: Namespace) -> Idle:
 
 def _training(args: Namespace) -> Idle:
     data, ranges = args.data, args.data.coverage
-    bits = any(stage["bits"] for stage in args.model.stages or ())
+    learn = set(args.model.learn or ["designer"])
+    bits = learn != {"designer"} or any(stage["bits"] for stage in args.model.stages or ())
     if not args.model.warm_share:
         yield "model.warm_iterations", "without --model.warm_share"
     if not bits:
-        yield "model.snr_db model.receiver", "without bits in --model.stages"
+        yield "model.snr_db model.receiver model.channel", "without bits in --model.stages"
     if not (bits or np.any(ranges.distortion_weight) or np.any(ranges.leakage_weight)):
         amplifier = "data.coverage.ibo_db data.coverage.pa data.pa_input data.pa_output"
         yield amplifier, "without bits, --data.coverage.distortion_weight or its leakage_weight"
+    if "constellation" not in learn or "designer" in learn:
+        yield (
+            "model.through_designer",
+            "unless --model.learn has the constellation, and no designer",
+        )
     if data.symbols:
         drawn = "data.target_blocks data.irregular_share" + " data.constellations" * (not bits)
         yield drawn, "on the blocks of --data.symbols"

@@ -6,10 +6,14 @@ from torch_afdm.importing import import_named, is_import_name
 from ..roles import Receiver
 from .ep import EPReceiver
 from .informed import InformedReceiver
+from .learned import load_receiver
 from .mmse import MMSEReceiver
 from .replay import ReplayReceiver
 
-RECEIVER_HELP = "informed, mmse, ep, replay, or your own as module.Name or FILE.py:Name"
+RECEIVER_HELP = (
+    "informed, mmse, ep, replay, a trained FILE.safetensors, "
+    "or your own as module.Name or FILE.py:Name"
+)
 _BUILT_IN = {
     "informed": InformedReceiver,
     "mmse": MMSEReceiver,
@@ -19,7 +23,9 @@ _BUILT_IN = {
 
 
 def named_receiver(name: str) -> Receiver:
-    """Return a built-in receiver, or a user's own class or function."""
+    """Return a built-in receiver, a trained one, or a user's own class or function."""
+    if name.endswith(".safetensors"):
+        return load_receiver(name)
     if name not in _BUILT_IN and not is_import_name(name):
         raise ValueError(f"the receiver {name!r} is unknown: use {RECEIVER_HELP}")
     found = _BUILT_IN.get(name) or import_named(name)
