@@ -21,6 +21,10 @@ figures: .venv/.installed
 	$(BIN)/torch-afdm reproduce
 	$(BIN)/torch-afdm compare
 	cp results/paper/*.png results/compare.png docs/figures/
+	for share in 12 8; do \
+		$(BIN)/torch-afdm train shaping --data.coverage.theta_safe pi/$$share --overwrite true && \
+		cp runs/shaping/constellation.png docs/figures/shaping_$$share.png || exit 1; \
+	done
 
 checkpoints: .venv/.installed
 	for name in $(basename $(notdir $(wildcard checkpoints/*))); do \

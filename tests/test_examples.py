@@ -1,5 +1,6 @@
 """The scripts in train/, and the code in the manual."""
 
+import json
 import re
 import runpy
 from pathlib import Path
@@ -34,17 +35,32 @@ def test_the_api_page_lists_every_public_name():
     assert [name for name in ta.__all__ if f"`{name}" not in text] == []
 
 
-def test_end_to_end_training_moves_all_three_parts():
+@pytest.mark.filterwarnings("ignore:theta_safe is")
+def test_end_to_end_training_learns_the_points_alone():
     script = runpy.run_path(ROOT / "train" / "end_to_end.py")
     link = script["build"]()
     before = {name: weights.clone() for name, weights in link.named_parameters()}
-    script["train"](link, 3)
-    moved = {
-        name.split(".")[0]
-        for name, w in link.named_parameters()
-        if not torch.equal(w, before[name])
-    }
-    assert moved == {"constellation", "layer", "demapper"}
+
+    def judged():
+        return script["cross_entropy"](link, 200, torch.Generator().manual_seed(1)).item()
+
+    qam = judged()
+    script["train"](link, 25)
+    moved = [name for name, w in link.named_parameters() if not torch.equal(w, before[name])]
+    assert moved == ["constellation.coordinates"]
+    assert judged() < qam - 0.01
+
+
+def test_a_receiver_of_ones_own_trains_with_an_estimated_channel_and_runs_in_ber(cli, monkeypatch):
+    monkeypatch.setattr("torch_afdm.link.sender._TRIAL_SYMBOLS", 1024)
+    script = runpy.run_path(path := ROOT / "train" / "own_receiver.py")
+    with torch.random.fork_rng():
+        own = script["train"](30)
+    assert script["evaluate"](own, 64) < 1.3 * script["evaluate"](ta.MMSEReceiver(), 64)
+    line = re.search(r"torch-afdm (ber .*)", script["__doc__"], re.S)[1].replace("15 20 25", "20")
+    words = [word.replace("train/own_receiver.py", str(path)) for word in line.split()]
+    mmse, trained = json.loads(cli([*words, "--max-blocks", "64", "--json"]).out)["points"]
+    assert 0 < trained["rate"] < 1.2 * mmse["rate"]
 
 
 def test_coded_link_through_sionna(sionna):
