@@ -173,7 +173,7 @@ def test_compiles_once_per_version_even_in_a_read_only_install(tmp_path, python)
     results = set()
 
     def announces(cache):
-        command = "-m torch_afdm design x.npy -o out.npz"
+        command = "-m torch_afdm design x.npy -o out.npz --papr-weight 1"
         result = python(*command.split(), XDG_CACHE_HOME=str(tmp_path / cache), NUMBA_CACHE_DIR="")
         assert "compiled by Numba" in result.out
         results.add(np.load(tmp_path / "out.npz")["theta"].tobytes())

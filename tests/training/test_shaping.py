@@ -179,7 +179,6 @@ def test_a_file_of_points_serves_every_command(cli):
     )
     own = ta.Constellation(points)
     np.savetxt("p.csv", torch.view_as_real(points), delimiter=",", header="I,Q", comments="")
-    np.save("x.npy", own.sample(9, 16, generator=seeded()))
     common = "--n 16 --constellation p.csv --theta-safe safe/4 --json --designers"
     [point] = json.loads(cli(f"ber {common} conventional --snr-db 9 --max-blocks 99").out)["points"]
     expected = ta.evaluation.measure_ber(
@@ -192,8 +191,9 @@ def test_a_file_of_points_serves_every_command(cli):
     power = cli(f"power {common} conventional --blocks 128 --aclr-db 30")
     assert json.loads(power.out)["settings"]["constellation"] == "p.csv"
     assert "has no p.csv" in power.err
-    limited = "design x.npy -o out.npz --n 16 --aclr-db 30 --constellation"
-    assert "missing.csv" in cli(f"{limited} missing.csv", 2).err
+    np.save("x.npy", own.points[:2].repeat(8))  # These symbols show too little of it.
+    cli("design x.npy -o out.npz --n 16 --theta-safe safe/2 --constellation p.csv")
+    assert abs(np.load("out.npz")["theta"]).max() == pytest.approx(own.safe_angle / 2)
     line = f"{SHAPING} --trainer.max_steps 1 --model.learning_rate 1e-6 -o run --constellation"
     cli(f"{line} p.csv")
     torch.testing.assert_close(points_of("run").points, own.points, atol=1e-5, rtol=0)
@@ -269,6 +269,11 @@ def test_a_designer_that_calls_autograd_trains_and_is_compared(cli, kind):
     [row] = json.loads(cli(f"{line} run/predictor.safetensors").out)["designers"]
     assert row["objective"] == pytest.approx(rows["trained"][0], abs=0.05)
     assert row["backend"].startswith("in torch")
+
+
+def test_the_validations_are_printed_beside_a_progress_bar(cli):
+    said = cli(f"train single {SMALL} --trainer.max_steps 2 --trainer.enable_progress_bar true").out
+    assert "Step 1 of 2: objective" in said
 
 
 def test_a_broken_designer_fails_before_the_first_step(cli):

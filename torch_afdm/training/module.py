@@ -1,6 +1,7 @@
 """The Lightning module that trains any designer, a constellation and a demapper."""
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch_afdm.design.calling import call_designer
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.link.named_channels import named_channel
+from torch_afdm.link.receivers.informed import InformedReceiver
 from torch_afdm.link.receivers.learned import LearnedReceiver
 from torch_afdm.link.receivers.names import named_receiver
 from torch_afdm.predictors.any_depth import STEPS, AnyDepthPredictor
@@ -91,7 +93,6 @@ class DesignerTraining(LightningModule):
             raise ValueError(
                 f"receiver must be mmse or informed to learn its demapper, not {receiver}"
             )
-        self._informed = receiver != "mmse"
         self.constellation: Constellation | None = None  # Each is None unless it learns.
         self.learned_receiver: LearnedReceiver | None = None
         self.standing, self._drawn_at = Standing(), 0
@@ -119,11 +120,11 @@ class DesignerTraining(LightningModule):
                 raise ValueError("targets cannot be cached while the constellation learns")
             self.constellation = Constellation(batch.constellation.points, learnable=True)
         if "demapper" in self.learn:
-            points, bound = (
-                self.constellation or batch.constellation,
-                data.coverage.span("theta_safe")[1],
-            )
-            self.learned_receiver = LearnedReceiver(points, self._informed, bound)
+            [named], bound = self._receiver, data.coverage.span("theta_safe")[1]
+            # As in a link, the default is the informed receiver, and with a frame MMSE.
+            informed = isinstance(named, InformedReceiver) if named else batch.frame is None
+            points = self.constellation or batch.constellation
+            self.learned_receiver = LearnedReceiver(points, informed, bound)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         steps = check.integer("trainer.max_steps", self.trainer.max_steps, 1)
@@ -158,9 +159,8 @@ class DesignerTraining(LightningModule):
         solver = NMLSSPG(batch.problem, self.data.teacher_iterations)
         trial = self._trial(batch) if any(stage.bits for stage in self.stages) else None
         solved = self.standing.add_rivals(index, batch, trial, solver, designer)
-        own = self.standing.add_result(
-            index, shaped, trial and self._with_demapper(trial), designer
-        )
+        trial = trial and self._with_demapper(trial)
+        own = self.standing.add_result(index, shaped, trial, designer)
         values = {"val/objective": own["objective"], "val/solver": solved["objective"]}
         self.log_dict(values, batch_size=1, prog_bar=True, sync_dist=True)
         more = {"val/over_solver": own["objective"] / solved["objective"]}
@@ -173,7 +173,8 @@ class DesignerTraining(LightningModule):
     def on_validation_end(self) -> None:
         step, steps = self.global_step, self.trainer.max_steps
         if step < steps:  # The command sums up at the end.
-            self.print(f"Step {step:,} of {steps:,}: {self.standing.progress()}", flush=True)
+            self.print(f"Step {step:,} of {steps:,}: {self.standing.progress()}")
+            sys.stdout.flush()  # A log file would show nothing until the end.
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         if self.dtype == torch.float64:  # Lightning's precision setting passes complex data by.

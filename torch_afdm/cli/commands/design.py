@@ -66,7 +66,9 @@ def _parser() -> Parser:
     add_problem(parser)
     add_limits(parser)
     flag("sidelobe_gain_db", 0.0, "With either limit, the wanted fall of the sidelobes in dB.")
-    flag("constellation", str, "To tune for; that of the file's symbols if unset.")
+    flag(
+        "constellation", str, "A name or a file, for limits and safe angles; the symbols' if unset."
+    )
     add_device(parser)
     flag("precision", "single", "single, or double, which runs in torch.")
     parser.restate(

@@ -116,9 +116,8 @@ def _train(arguments: list[str]) -> None:
     )
     typed = [word.partition("=")[0] for word in arguments if word.startswith("--")]
     warn_of_idle(cli.config, {word[2:]: word for word in typed})
-    claim = (
-        claimed(cli.folder / PREDICTOR) if cli.trainer.is_global_zero else contextlib.nullcontext()
-    )
+    first = cli.trainer.is_global_zero
+    claim = claimed(cli.folder / PREDICTOR) if first else contextlib.nullcontext()
     # The processes that Lightning started write nothing, and would only complain of being left.
     launcher = cli.trainer.strategy.launcher
     with claim, if_stopped(lambda: [process.kill() for process in getattr(launcher, "procs", [])]):
@@ -164,9 +163,8 @@ def _spelt_out(arguments: list[str]) -> list[str]:
             word = str(find_yaml("train", word))
         elif flag == "--constellation":
             spelt[-1], word = "--data.constellations", json.dumps([word])
-        elif (
-            flag == "--model.stages"
-        ):  # The parser would merge it into the recipe's, stage by stage.
+        elif flag == "--model.stages":
+            # The parser would merge it into the recipe's, stage by stage.
             spelt += ["null", flag]
         spelt.append(word)
     return spelt

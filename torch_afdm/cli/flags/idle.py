@@ -80,7 +80,7 @@ def _objective(args: Namespace) -> Idle:
     if args.command in ("design", "export") and not limited:
         untouched = "on the predictor: --pilots is enough to leave them untouched"
         yield "known_pilots" * (args.command == "export"), untouched
-        safe = args.command == "export" and "safe" in str(args.theta_safe)
+        safe = "safe" in str(args.theta_safe)
         yield "constellation" * (not safe), "without --aclr-db, --evm or --theta-safe safe"
         amplifier = "ibo_db backoff_db pa_input pa_output" * (not amplified)
         yield amplifier, "without --distortion-weight or --leakage-weight"

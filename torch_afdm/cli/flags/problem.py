@@ -56,7 +56,7 @@ def build_problem(args: Namespace, source: SymbolFile | None = None) -> Problem:
     """Return the problem that the flags describe. A file of symbols gives the safe angle."""
 
     def safe_angle() -> float:
-        if source is None:
+        if source is None or (args.command == "design" and "constellation" in args.given):
             return read_constellation(args.constellation).safe_angle
         if (angle := safe_angle_of(source.data())) is None:
             raise ValueError(f"{source.path} shows no constellation: give --theta-safe as an angle")
