@@ -70,10 +70,9 @@ class PerturbedAFDM(nn.Module):
         if self.designer is None:
             return torch.zeros_like(x.real)
         check.finite("symbols", x)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.detach):
-            theta = call_designer(self.designer, x)
+        theta = call_designer(self.designer, x, detach=self.detach)
         check.phases("the designer's theta", theta, x.shape[-1])
-        return theta.detach() if self.detach else theta
+        return theta
 
     def _can_fuse(self, x: Tensor) -> bool:
         """Tell whether the designer's kernel may modulate too, unseen by autograd and by hooks."""

@@ -34,7 +34,12 @@ def read_samples(source: str | Path, side: str | None = None) -> Tensor:
     ``side`` is ``"input"`` or ``"output"``, to choose between variables by their names.
     """
     path, variable = split_source(source)
-    arrays = find_arrays(path, variable)
+    return stream_among(find_arrays(path, variable), source, side)
+
+
+def stream_among(arrays: Sequence[Found], source: str | Path, side: str | None = None) -> Tensor:
+    """Return what :func:`read_samples` does, given the arrays of the file."""
+    path, variable = split_source(source)
     found = named(path, arrays, variable) if variable else _pick(path, arrays, side)
     if not _is_stream(found):
         raise ValueError(

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from torch_afdm.waveform.constellation import Constellation, exact_points
-from .arrays import are_labels
-from .captures import read_samples, split_source
+from .arrays import Found, are_labels
+from .captures import split_source, stream_among
 from .containers import find_arrays
 from .names import role
 
@@ -15,12 +15,18 @@ def read_constellation(source: str) -> Constellation:
     """Return the constellation of a name such as ``16qam``, or of ``FILE`` or ``FILE:NAME``."""
     if not is_points_file(source):
         return Constellation(source)
-    points = read_samples(source)
+    path = split_source(source)[0]
+    arrays = find_arrays(path, None)
+    points = stream_among(arrays, source)
     try:
         constellation = Constellation(points)
     except ValueError as error:
         raise ValueError(f"{source} holds no constellation: {error}") from None
-    _check_order(split_source(source)[0], len(points))
+    if labels := next((array for array in arrays if _reorders(array, len(points))), None):
+        raise ValueError(
+            f"{path} has {labels.name}, which looks like labels that are not in order. "
+            "A point's label is its place in the file: sort the points by their labels"
+        )
     constellation.name = source
     return constellation
 
@@ -36,17 +42,10 @@ def write_constellation(constellation: Constellation, path: Path) -> None:
     path.write_text("I,Q\n" + "".join(f"{z.real!r},{z.imag!r}\n" for z in points))
 
 
-def _check_order(path: Path, count: int) -> None:
-    """Refuse a file whose own labels say that its points lie in another order."""
-    for array in find_arrays(path, None):
-        if array.size == count and array.name and not (array.is_complex or role(array.name)):
-            values = array.load().ravel()
-            if (
-                are_labels(values)
-                and len(set(values)) == count
-                and (values != np.sort(values)).any()
-            ):
-                raise ValueError(
-                    f"{path} has {array.name}, which looks like labels that are not in order. "
-                    "A point's label is its place in the file: sort the points by their labels"
-                )
+def _reorders(array: Found, count: int) -> bool:
+    """Tell whether an array labels so many points in another order than the file's."""
+    if array.size != count or not array.name or array.is_complex or role(array.name):
+        return False
+    values = array.load().ravel()
+    distinct = are_labels(values) and len(set(values)) == count
+    return distinct and not np.array_equal(values, np.sort(values))

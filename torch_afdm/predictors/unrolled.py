@@ -82,12 +82,13 @@ class UnrolledPredictor(CompiledDesigner):
         check.finite("symbols", x)
         warm = theta0 is not None
         start = torch.zeros_like(x.real) if theta0 is None else theta0
-        limited = self._limiter()
+        deep = len(self.step_weights()[1]) > self._exact_steps
+        limited = GradientLimiter(deep)
         if limited.active:  # In these units, the limit holds for symbols of any scale.
             x = limited(x, _AMPLIFICATION / x.detach().abs().amax(-1, keepdim=True))
         if not check.holds_values(x):  # Chunks would tie a traced graph to one batch size.
-            return limited(self._unroll(engine.objective(x), engine.bounds(x), start, warm))
-        parts = [self._unroll(*chunk, warm) for chunk in engine.chunks(x, start)]
+            return limited(self._unroll(engine.objective(x), engine.bounds(x), start, warm, deep))
+        parts = [self._unroll(*chunk, warm, deep) for chunk in engine.chunks(x, start)]
         return limited(torch.cat(parts).reshape(x.shape))
 
     def modulated(self, x: Tensor) -> Tensor | None:
@@ -128,9 +129,11 @@ class UnrolledPredictor(CompiledDesigner):
         lends = problem.extra_terms and "sidelobes" in self.terms
         return settings, self.terms.index("sidelobes") if lends else -1
 
-    def _unroll(self, objective: Objective, bounds: Tensor, theta: Tensor, warm: bool) -> Tensor:
+    def _unroll(
+        self, objective: Objective, bounds: Tensor, theta: Tensor, warm: bool, deep: bool
+    ) -> Tensor:
         n, low = theta.shape[-1], -bounds
-        limited = self._limiter()
+        limited = GradientLimiter(deep)
         theta, velocity = limited(theta.clamp(low, bounds)), torch.zeros_like(theta)
         for controls in self._controls(objective, bounds, warm).unbind(-2):
             size, momentum, sharpness, gains = controls.split([1, 1, 1, len(objective.terms)], -1)
@@ -141,9 +144,6 @@ class UnrolledPredictor(CompiledDesigner):
             velocity = momentum * velocity - size * gradient
             theta = limited((theta + bounds * velocity).clamp(low, bounds))
         return theta.nan_to_num(0.0)
-
-    def _limiter(self) -> GradientLimiter:
-        return GradientLimiter(len(self.step_weights()[1]) > self._exact_steps)
 
     def _controls(self, objective: Objective, bounds: Tensor, warm: bool) -> Tensor:
         """Return size, momentum, sharpness and the terms' gains: ``[..., steps, 3 + terms]``."""

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 import torch_afdm.check as check
-from torch_afdm.design.calling import call_designer
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.link.link import Link
 from torch_afdm.link.roles import Channel, Receiver
@@ -127,4 +126,4 @@ class Given(nn.Module):
         """A receiver also tries the designer on symbols of its own."""
         known = self.symbols
         same = x.shape == known.shape and torch.allclose(x.to(known), known, atol=1e-3)
-        return self.theta if same else call_designer(self.designer, x)
+        return self.theta if same else self.designer(x)

@@ -187,9 +187,7 @@ class DesignerTraining(LightningModule):
         if float(torch.rand((), generator=batch.generator)) < self.warm_share:
             start.append(NMLSSPG(problem, sampler.choice(range(1, self.warm_iterations + 1)))(x))
         designer = self._designer_for(problem, sampler if "designer" in self.learn else None)
-        with torch.set_grad_enabled(not self.detach):
-            theta = call_designer(designer, x, *start)
-        theta, losses = theta.detach() if self.detach else theta, {}
+        theta, losses = call_designer(designer, x, *start, detach=self.detach), {}
         if stage.objective:
             losses["objective"] = problem(x, theta).mean()
         if stage.log_objective:
@@ -218,7 +216,7 @@ class DesignerTraining(LightningModule):
     def _draw(
         self, logger: TensorBoardLogger, batch: Batch, designers: dict[str, nn.Module]
     ) -> None:
-        designs = {name: call_designer(one, batch.symbols) for name, one in designers.items()}
+        designs = {name: one(batch.symbols) for name, one in designers.items()}
         theta, board, self._drawn_at = designs["learned"], logger.experiment, self.global_step
         picture = ccdf_picture(batch, {"conventional": torch.zeros_like(theta), **designs})
         board.add_figure("val/ccdf", picture, self.global_step, close=False)

@@ -11,7 +11,6 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor, nn
 
 import torch_afdm.upgrades as upgrades
-from torch_afdm.design.calling import call_designer
 from torch_afdm.fingerprints import Fingerprint, Probe, changes, probe
 from torch_afdm.predictors.checkpoint import save_predictor
 from torch_afdm.predictors.definition import build_designer
@@ -111,7 +110,7 @@ def probe_designer(training: DesignerTraining, data: DesignData) -> Probe | None
         for weights in designer.parameters():
             if not nn.parameter.is_lazy(weights):
                 weights.copy_(0.1 * torch.randn(weights.shape, generator=generator))
-        return call_designer(designer, batch.symbols)
+        return designer(batch.symbols)
 
     return probe(answer)
 

@@ -6,7 +6,6 @@ import statistics
 
 from torch import nn
 
-from torch_afdm.design.calling import call_designer
 from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.predictors.any_depth import STEPS
 from torch_afdm.predictors.checkpoint import load_predictor
@@ -84,7 +83,7 @@ class Standing:
 
 
 def _measure(batch: Batch, trial: Trial | None, designer: nn.Module) -> Measures:
-    theta = call_designer(designer, batch.symbols)
+    theta = designer(batch.symbols)
     found = {"objective": float(batch.problem(batch.symbols, theta).mean())}
     if trial:
         nats = cross_entropy(batch, Given(designer, batch, theta), trial)

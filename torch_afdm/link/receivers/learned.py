@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+import torch_afdm.check as check
 from torch_afdm.stored import Format
 from torch_afdm.waveform.constellation import Constellation, exact_points
 from ..sender import Sender, Spread
@@ -77,8 +78,8 @@ def load_receiver(path: str | Path) -> nn.Module:
     """
     weights, fields = RECEIVER.load(path)
     try:
-        if not all(tensor.isfinite().all() for tensor in weights.values()):
-            raise ValueError("it has NaN or infinite weights")
+        for name, tensor in weights.items():
+            check.finite(name, tensor)
         if not isinstance(fields["informed"], bool):
             raise ValueError(f"informed is {fields['informed']!r}")
         constellation = Constellation(torch.view_as_complex(weights.pop("points")))
