@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
@@ -34,7 +35,7 @@ class _Value:
         if abs(abs(factor.imag) - 1) < 1e-9:
             return _Value(self.builder, [negated(im), re] if factor.imag > 0 else [im, negated(re)])
         numbers = [factor.real, factor.imag] if isinstance(factor, complex) else [factor]
-        return self * [re.type([number] * lanes.WIDTH) for number in numbers]
+        return self * [re.type([number] * re.type.count) for number in numbers]
 
 
 def _dft(x: list[_Value], sign: int) -> list[_Value]:
@@ -57,21 +58,26 @@ def _dft(x: list[_Value], sign: int) -> list[_Value]:
     return result
 
 
-def _butterfly(builder: Any, places: list[Any], twiddles: list[list[Any]], sign: int) -> None:
+def _butterfly(builder: Any, places: list[list[Any]], twiddles: list[list[Any]], sign: int) -> None:
     """Transform some rows in place. Twiddles follow the forward DFT, and precede the inverse."""
 
     def turned(x: list[_Value]) -> list[_Value]:
         return [x[0], *(v * w for v, w in zip(x[1:], twiddles, strict=True))] if twiddles else x
 
-    rows = [builder.load(place) for place in places]
-    x = [_Value(builder, [builder.extract_value(row, part) for part in (0, 1)]) for row in rows]
+    x = [_Value(builder, [builder.load(part) for part in place]) for place in places]
     results = turned(_dft(x, -1)) if sign < 0 else _dft(turned(x), 1)
     for place, value in zip(places, results, strict=True):
-        builder.store(cgutils.make_anonymous_struct(builder, value.parts), place)
+        for part, cell in zip(value.parts, place, strict=True):
+            builder.store(part, cell)
 
 
 def _sweep(context: Any, builder: Any, values: Any, radix: int, last: bool, sign: int) -> None:
-    """Emit the loops of a pass. Its butterflies take rows ``gap`` apart, 1 in the last pass."""
+    """Emit the loops of a pass. Its butterflies take rows ``gap`` apart, 1 in the last pass.
+
+    Without AVX-512 each takes half the lanes at a time, since all would not fit the registers.
+    """
+    slices = 1 if "+avx512f" in context.codegen().magic_tuple()[2] else 2
+    vector = ir.VectorType(ir.FloatType(), lanes.WIDTH // slices)
     z, rows, _, gap, table = values
     word = rows.type
     gap = word(1) if last else gap
@@ -79,16 +85,21 @@ def _sweep(context: Any, builder: Any, values: Any, radix: int, last: bool, sign
     def twiddle(k: Any, j: int) -> list[Any]:
         place = builder.add(builder.mul(k, word(radix - 1)), word(j))
         number = builder.load(builder.gep(table, [place]))
-        re, im = lanes.parts_of(context, builder, types.complex64, number)
+        picks = ir.VectorType(ir.IntType(32), vector.count)(None)
+        whole = lanes.parts_of(context, builder, types.complex64, number)
+        re, im = (builder.shuffle_vector(part, part, picks) for part in whole)
         return [re, im if sign < 0 else builder.fneg(im)]
 
     span = builder.mul(gap, word(radix))
     with (
         cgutils.for_range_slice(builder, word(0), rows, span) as (start, _),
         cgutils.for_range(builder, gap) as loop,
+        cgutils.for_range(builder, word(slices)) as half,
     ):
-        first = builder.gep(z, [builder.add(start, loop.index)])
-        places = [builder.gep(first, [builder.mul(gap, word(j))]) for j in range(radix)]
+        row = builder.gep(z, [builder.add(start, loop.index)])
+        first = builder.gep(builder.bitcast(row, vector.as_pointer()), [half.index])
+        reals = [builder.gep(first, [builder.mul(gap, word(2 * slices * j))]) for j in range(radix)]
+        places = [[real, builder.gep(real, [word(slices)])] for real in reals]
         twiddles = [] if last else [twiddle(loop.index, j) for j in range(radix - 1)]
         _butterfly(builder, places, twiddles, sign)
 

@@ -80,9 +80,9 @@ def widest(*kinds: Any) -> Vector:
 
 
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
-    signature = ir.FunctionType(FLOATS, [FLOATS] * len(vectors))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f32")
-    return builder.call(function, vectors)
+    kind = vectors[0].type
+    signature, name = ir.FunctionType(kind, [kind] * len(vectors)), f"llvm.{name}.v{kind.count}f32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
 
 
 # Operators
@@ -174,7 +174,6 @@ def _any(builder: Any, mask: Any) -> Any:
 real = _unary(lambda builder, z: z[:1])
 imag = _unary(lambda builder, z: z[1:])
 conj = _unary(lambda builder, z: [z[0], builder.fneg(z[1])], _COMPLEX)
-times_j = _unary(lambda builder, z: [builder.fneg(z[1]), z[0]], _COMPLEX)
 absolute = _unary(lambda builder, a: [_call(builder, "fabs", *a)])
 sqrt = _unary(lambda builder, a: [_call(builder, "sqrt", *a)])
 rint = _unary(lambda builder, a: [_call(builder, "rint", *a)])

@@ -77,23 +77,41 @@ def read(typing: Any, table: Any, start: Any) -> Any:
 
 @intrinsic
 def transpose(typing: Any, source: Any, source_step: Any, target: Any, target_step: Any) -> Any:
-    """Transpose 16 by 16 floats from one address to another. Rows lie some bytes apart."""
+    """Transpose 16 by 16 floats from one address to another. Rows lie some bytes apart.
+
+    The loads put each run of four in its place, since only shuffles within such runs are fast.
+    """
+    run = ir.VectorType(ir.FloatType(), 4)
     halves = [
-        INTEGERS([start + lane // 2 + WIDTH * (lane % 2) for lane in range(WIDTH)])
-        for start in (0, WIDTH // 2)
+        INTEGERS(
+            [start + (lane & -4) + lane // 2 % 2 + WIDTH * (lane % 2) for lane in range(WIDTH)]
+        )
+        for start in (0, 2)
     ]
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def row(start: Any, step: Any, index: int) -> Any:
-            address = builder.add(start, builder.mul(step, step.type(index)))
-            return builder.inttoptr(address, FLOATS.as_pointer())
+        def cell(start: Any, step: Any, row: int, column: int, kind: Any) -> Any:
+            address = builder.add(start, builder.mul(step, step.type(row)))
+            return builder.inttoptr(builder.add(address, step.type(4 * column)), kind.as_pointer())
 
-        rows = [builder.load(row(values[0], values[1], index), align=4) for index in range(WIDTH)]
-        for _ in range(4):  # Each perfect shuffle moves one bit from the row's index to the lane's.
-            pairs = zip(rows[: WIDTH // 2], rows[WIDTH // 2 :], strict=True)
-            rows = [builder.shuffle_vector(a, b, half) for a, b in pairs for half in halves]
-        for index, value in enumerate(rows):
-            builder.store(value, row(values[2], values[3], index), align=4)
+        def gathered(rows: range, column: int) -> Any:
+            if len(rows) == 1:
+                return builder.load(cell(values[0], values[1], rows[0], column, run), align=4)
+            parts = (
+                gathered(some, column) for some in (rows[: len(rows) // 2], rows[len(rows) // 2 :])
+            )
+            lanes = list(range(4 * len(rows)))
+            return builder.shuffle_vector(*parts, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
+
+        for column in range(0, WIDTH, 4):
+            rows = [gathered(range(first, WIDTH, 4), column) for first in range(4)]
+            for _ in range(
+                2
+            ):  # Each perfect shuffle moves a bit from the row's index to the lane's.
+                pairs = zip(rows[:2], rows[2:], strict=True)
+                rows = [builder.shuffle_vector(a, b, half) for a, b in pairs for half in halves]
+            for row, value in enumerate(rows, column):
+                builder.store(value, cell(values[2], values[3], row, 0, FLOATS), align=4)
         return context.get_dummy_value()
 
     return types.none(*[types.int64] * 4), lower
