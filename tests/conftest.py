@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from hypothesis import settings
 
 from torch_afdm.cli.main import main
 
+# The compilers and the exporter make millions of objects, which the collector would keep visiting.
+gc.set_threshold(200_000, 20, 100)
 matplotlib.use("agg")
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

@@ -167,24 +167,31 @@ def test_compiles_once_per_version_even_in_a_read_only_install(tmp_path, python)
         ignore=shutil.ignore_patterns("__pycache__"),
     )
     # A file in a folder's place stops even root from writing there.
-    (package / "kernels" / "__pycache__").touch()
+    for source in (package / "kernels").rglob("__init__.py"):
+        source.with_name("__pycache__").touch()
     (tmp_path / "file").touch()
     np.save(tmp_path / "x.npy", qpsk(200, 64))
     results = set()
 
-    def announces(cache):
-        command = "-m torch_afdm design x.npy -o out.npz --papr-weight 1"
-        result = python(*command.split(), XDG_CACHE_HOME=str(tmp_path / cache), NUMBA_CACHE_DIR="")
-        assert "compiled by Numba" in result.out
-        results.add(np.load(tmp_path / "out.npz")["theta"].tobytes())
-        return "compiling the solver kernel" in result.err
+    def run(cache, *command):
+        places = {"XDG_CACHE_HOME": str(tmp_path / cache), "NUMBA_CACHE_DIR": ""}
+        return python(*command, **places, NUMBA_DEBUG_CACHE="1")
 
-    assert announces("file")
-    assert [announces("cache"), announces("cache")] == [True, False]
-    with (package / "kernels" / "fft.py").open("a") as source:
-        source.write("# A change to a file that the cached function only calls into.\n")
-    assert announces("cache")
+    def loads_a_small_kernel(cache):
+        code = "from torch_afdm.kernels.terms import papr; assert papr.evaluate()"
+        return "data loaded" in run(cache, "-c", code).out
+
+    for cold in (True, False):
+        result = run(
+            "cache", *["-m", "torch_afdm", "design", "x.npy", "-o", "out.npz", "--papr-weight", "1"]
+        )
+        assert ("compiling the solver kernel" in result.err) == cold
+        results.add(np.load(tmp_path / "out.npz")["theta"].tobytes())
     assert len(results) == 1  # Fresh code and cached code round alike.
+    assert [loads_a_small_kernel(cache) for cache in ("file", "cache")] == [False, True]
+    with (package / "kernels" / "elementary.py").open("a") as source:
+        source.write("# A change to a file that the cached function only calls into.\n")
+    assert not loads_a_small_kernel("cache")
 
 
 @pytest.mark.parametrize(("shape", "acf"), [((3, 30, 64), "periodic"), ((1, 4096), "aperiodic")])
