@@ -33,7 +33,10 @@ def rapp(s, ibo_db):
 
 
 def dense_objective(x, papr_weight=0.5, mu=20.0, acf="periodic", lag_weights=None, oversampling=1):
-    """Return a function from theta to the normalised objective of one block, and its gradient."""
+    """Return a function from theta to the normalised objective of one block, and its gradient.
+
+    Complex offsets must keep the block's energy. Their gradient is that along this sphere.
+    """
     n = len(x)
     g, shifts = modulation_matrix(n) * x, shift_matrices(n, acf)
     fine = interpolation_matrix(n, oversampling) @ g
@@ -41,7 +44,7 @@ def dense_objective(x, papr_weight=0.5, mu=20.0, acf="periodic", lag_weights=Non
     c0 = n / np.sum(np.abs(x) ** 2)
 
     def terms(theta):
-        phi = np.exp(1j * theta)
+        phi = 1 + theta / x if np.iscomplexobj(theta) else np.exp(1j * theta)
         s, u = g @ phi, fine @ phi
         z = mu * c0 * np.abs(u) ** 2
         alpha = np.exp(z - z.max())
@@ -51,7 +54,10 @@ def dense_objective(x, papr_weight=0.5, mu=20.0, acf="periodic", lag_weights=Non
             [c0 * fine.conj().T @ (alpha / alpha.sum() * u), g.conj().T @ (mix + mix.conj().T) @ s]
         )
         values = np.array([(z.max() + np.log(alpha.sum())) / mu, weights @ np.abs(rho) ** 2])
-        return values, 2 * (phi.conj() * v).imag
+        if not np.iscomplexobj(theta):
+            return values, 2 * (phi.conj() * v).imag
+        y, slopes = x + theta, 2 * v / x.conj()
+        return values, slopes - np.outer((slopes @ y.conj()).real, y) * c0 / n
 
     scales = np.array([papr_weight, 1 - papr_weight]) / terms(np.zeros(n))[0]
     return lambda theta: tuple(scales @ part for part in terms(theta))

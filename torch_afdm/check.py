@@ -117,9 +117,28 @@ def phases(name: str, theta: Tensor, n: int) -> None:
     """Require a finite real tensor ``[..., n]``."""
     tensor(name, theta)
     if not theta.is_floating_point():
-        raise TypeError(f"{name} must be real floating point, but has dtype {theta.dtype}")
+        hint = ". Offsets need Problem(max_offset=...), and are sent as afdm(x + d)"
+        raise TypeError(
+            f"{name} must be real floating point, but has dtype {theta.dtype}"
+            + hint * theta.is_complex()
+        )
     _check_length(name, theta, n)
     finite(name, theta)
+
+
+def perturbation(name: str, theta: Tensor, n: int, offsets: bool | None = None) -> None:
+    """Require finite real rotations or complex offsets ``[..., n]``. None allows either kind."""
+    tensor(name, theta)
+    if offsets and not theta.is_complex():
+        raise TypeError(
+            f"{name} must be complex offsets, since the problem has max_offset, but has dtype "
+            f"{theta.dtype}"
+        )
+    if offsets is False or not theta.is_complex():
+        phases(name, theta, n)
+    else:
+        blocks(name, theta, n)
+        finite(name, theta)
 
 
 def finite(name: str, tensor: Tensor) -> None:

@@ -33,6 +33,7 @@ from torch_afdm.training.targets import solver_targets
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.clipping import ClipAndFilter
 from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.extension import ActiveConstellationExtension
 from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.metrics import autocorrelation, papr_db, sidelobes
 from torch_afdm.waveform.otfs import OTFS
@@ -46,7 +47,7 @@ __all__ += ["GPS", "NMLSSPG", "PerSlot", "PerturbedAFDM", "Problem", "Term", "Wa
 __all__ += ["Coverage", "DirectPredictor", "UnrolledPredictor", "export_onnx", "load_predictor"]
 __all__ += ["oversample", "papr_db", "save_predictor", "solver_targets", "tune_for_limits"]
 __all__ += ["MemoryPolynomialPA", "RappPA", "aclr_db", "bussgang_gain", "evm_db"]
-__all__ += ["stream_aclr_db", "to_stream"]
+__all__ += ["ActiveConstellationExtension", "stream_aclr_db", "to_stream"]
 __all__ += ["JakesChannel", "Link", "Paths", "apply_channel", "awgn", "channel_matrix"]
 __all__ += ["EPReceiver", "InformedReceiver", "MMSEReceiver", "ReplayReceiver"]
 __all__ += ["PilotEstimator", "Sender", "load_receiver", "mmse_equalize"]

@@ -27,11 +27,11 @@ class Designer(Protocol):
     """A module that chooses a perturbation for each block.
 
     It may declare the ``problem`` that it solves. If it declares ``side_information_bits`` per
-    block, the receiver is told theta.
+    block, the receiver is told theta, which must then be rotations.
     """
 
     def __call__(self, x: Tensor, /) -> Tensor:
-        """Return rotations in radians, real ``[..., n]``, for symbols ``[..., n]``."""
+        """Return real rotations in radians, or complex offsets, ``[..., n]`` as the symbols."""
 
 
 class Transmitter(Protocol):

@@ -87,10 +87,13 @@ def test_design_takes_its_problem_from_a_checkpoint(cli):
     [
         "compare --blocks 20 --lags 1:4 --pilots 9 --ber 5 --pd 5 --ibo-db 3 --oversampling 4",
         "ber --snr-db 5 --max-blocks 20 --ibo-db 3 --distortion-weight 0.5",
+        "compare --blocks 20 --max-offset 0.2 --empty 9 --ber 5",
         "cfar --snr-db 5 --max-blocks 20 --n 63 --dopplers 0.1 0",
     ],
 )
-def test_another_device_gives_the_same_results(cli, line):
+def test_another_device_gives_the_same_results(cli, line, monkeypatch):
+    for depths in ("STEPS", "ITERATIONS"):
+        monkeypatch.setattr(f"torch_afdm.cli.commands.compare.{depths}", (2, 3))
     line += " --backend torch --max-iter 2 --designers conventional solver predictor gps:2 --json"
     here = json.loads(cli(f"{line} -o here").out)
     with remote.RemoteDevice() as device:

@@ -43,6 +43,7 @@ CASES = {
     "--max-doppler": ("1.5", "--estimate --ber 5"),
     "--constellation": ("bpsk", "--theta-safe safe/4"),
     "--theta-safe": ("0.1", ""),
+    "--max-offset": ("0.1", ""),
     "--papr-weight": ("0.2", ""),
     "--mu": ("2", "--papr-weight 0.9"),
     "--lags": ("1:4", "--papr-weight 0.1"),
@@ -133,6 +134,7 @@ TRAINING = {
     "--data.pa_output": ("out2.npy", MEASURED),
     "--data.coverage.n": ("20", ""),
     "--data.coverage.theta_safe": ("0.1", ""),
+    "--data.coverage.max_offset": ("0.1", ""),
     "--data.coverage.papr_weight": ("0.1", ""),
     "--data.coverage.mu": ("2", ""),
     "--data.coverage.distortion_weight": ("0.5", ""),
@@ -190,8 +192,8 @@ def outcome(cli, monkeypatch, capsys):
     def export(predictor, path):
         made.append((path, predictor(qpsk(4, predictor.problem.n)).tolist()))
 
-    def figures(effort, run):
-        made.append(repr((effort, run)))
+    def figures(*settings):
+        made.append(repr(settings))
         return [("papr", None, [{"designer": "it"}])]
 
     def touch(figure, path):

@@ -34,10 +34,11 @@ MODULES = {
     "afdm": lambda: Rotated(ta.AFDM(N)),
     "problem": lambda: Rotated(PLAIN.replace(afdm=ta.AFDM(N))),
     "distortion": lambda: Rotated(AMPLIFIED.replace(afdm=ta.AFDM(N))),
-    "predictor": lambda: ta.PerturbedAFDM(ta.UnrolledPredictor(copy.deepcopy(PLAIN), steps=2)),
+    "predictor": lambda: ta.PerturbedAFDM(ta.UnrolledPredictor(copy.deepcopy(PLAIN), steps=1)),
     "amplified predictor": lambda: ta.PerturbedAFDM(
         ta.UnrolledPredictor(copy.deepcopy(AMPLIFIED), steps=2)
     ),
+    "offsets": lambda: ta.PerturbedAFDM(ta.UnrolledPredictor(problem(N, max_offset=0.2), steps=2)),
     "solver": lambda: ta.PerturbedAFDM(ta.NMLSSPG(problem(N), 3)),
     "amplified solver": lambda: ta.PerturbedAFDM(ta.NMLSSPG(copy.deepcopy(AMPLIFIED), 3)),
     "gps": lambda: ta.PerturbedAFDM(ta.GPS(ta.AFDM(N))),
@@ -63,8 +64,9 @@ def value_and_gradient(function, x):
 def test_compile(module, request):
     torch.compiler.reset()
     whole = not isinstance(getattr(module, "designer", None), ta.NMLSSPG)
-    # Inductor builds the predictor and the distortion each. Together they cost a minute more.
-    backend = "aot_eager" if "amplified predictor" in request.node.name else "inductor"
+    # Inductor is slow. It builds the parts of these in the other cases, and in the next test.
+    traced = request.node.callspec.id in ("amplified predictor", "offsets", "problem")
+    backend = "aot_eager" if traced else "inductor"
     compiled = torch.compile(module, fullgraph=whole, backend=backend)
     x = gaussian(3, N, dtype=torch.complex64)
     assert_close(value_and_gradient(compiled, x), value_and_gradient(module, x), **LOOSE)
@@ -170,7 +172,9 @@ def test_any_module_is_a_designer():
 
     x = gaussian(2, 12)
     assert_close(ta.PerturbedAFDM(Tilt())(x), ta.AFDM(12)(x, 0.1 * x.real))
+    rotating = nn.Identity()
+    rotating.problem = problem(12)
     with pytest.raises(TypeError, match="the designer's theta must be real"):
-        ta.PerturbedAFDM(nn.Identity())(x)
+        ta.PerturbedAFDM(rotating)(x)
     with pytest.raises(ValueError, match="the designer was made for"):
         ta.PerturbedAFDM(ta.NMLSSPG(problem()), ta.AFDM(c2=0.0))

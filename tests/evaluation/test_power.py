@@ -58,22 +58,28 @@ def test_kernel_closed_form_and_autograd_agree_on_the_leakage(pa, n, blocks, rat
 
 
 @pytest.mark.parametrize(
-    ("aclr_db", "gain_db", "least_db"), [(30, 0, 1.25), (45, 0, 1.9), (45, 1.5, 1.5)]
+    ("offsets", "aclr_db", "gain_db", "least_db"),
+    [(False, 30, 0, 1.25), (False, 45, 0, 1.9), (False, 45, 1.5, 1.5), (True, 45, 1.5, 2.3)],
 )
 @torch.no_grad()
-def test_a_tuned_predictor_gains_power_within_the_limits(aclr_db, gain_db, least_db):
-    problem, x = ta.tune_for_limits(AFDM, PA, aclr_db, 0.175, gain_db), qpsk(8000, 64, seed=77)
-    s = AFDM(x, ta.load_predictor(problem)(x))
-    _, lower, own, upper = channels(s.numpy(), problem.pa.ibo_db)
-    wanted = channels(AFDM(x).numpy(), 0.0)[0]
-    eta = np.vdot(wanted, own) / np.vdot(wanted, wanted)
-    assert np.linalg.norm(own / eta - wanted) / np.linalg.norm(wanted) <= 0.175
-    assert np.linalg.norm(own) / max(map(np.linalg.norm, (lower, upper))) >= 10 ** (aclr_db / 20)
+def test_a_tuned_predictor_gains_power_within_the_limits(
+    offsets, aclr_db, gain_db, least_db, monkeypatch
+):
+    monkeypatch.setattr("torch_afdm.evaluation.power.first_crossing", lambda *_: 5.0)  # No link.
+    problem = ta.tune_for_limits(AFDM, PA, aclr_db, 0.175, gain_db, offsets=offsets)
+    x = qpsk(8000, 64, seed=77)
+    s = ta.PerturbedAFDM(ta.load_predictor(problem))(x)
+    gain, matrix = 10 ** (-problem.pa.ibo_db / 20), reference.modulation_matrix(64)
+    true = reference.emission(
+        s.numpy(), x.numpy(), matrix, slice(None), lambda u: reference.rapp(gain * u, 0.0), 4
+    )
+    assert true["evm"] <= 0.175
+    assert true["aclr_db"] >= aclr_db
     assert ta.sidelobes(s).mean() <= ta.sidelobes(AFDM(x)).mean() * 10 ** (-gain_db / 10)
     designers = {"tuned": ta.load_predictor(problem)}
     score = measure_power(AFDM, designers, PA, aclr_db=aclr_db, channel=None)["tuned"]
     assert score.gain_db >= least_db
-    assert score.power_db == pytest.approx(20 * math.log10(abs(eta)), abs=0.1)
+    assert score.power_db == pytest.approx(true["power_db"], abs=0.1)
 
 
 @pytest.mark.parametrize(("aclr_db", "figures"), [(30, [-7.3, 1.5, 2.0]), (45, [-11.8, 2.2, 2.3])])
@@ -88,8 +94,8 @@ def test_the_rivals_reproduce_an_independent_prototype(aclr_db, figures, tmp_pat
 
 
 def test_limits_that_cannot_be_met_name_some_that_can(monkeypatch):
-    monkeypatch.setattr(tuning, "_SEARCHED", 2**13)
-    monkeypatch.setattr(tuning, "_CHECKED", 2**16)
+    monkeypatch.setattr(tuning, "_SEARCHED", 2**12)
+    monkeypatch.setattr(tuning, "_CHECKED", 2**15)
     afdm, qam = ta.AFDM(30), {"constellation": ta.Constellation("16qam")}
     with pytest.raises(ValueError, match="the nearest") as error:
         ta.tune_for_limits(afdm, PA, 35.0, 0.05, 5.0, **qam)

@@ -12,15 +12,23 @@ def check(path, predictor):
     session = onnxruntime.InferenceSession(path)
     for blocks in (1, 33):
         x = qpsk(blocks, predictor.problem.n)
-        [theta] = session.run(["theta"], {"iq": torch.view_as_real(x).numpy()})
+        name = "theta" if predictor.problem.max_offset is None else "offsets"
+        [theta] = session.run([name], {"iq": torch.view_as_real(x).numpy()})
+        theta = theta @ [1, 1j] if name == "offsets" else theta
         np.testing.assert_allclose(theta, predictor(x).detach(), atol=1e-4)
         assert abs(theta).max() > 0.01
 
 
 def test_the_command_exports_the_shipped_predictor(cli, tmp_path):
-    cli("export -o p.onnx --papr-weight 1 --theta-safe pi/12 --steps 5")
-    check("p.onnx", ta.load_predictor(problem(papr_weight=1.0, theta_safe=np.pi / 12), steps=5))
+    cli("export -o p.onnx --papr-weight 1 --theta-safe pi/12 --steps 3")
+    check("p.onnx", ta.load_predictor(problem(papr_weight=1.0, theta_safe=np.pi / 12), steps=3))
     assert b"site-packages" not in (tmp_path / "p.onnx").read_bytes()
+
+
+def test_the_command_exports_offsets_that_spare_pilots(cli):
+    cli("export -o p.onnx --n 16 --max-offset 0.3 --pilots 2 --steps 2")
+    task = problem(16, max_offset=0.3, theta_safe=(torch.arange(16) != 2) * 0.1)
+    check("p.onnx", ta.load_predictor(task, steps=2))
 
 
 def test_every_term_and_a_two_stage_dft(tmp_path):

@@ -123,3 +123,47 @@ def test_the_distortion_term_lowers_the_ber():
     assert with_shared <= plain
     x = qpsk(4000, 64)
     assert sidelobes_db(ta.PerturbedAFDM(shared)(x)) <= sidelobes_db(ta.AFDM()(x)) - 1.5
+
+
+def test_offsets_reach_the_converged_rotations_in_four_steps():
+    task, x = problem(max_offset=0.22), qpsk(4000, 64, seed=6)
+    four, eight = (task(x, ta.load_predictor(task, steps=k)(x)).mean() for k in (4, 8))
+    assert four <= 0.452
+    assert eight <= 1.01 * ta.NMLSSPG(task, 300).solve(x).value.mean()
+
+
+@pytest.mark.parametrize(
+    ("n", "name", "settings"),
+    [
+        (16, "bpsk", {"max_offset": 0.4}),
+        (45, "64qam", {"max_offset": 0.02, "acf": "aperiodic"}),
+        (1024, "16qam", {"max_offset": 0.1, "theta_safe": (torch.arange(1024) % 6 > 0) * 0.1}),
+        (64, "qpsk", {"max_offset": 0.3, "oversampling": 4, "papr_weight": 1.0}),
+        (
+            48,
+            "qpsk",
+            {"max_offset": 0.2, "dopplers": [-1.0, 0.5], "lag_weights": torch.arange(47.0)},
+        ),
+        (64, "qpsk", {"max_offset": 0.1, "pa": ta.RappPA(3.0), "distortion_weight": 0.5}),
+    ],
+)
+def test_offsets_are_close_to_the_solver_over_their_range(n, name, settings):
+    x = ta.Constellation(name).sample(16_000 // n, n, generator=seeded())
+    learned, classical = objectives(problem(n, **settings), x)
+    assert learned < 1.02 * classical
+
+
+def test_offsets_halve_the_errors_of_rotations_and_with_the_distortion_term_of_plain_afdm():
+    pa = ta.RappPA(0.0)
+    amplified = problem(max_offset=0.3, papr_weight=0.0, pa=pa, distortion_weight=0.35)
+    run = {"pa": pa, "receivers": {"mmse": ta.MMSEReceiver()}, "target_errors": 10**6}
+
+    def ratio(designer, other, snr_db, blocks):
+        pair = {"ours": designer, "other": other}
+        ours, theirs = measure_ber(ta.AFDM(), pair, [snr_db], max_blocks=blocks, **run).points
+        return ours.rate / theirs.rate
+
+    offsets = ta.load_predictor(problem(max_offset=0.22), steps=4)
+    assert ratio(offsets, ta.load_predictor(problem()), 20, 2000) <= 0.55
+    assert ratio(ta.load_predictor(amplified), None, 25, 8000) <= 0.6
+    assert sidelobes_db(ta.PerturbedAFDM(ta.load_predictor(amplified))(qpsk(2000, 64))) <= -22

@@ -90,6 +90,17 @@ def test_cached_targets_are_read_back_or_refused(tmp_path, monkeypatch):
         ta.solver_targets(task, -x, 5, path)
 
 
+def test_cached_offsets_are_read_back_or_refused(tmp_path, monkeypatch):
+    task, x, path = problem(16, max_offset=0.2), qpsk(8, 16), tmp_path / "t"
+    made = ta.solver_targets(task, x, cache=path).theta
+    assert torch.equal(made, ta.NMLSSPG(task)(x))
+    monkeypatch.delattr(ta.NMLSSPG, "solve")
+    assert torch.equal(ta.solver_targets(task, x, cache=path).theta, made)
+    for budget, change in ((0.21, "max_offset"), (None, "the kind of perturbation")):
+        with pytest.raises(ValueError, match=f"another problem: it differs in {change}"):
+            ta.solver_targets(task.replace(max_offset=budget), x, cache=path)
+
+
 def test_cached_targets_know_a_problems_own_terms(tmp_path):
     class Softer(ta.Problem):
         def _terms(self):

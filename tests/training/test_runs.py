@@ -158,6 +158,8 @@ def test_two_processes_train_on_different_data(python, tmp_path):
         "any_depth",
         "any_depth_oversampled",
         "any_depth_distortion",
+        "offsets_doppler",
+        "offsets_distortion",
     ],
 )
 def test_shipped_recipes_run(cli, recipe):

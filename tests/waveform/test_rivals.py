@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torch_afdm as ta
 from tests.blocks import gaussian, qpsk, seeded
+from tests.reference import modulation_matrix
 from torch_afdm.cli.flags.designers import build
 from torch_afdm.cli.flags.names import parse_names
 from torch_afdm.evaluation import compare, measure_ber, measure_cfar
@@ -115,3 +116,37 @@ def test_rivals_and_ones_own_by_name(cli):
     points = json.loads(cli(f"{line} mine.Louder ofdm otfs:4 clip:9 predictor@ofdm").out)["points"]
     assert [p["rate"] for p in points[:4]] == pytest.approx([0.0228, *[0.1587] * 3], abs=0.008)
     assert points[4]["rate"] > points[1]["rate"]
+
+
+@pytest.mark.parametrize("name", ["qpsk", "16qam"])
+def test_extension_follows_the_rule_for_square_constellations(name):
+    """Each of I and Q may only grow, and only where it is outermost."""
+    points, afdm = ta.Constellation(name).double(), ta.AFDM(9, 0.2)
+    x, bins = points.sample(9, generator=seeded(4)), np.fft.fftfreq(9, 1 / 9)
+    up = np.exp(2j * np.pi * np.outer(range(27), bins) / 27) @ dft(9) / 9
+    matrix, plane = modulation_matrix(9, 0.2), x.numpy().view(float)
+    outwards = np.sign(plane) * (abs(plane) > float(points.points.real.max()) - 1e-6)
+    moves, mean = np.zeros(18), np.mean(abs(x.numpy()) ** 2)
+    for _ in range(3):
+        fine = up @ matrix @ (plane + moves).view(complex)
+        clipped = fine * np.minimum(1, (mean * 10**0.1) ** 0.5 / abs(fine))
+        change = matrix.conj().T @ up.conj().T @ (clipped - fine) / 3
+        moves = outwards * np.maximum(outwards * (moves + 1.5 * change.view(float)), 0)
+    s = matrix @ (plane + moves).view(complex)
+    extension = ta.ActiveConstellationExtension(afdm, points, 1.0, 3, 3, gain=1.5)
+    np.testing.assert_allclose(extension(x), s * (mean / np.mean(abs(s) ** 2)) ** 0.5, atol=1e-7)
+    assert moves.any()
+
+
+def test_extension_lowers_the_peaks_of_8psk_and_nears_no_other_point():
+    afdm, points, frame = ta.AFDM(48), ta.Constellation("8psk"), ta.Frame.of(48, [0], [5, 6])
+    x = frame.fill(points.sample(200, frame.count, generator=seeded()))
+    s = ta.ActiveConstellationExtension(afdm, points, frame=frame)(x)
+    assert ta.papr_db(s, 4).mean() < ta.papr_db(afdm(x), 4).mean() - 1
+    y = afdm.demodulate(s)
+    y = y * (x[:, :1] / y[:, :1]).real  # The pilot shows the scaling.
+    assert_close(y[:, ~frame.data], x[:, ~frame.data])
+    before, after = ((frame.extract(z)[..., None] - points.points).abs() for z in (x, y))
+    assert (after >= before - 1e-5).all()
+    with pytest.warns(UserWarning, match="no points of qpsk"):
+        ta.ActiveConstellationExtension(afdm)(x)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import torch
 from jsonargparse import Namespace
+from numpy.typing import NDArray
 from torch import Tensor
 from tqdm import tqdm
 
 import torch_afdm.check as check
 from torch_afdm.design.backend import backend_of
 from torch_afdm.design.layer import PerturbedAFDM
-from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem
+from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem, with_rotations
 from torch_afdm.evaluation.measures.emission import Emission
 from torch_afdm.evaluation.measures.peaks import PeakHistogram
 from torch_afdm.evaluation.results.tables import share_of_data, table
@@ -26,13 +27,13 @@ from torch_afdm.io.designs import Design, write_arrays
 from torch_afdm.io.recordings import write_sigmf
 from torch_afdm.io.symbols import SymbolFile
 from torch_afdm.link.limits import Blocks, Limits, backoff_of
-from torch_afdm.waveform.afdm import framed
+from torch_afdm.waveform.afdm import AFDM, framed, modulate
 from torch_afdm.waveform.constellation import Constellation, safe_angle_of, warn_of_symbols
 from torch_afdm.waveform.metrics import papr_db, stream_papr_db
 from torch_afdm.waveform.stream import to_stream, windowed
 from torch_afdm.waveform.transmitter import Adapter
-from .flags.designers import build_designers
-from .flags.names import is_limited
+from .flags.designers import build_designers, problem_for
+from .flags.names import is_limited, takes_offsets
 from .flags.problem import build_problem
 from .flags.run import open_symbols, recorded
 from .flags.tuning import settle_limits, tuned
@@ -59,13 +60,21 @@ def _named(source: SymbolFile) -> str:
     raise ValueError(f"{source.path} shows none of the usual constellations: give --constellation")
 
 
+def _arrays(afdm: AFDM, theta: Tensor) -> dict[str, NDArray]:
+    """Return a perturbation as a file holds it. No change of c2 gives offsets."""
+    if theta.is_complex():
+        return {"offsets": theta.cpu().numpy()}
+    return {"theta": theta.cpu().numpy(), "delta_c2": afdm.delta_c2(theta).cpu().numpy()}
+
+
 class Job:
     """Designs a file chunk by chunk, and keeps count of the objective, the peaks and the limits."""
 
     def __init__(self, args: Namespace, recording: bool) -> None:
         self.args, self.recording = args, recording
         self.source = open_symbols(args.input, args)
-        problem = self._tuned() if is_limited(args) else build_problem(args, self.source)
+        problem = self._tuned() if is_limited(args) else self._problem()
+        args.max_offset = problem.max_offset
         self.problem, (designer, *others) = problem, build_designers(args, problem).values()
         if others or is_transmitter(designer):
             raise ValueError(f"--method {args.method} is no single designer with a theta to write")
@@ -94,15 +103,23 @@ class Job:
         window = check.integer("window", args.window, 0, self.guard)
         return window if self.ready or self.recording else 0
 
+    def _problem(self) -> Problem:
+        """Return that of the flags, with the kind of perturbation that the method gives."""
+        args, problem = self.args, build_problem(self.args, self.source)
+        named = args.named[0]._replace(modulator=None)
+        return (
+            problem_for(named, problem) if takes_offsets(named, args) else with_rotations(problem)
+        )
+
     def _tuned(self) -> Problem:
         """Return the best problem within the limits. The flags record what was found."""
         args = self.args
         args.constellation = args.constellation or _named(self.source)
         settle_limits(args)
-        problem = build_problem(args, self.source)
-        problem = tuned(args.named[0], args, problem, args.sidelobe_gain_db)
+        problem = tuned(args.named[0], args, self._problem(), args.sidelobe_gain_db)
         args.update(Namespace(settings_of(problem, "papr_weight distortion_weight leakage_weight")))
-        args.theta_safe = float(problem.engine.bounds().max())
+        if not problem.engine.offsets:
+            args.theta_safe = float(problem.engine.bounds().max())
         args.backoff_db = backoff_of(problem.pa) - (args.ibo_db or 0)  # type: ignore[arg-type]
         text = "for %s, back the amplifier off by %.2f dB"
         logging.getLogger(__name__).info(text, args.constellation, args.backoff_db)
@@ -117,6 +134,7 @@ class Job:
         framing |= {"window": self.window} if self.window else {}
         if self.recording:
             fields = {"n": afdm.n, "c1": afdm.c1, "c2": afdm.c2, "method": args.method}
+            fields |= {} if args.max_offset is None else {"max_offset": args.max_offset}
             write_sigmf(output, self._designs(), rate, fields | side | framing)
             return
         sampling = {"oversampling": self.factor, "sample_rate_hz": rate}
@@ -170,7 +188,8 @@ class Job:
         source, afdm, acf = self.source, self.problem.afdm, self.problem.acf
         if not self.layer.side_information_bits:
             amplified = bool(self.problem.distortion_weight or self.problem.leakage_weight)
-            warn_of_symbols(source.data(), self.problem.theta_safe, amplified)
+            engine = self.problem.engine
+            warn_of_symbols(source.data(), engine.bounds(), engine.offsets, amplified)
         # The stream is a loop, so the first block's window needs the last block.
         *starts, last = source.starts
         ending = list(self._pieces(last))
@@ -187,14 +206,14 @@ class Job:
                 elif self.ready or self.recording:
                     rows = framed(afdm, signal, self.guard, acf, self.factor)
                 bar.update(len(x))
-                yield Design(*(t.cpu().numpy() for t in (theta, afdm.delta_c2(theta), rows)))
+                yield Design(_arrays(afdm, theta), rows.cpu().numpy())
 
     def _pieces(self, start: int) -> Iterator[_Piece]:
         """Design a chunk in pieces, since oversampling would multiply its memory."""
         frame, chunk = self.source.frame, self.source.chunk(start, self.dtype)
         for x in chunk.to(self.args.device).chunk(max(1, self.rate // 4)):
             theta = self.layer.design(x).masked_fill(~frame.data.to(x.device), 0)
-            yield _Piece(x, theta, self.problem.afdm(x, theta))
+            yield _Piece(x, theta, modulate(self.problem.afdm, x, theta))
 
     def _count(self, x: Tensor, theta: Tensor, signal: Tensor) -> None:
         problem, afdm, emission = self.problem, self.problem.afdm, self.emission

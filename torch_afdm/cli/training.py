@@ -88,9 +88,9 @@ def write_results(training: DesignerTraining, data: DesignData, folder: Path) ->
     if "designer" in training.learn:
         writers[PREDICTOR] = lambda path: save_predictor(training.designer, path, data.coverage)
     if points := training.constellation:
-        [start], bound = data.constellations.values(), data.coverage.span("theta_safe")[1]
+        [start] = data.constellations.values()
         writers["constellation.csv"] = functools.partial(write_constellation, points)
-        picture = points_picture(points, start, bound)
+        picture = points_picture(points, start, data.coverage)
         writers["constellation.png"] = functools.partial(save_figure, picture)
     if receiver := training.learned_receiver:
         writers["receiver.safetensors"] = functools.partial(save_receiver, receiver)

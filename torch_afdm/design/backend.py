@@ -36,7 +36,7 @@ class CompiledDesigner(nn.Module):
         return found if isinstance(found, str) else None
 
     def modulated(self, x: Tensor) -> Tensor | None:
-        """Return ``afdm(x, self(x))`` from one call of the kernel, or None if that cannot be."""
+        """Return the perturbed blocks from one call of the kernel, or None if that cannot be."""
         raise NotImplementedError
 
     def kernels_for(self, x: Tensor, theta0: Tensor | None) -> Any:

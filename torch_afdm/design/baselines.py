@@ -12,7 +12,7 @@ from torch_afdm.roles import is_wrapper
 from torch_afdm.waveform.afdm import AFDM, exact_phase
 from torch_afdm.waveform.metrics import papr_db
 from torch_afdm.waveform.transmitter import designer_in
-from .problem import Problem, check_problem, problem_of, spare_pilots
+from .problem import Problem, check_problem, problem_of, spare_pilots, with_rotations
 from .terms import SmoothPAPR
 
 # A candidate must win by this much, so that rounding never decides between equal ones.
@@ -34,7 +34,7 @@ class _Selection(ExactModule, read_only="afdm oversampling side_information_bits
         if problem is not None:
             if repr(check_problem(problem).afdm) != repr(afdm):
                 raise ValueError(f"the problem has {problem.afdm}, but the modulator is {afdm}")
-            self.problem = problem
+            self.problem = with_rotations(problem)
 
     def forward(self, x: Tensor) -> Tensor:
         """Return rotations ``[..., n]`` in ``[-pi, pi]`` for symbols ``[..., n]``."""
@@ -154,7 +154,8 @@ def for_problem(part: nn.Module | None, problem: Problem) -> nn.Module | None:
         part = copy.deepcopy(part)
         for baseline in unaware_of(problem, part):
             same = repr(baseline.afdm) == repr(problem.afdm)
-            baseline.problem = problem if same else problem.replace(afdm=baseline.afdm)
+            own = problem if same else problem.replace(afdm=baseline.afdm)
+            baseline.problem = with_rotations(own)
     return part
 
 

@@ -38,7 +38,7 @@ class WarmStart(nn.Module):
         return side_information_bits(self.second)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return rotations ``[..., n]`` in radians for symbols ``[..., n]``."""
+        """Return rotations in radians, or offsets, ``[..., n]``, for symbols ``[..., n]``."""
         return call_designer(self.second, x, call_designer(self.first, x))
 
 
@@ -58,11 +58,11 @@ class Bounded(nn.Module):
         return side_information_bits(self.network)
 
     def forward(self, x: Tensor, theta0: Tensor | None = None) -> Tensor:
-        """Return the network's rotations, clipped. ``theta0`` is passed on if given."""
+        """Return the network's perturbation, projected. ``theta0`` is passed on if given."""
         theta = call_designer(self.network, *([x] if theta0 is None else [x, theta0]))
         if self.side_information_bits:
             return spare_pilots(self.problem, theta)
-        return self.problem.project(theta)
+        return self.problem.project(theta, x)
 
 
 def unwrapped(designer: nn.Module) -> nn.Module:

@@ -16,6 +16,7 @@ import torch_afdm.check as check
 from torch_afdm.kernels import gradient, predictor, solver
 from torch_afdm.kernels.jit import entry
 from torch_afdm.kernels.lanes import WIDTH
+from torch_afdm.kernels.perturbations import offsets, rotations
 from torch_afdm.kernels.plan import Needs, Shape, Space
 from torch_afdm.warning import warn
 from torch_afdm.waveform.afdm import AFDM, chirps
@@ -40,7 +41,10 @@ class Kernels:
     Bounds are float32 ``[..., n]``. Each term has a kernel, and a weight, scalar or ``[...]``.
     """
 
-    def __init__(self, afdm: AFDM, bounds: Tensor, terms: Sequence[tuple[Tensor, Term]]) -> None:
+    def __init__(
+        self, afdm: AFDM, complex_theta: bool, bounds: Tensor, terms: Sequence[tuple[Tensor, Term]]
+    ) -> None:
+        self.perturbation, self.dtype = (offsets, _COMPLEX) if complex_theta else (rotations, _REAL)
         self.n, kernels = afdm.n, [kernel for _, term in terms if (kernel := term.kernel())]
         self.chirps = [chirp.numpy() for chirp in chirps(afdm, _EXACT)]
         self.shapes = Shape.of(self.n, False), Shape.of(self.n, self.n % WIDTH == 0)
@@ -104,7 +108,7 @@ class Kernels:
         return self._run(predictor.predict, spare, x, theta0, modulate, network)
 
     def differentiate(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the objective ``[...]`` and its gradient ``[..., n]``, whatever the bounds."""
+        """Return the objective ``[...]`` of any rotations, and its gradient ``[..., n]``."""
         values = torch.empty(x.shape[:-1], dtype=_REAL, device="cpu")
         free = values.new_full((self.n,), torch.inf)
         own = values.data_ptr()
@@ -129,10 +133,10 @@ class Kernels:
         own: object,
         bounds: Tensor | None = None,
     ) -> Tensor:
-        """Run a kernel on all blocks. ``spare`` is a function of a block's rows, and its others."""
+        """Run a kernel on all blocks. ``spare`` is a function of theta's rows, and its others."""
         x, size = _dense(x, _COMPLEX), x.numel()
-        start = None if theta0 is None else _dense(theta0, _REAL)
-        result = torch.empty_like(x) if modulate else torch.empty_like(x, dtype=_REAL)
+        start = None if theta0 is None else _dense(theta0, self.dtype)
+        result = torch.empty_like(x) if modulate else torch.empty_like(x, dtype=self.dtype)
         settings: Sequence[int] | None = self.shared
         if settings is None or bounds is not None:
             tables = [self.tables[0] if bounds is None else bounds, self.tables[1]]
@@ -164,8 +168,9 @@ class Kernels:
             space = idle.pop()
         except IndexError:
             lone, (spare_rows, *sizes) = layout
-            shape = self.shapes[lone]
-            space = Space(shape, self.chirps, self.needs[lone], spare_rows(shape.rows, *sizes))
+            shape, kind = self.shapes[lone], self.perturbation
+            spare = spare_rows(kind.PARTS * shape.rows, *sizes)
+            space = Space(shape, self.chirps, kind, self.needs[lone], spare)
         finite = True
         for task in tasks:
             finite &= kernel.launch(space.address, task, own)

@@ -2,7 +2,7 @@
 
 import functools
 import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import torch
@@ -10,8 +10,9 @@ from torch import Tensor
 
 import torch_afdm.check as check
 from torch_afdm.kernels.radices import radices
-from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.afdm import AFDM, paired
 from .objective import Objective
+from .perturbations import Offsets, Perturbation, Rotations
 from .terms import Term
 
 if TYPE_CHECKING:
@@ -28,13 +29,16 @@ class Engine:
     def __init__(
         self,
         afdm: AFDM,
-        bounds: Tensor,  # float64 [..., n]
+        offsets: bool,  # whether the perturbation is complex offsets, or rotations
+        bounds: Tensor,  # float64 [..., n]: in radians, or the block's max_offset; 0 is frozen
         terms: Callable[[], Terms],  # those that have a weight, with it: a scalar or [...]
         oversampling: int,  # the highest rate at which the terms work, to size the chunks
         batch: tuple[int, ...],  # the shape of the weights that are set per block
         overridden: bool,  # whether a subclass chooses the terms, which may then change
     ) -> None:
         self.afdm, self.n, self.terms, self.overridden = afdm, afdm.n, terms, overridden
+        self.offsets = offsets
+        self.kind: type[Perturbation] = Offsets if offsets else Rotations
         self.per_block = bounds.ndim > 1 or bool(batch)
         self._oversampling, self._batch, self._bounds64 = oversampling, batch, bounds
         # Rounded down, so that a float32 theta at its bound never exceeds theta_safe.
@@ -49,13 +53,22 @@ class Engine:
         if not (usual and x.ndim and x.shape[-1] == self.n):
             check.blocks("symbols", x, self.n)
         if self.per_block:
-            check.fits("theta_safe", self._bounds64.shape, "the symbols", x.shape)
+            self.check_bounds("the symbols", x)
             check.fits("papr_weight", self._batch, "the batch", x.shape[:-1])
         if theta0 is None:
             return None
-        check.phases("theta0", theta0, self.n)
+        check.perturbation("theta0", theta0, self.n, self.offsets)
         check.fits("theta0", theta0.shape, "the symbols", x.shape)
-        return theta0.to(x.real.dtype).expand(x.shape)
+        return paired(x, theta0)[1]
+
+    def check_bounds(self, name: str, blocks: Tensor) -> None:
+        """Require that bounds which are set per block fit these blocks."""
+        setting = "theta_safe or max_offset" if self.offsets else "theta_safe"
+        check.fits(setting, self._bounds64.shape, name, blocks.shape)
+
+    def zeros(self, x: Tensor) -> Tensor:
+        """Return the perturbation ``[..., n]`` that leaves symbols as they are."""
+        return torch.zeros_like(x if self.offsets else x.real)
 
     def bounds(self, like: Tensor | None = None) -> Tensor:
         """Return the bounds ``[..., n]``, in the precision and on the device of ``like``."""
@@ -65,20 +78,41 @@ class Engine:
         return (self._bounds64 if double else self._bounds32).to(like.device)
 
     def objective(self, x: Tensor) -> Objective:
-        """Return the objective of the symbols ``[..., n]``, in torch."""
-        return Objective.of(self.afdm, x, self.terms())
+        """Return the objective of the symbols ``[..., n]``, in torch, without the bounds."""
+        return Objective.of(self.afdm, x, self.terms(), self.kind)
 
-    def chunks(self, x: Tensor, theta: Tensor) -> Iterator[tuple[Objective, Tensor, Tensor]]:
-        """Yield the objective, the bounds and ``theta`` in chunks of ``[blocks, n]``."""
+    def design(
+        self,
+        x: Tensor,
+        theta0: Tensor | None,
+        steps: Callable[[Objective, Tensor], Sequence[Tensor]],
+    ) -> list[Tensor]:
+        """Run a designer's steps in torch, on chunks of blocks, from a start within the bounds.
+
+        They return the perturbation, and then any other results for each block.
+        """
+
+        def run(x: Tensor, start: Tensor, bounds: Tensor, terms: Terms) -> list[Tensor]:
+            objective = Objective.of(self.afdm, x, terms, self.kind, bounds)
+            if theta0 is not None:
+                start = objective.perturbation.project(objective.inward(start))
+            theta, *others = steps(objective, start)
+            return [objective.outward(theta), *others]
+
+        whole = x, self.zeros(x) if theta0 is None else theta0, self.bounds(x)
+        if not (check.holds_values(x) or x.is_meta):  # Chunks would tie a graph to one batch size.
+            return run(*whole, self.terms())
         n, batch = self.n, x.shape[:-1]
-        bounds = self.bounds(x).expand(x.shape).reshape(-1, n)
+        rows = [tensor.expand(x.shape).reshape(-1, n) for tensor in whole]
         terms = [(weight.expand(batch).reshape(-1), term) for weight, term in self.terms()]
-        x, theta = x.reshape(-1, n), theta.reshape(-1, n)
         size = max(1, (_CPU_CHUNK if x.is_cpu else _ACCELERATOR_CHUNK) // (n * self._oversampling))
-        for start in range(0, max(len(x), 1), size):
-            rows = slice(start, start + size)
-            weighted = [(weight[rows], term) for weight, term in terms]
-            yield Objective.of(self.afdm, x[rows], weighted), bounds[rows], theta[rows]
+        chunks = [slice(start, start + size) for start in range(0, max(len(rows[0]), 1), size)]
+        parts = [
+            run(rows[0][k], rows[1][k], rows[2][k], [(weight[k], term) for weight, term in terms])
+            for k in chunks
+        ]
+        fields = (torch.cat(field) for field in zip(*parts, strict=True))
+        return [field.reshape((*batch, *field.shape[1:])) for field in fields]
 
     def kernels(self, x: Tensor) -> "Kernels | str":
         """Return the kernels for these symbols, or in words why there are none."""
@@ -109,7 +143,7 @@ class Engine:
             return "NUMBA_DISABLE_JIT is set"
         # Numba is slow to import, so this is the first that is seen of it.
         compiled = importlib.import_module("torch_afdm.design.compiled")
-        return compiled.Kernels(self.afdm, self._bounds32, terms)
+        return compiled.Kernels(self.afdm, self.offsets, self._bounds32, terms)
 
 
 @functools.cache

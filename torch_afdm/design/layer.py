@@ -5,14 +5,17 @@ from torch import Tensor, nn
 
 import torch_afdm.check as check
 from torch_afdm.roles import Designer, declared, side_information_bits
-from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.afdm import AFDM, modulate
 from torch_afdm.waveform.transmitter import is_tapped, tapped
 from .backend import CompiledDesigner
 from .calling import call_designer
+from .problem import problem_of
 
 
 class PerturbedAFDM(nn.Module):
     """Modulate symbols with the perturbation that a designer chooses for them.
+
+    Real rotations give ``afdm(x, theta)``, and complex offsets give ``afdm(x + d)``.
 
     Args:
         designer: A :class:`Designer`, or None for conventional AFDM.
@@ -54,10 +57,10 @@ class PerturbedAFDM(nn.Module):
         if self._can_fuse(x) and (signal := self._modules["designer"].modulated(x)) is not None:  # type: ignore[union-attr,operator]
             return signal
         theta = tapped(self, x, self.design)
-        return (self.afdm or AFDM(x.shape[-1]))(x, theta)
+        return modulate(self.afdm or AFDM(x.shape[-1]), x, theta)
 
     def design(self, x: Tensor) -> Tensor:
-        """Return the designer's rotations ``[..., n]`` in radians, or zeros without a designer."""
+        """Return the designer's rotations in radians or its offsets, ``[..., n]``; else zeros."""
         # A subclass's own forward may call this, but its own design may change what this returns.
         final = type(self).design is PerturbedAFDM.design
         return tapped(self, x, self._design) if final else self._design(x)
@@ -71,7 +74,11 @@ class PerturbedAFDM(nn.Module):
             return torch.zeros_like(x.real)
         check.finite("symbols", x)
         theta = call_designer(self.designer, x, detach=self.detach)
-        check.phases("the designer's theta", theta, x.shape[-1])
+        problem = problem_of(self.designer)  # Without one, the designer may give either kind.
+        offsets = None if problem is None else problem.engine.offsets
+        if self.side_information_bits:  # A receiver can be told of rotations alone.
+            offsets = False
+        check.perturbation("the designer's theta", theta, x.shape[-1], offsets)
         return theta
 
     def _can_fuse(self, x: Tensor) -> bool:

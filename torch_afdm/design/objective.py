@@ -1,7 +1,7 @@
-"""A problem's objective for given symbols, as a function of theta alone."""
+"""A problem's objective for given symbols, as a function of their perturbation alone."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_afdm.waveform.afdm import AFDM, chirps
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power
+from .perturbations import Perturbation, dot
 from .terms import Origin, Term
 
 # A reference value below this is rounding noise, as in a block without sidelobes. Such a term
@@ -20,26 +21,36 @@ REFERENCE_FLOOR = 1e-8
 class Objective:
     """``J(theta) = 1 + sum_i scales[i] (term_i(theta) - references[i])``.
 
-    The solver and the predictors see no more of a problem, so they need not know its terms.
+    The solver and the predictors see no more of a problem, so they need not know its terms, nor
+    its kind of perturbation. They step in the units of ``symbols``: see :meth:`inward`.
     """
 
     terms: tuple[Term, ...]
-    chirp: Tensor  # [n], applied after the inverse DFT
+    chirps: tuple[Tensor, Tensor]  # each [n], applied before and after the inverse DFT
     symbols: Tensor  # [..., n], pre-chirped and at unit mean power
+    perturbation: Perturbation  # of those symbols
     origin: Origin
     weights: Tensor  # [..., terms]
     references: Tensor  # [..., terms]
 
     @classmethod
-    def of(cls, afdm: AFDM, x: Tensor, weighted: Sequence[tuple[Tensor, Term]]) -> Self:
-        """Bind weighted terms to the symbols ``[..., n]``."""
+    def of(
+        cls,
+        afdm: AFDM,
+        x: Tensor,
+        weighted: Sequence[tuple[Tensor, Term]],
+        kind: type[Perturbation],
+        bounds: Tensor | None = None,
+    ) -> Self:
+        """Bind weighted terms, and for a designer the bounds, to the symbols ``[..., n]``."""
         pre, post = chirps(afdm, x)
         unit, rms = normalised(pre * x)
         origin = Origin(post * ifft(unit), rms)
         terms = tuple(term for _, term in weighted)
         references = torch.stack([term.value(origin.signal, origin) for term in terms], -1)
         weights = [weight.to(references).expand(x.shape[:-1]) for weight, _ in weighted]
-        return cls(terms, post, unit, origin, torch.stack(weights, -1), references)
+        weighing = torch.stack(weights, -1), references
+        return cls(terms, (pre, post), unit, kind(unit, bounds), origin, *weighing)
 
     @property
     def scales(self) -> Tensor:
@@ -47,14 +58,28 @@ class Objective:
         return self.weights / self.references.clamp(min=REFERENCE_FLOOR)
 
     def select(self, blocks: Tensor | slice) -> Self:
-        """Return the objective of some of the blocks along the first axis."""
-        origin = Origin(*(part[blocks] for part in self.origin))
-        weighing = self.weights[blocks], self.references[blocks]
-        return type(self)(self.terms, self.chirp, self.symbols[blocks], origin, *weighing)
+        """Return the objective of some of the blocks along the first axis. It needs bounds."""
+        symbols, whole = self.symbols[blocks], self.perturbation
+        return replace(
+            self,
+            symbols=symbols,
+            perturbation=type(whole)(symbols, whole.bounds[blocks]),
+            origin=Origin(*(part[blocks] for part in self.origin)),
+            weights=self.weights[blocks],
+            references=self.references[blocks],
+        )
+
+    def inward(self, theta: Tensor) -> Tensor:
+        """Return a user's perturbation as one of ``symbols``. Rotations have no unit."""
+        return theta * self.chirps[0] / self.origin.rms if theta.is_complex() else theta
+
+    def outward(self, theta: Tensor) -> Tensor:
+        """Undo :meth:`inward`."""
+        return theta * self.chirps[0].conj() * self.origin.rms if theta.is_complex() else theta
 
     def value(self, theta: Tensor) -> Tensor:
-        """Return J ``[...]`` by the plain formulas."""
-        return self._combine(self._values(self.terms, theta))
+        """Return J ``[...]`` of a user's perturbation, by the plain formulas."""
+        return self._combine(self._values(self.terms, self._restored(theta)[0]))
 
     def value_of(self, s: Tensor, wanted: Tensor) -> Tensor:
         """Return J ``[...]`` of any transmitter's blocks, whose receiver expects ``wanted``."""
@@ -63,47 +88,57 @@ class Objective:
         return self._combine(torch.stack([term.value(s, origin) for term in self.terms], -1))
 
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Return J ``[...]`` and its gradient ``[..., n]``."""
+        """Return J ``[...]`` and its gradient ``[..., n]``, at a designer's step."""
         values, gradient = self._slopes(theta, self.scales, None)
         return self._combine(values), gradient
 
     def gradients(self, theta: Tensor) -> Tensor:
-        """Return each term's share of the gradient, ``[..., n, terms]``."""
-        rotated = self.symbols * phasor(theta)
-        _, shares = _evaluate(
-            self.terms, self.chirp * ifft(rotated), self.scales, self.origin, None
-        )
-        pulled = fft(self.chirp.conj() * torch.stack(shares, -2))
-        return (rotated.conj().unsqueeze(-2) * pulled).imag.mT
+        """Return each term's share of the gradient for a user's perturbation: [..., n, terms]."""
+        (theta, gain), chirp = self._restored(theta), self.chirps[1]
+        perturbed = self.perturbation.apply(theta)
+        _, shares = _evaluate(self.terms, chirp * ifft(perturbed), self.scales, self.origin, None)
+        slopes = self.perturbation.pull_back(perturbed, fft(chirp.conj() * torch.stack(shares)))
+        return (slopes if gain is None else slopes * gain.conj()).movedim(0, -1)
 
     def steered_gradient(self, theta: Tensor, gains: Tensor, sharpness: Tensor) -> Tensor:
-        """Return the gradient with ``gains [..., terms]`` and another ``sharpness [..., 1]``."""
+        """Return a step's gradient with ``gains [..., terms]`` and ``sharpness [..., 1]``."""
         return self._slopes(theta, self.scales * gains, sharpness)[1]
 
     def differentiable_value(self, theta: Tensor) -> Tensor:
-        """Return J ``[...]``, with the closed-form gradients as its backward pass."""
-        scales = self.scales
+        """Return :meth:`value`, with the closed-form gradients as its backward pass."""
+        (theta, _), scales = self._restored(theta), self.scales
         closed = [i for i, term in enumerate(self.terms) if term.closed_form]
         value = 1 - (scales * self.references).sum(-1)
         if closed:
             terms = tuple(self.terms[i] for i in closed)
             chosen = torch.stack([scales[..., i] for i in closed], -1)
-            value = value + _ClosedForm.apply(self.symbols, theta, chosen, self.chirp, terms)[0]
+            inputs = self.symbols, theta, chosen, self.chirps[1], terms, type(self.perturbation)
+            value = value + _ClosedForm.apply(*inputs)[0]
         for i, term in enumerate(self.terms):
             if not term.closed_form:
                 value = value + scales[..., i] * self._values([term], theta).squeeze(-1)
         return value
 
+    def _restored(self, theta: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return :meth:`inward` at the unit power that terms need, and the offsets' gain."""
+        if not theta.is_complex():
+            return theta, None
+        moved = self.symbols + self.inward(theta)
+        energies = dot(self.symbols, self.symbols), dot(moved, moved)
+        before, after = (energy.clamp(min=1e-12) for energy in energies)
+        gain = (before / after).sqrt()
+        return gain * moved - self.symbols, gain * self.chirps[0] / self.origin.rms
+
     def _values(self, terms: Sequence[Term], theta: Tensor) -> Tensor:
-        s = self.chirp * ifft(self.symbols * phasor(theta))
+        s = self.chirps[1] * ifft(self.perturbation.apply(theta))
         return torch.stack([term.value(s, self.origin) for term in terms], -1)
 
     def _slopes(
         self, theta: Tensor, scales: Tensor, sharpness: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        rotated = self.symbols * phasor(theta)
-        values, pulled = _pull_back(self.terms, self.chirp, rotated, scales, self.origin, sharpness)
-        return values, (rotated.conj() * pulled).imag
+        perturbed, chirp = self.perturbation.apply(theta), self.chirps[1]
+        values, pulled = _pull_back(self.terms, chirp, perturbed, scales, self.origin, sharpness)
+        return values, self.perturbation.pull_back(perturbed, pulled)
 
     def _combine(self, values: Tensor) -> Tensor:
         return 1 + (self.scales * (values - self.references)).sum(-1)
@@ -118,29 +153,37 @@ class _ClosedForm(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        symbols: Tensor, theta: Tensor, scales: Tensor, chirp: Tensor, terms: tuple[Term, ...]
+        symbols: Tensor,
+        theta: Tensor,
+        scales: Tensor,
+        chirp: Tensor,
+        terms: tuple[Term, ...],
+        kind: type[Perturbation],
     ) -> tuple[Tensor, Tensor]:
-        rotated = symbols * phasor(theta)
-        values, pulled = _pull_back(terms, chirp, rotated, scales)
-        return (scales * values).sum(-1), (rotated.conj() * pulled).imag.contiguous()
+        perturbation = kind(symbols, None)
+        perturbed = perturbation.apply(theta)
+        values, pulled = _pull_back(terms, chirp, perturbed, scales)
+        return (scales * values).sum(-1), perturbation.pull_back(perturbed, pulled).contiguous()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
-        ctx.terms = inputs[-1]
+        ctx.terms, ctx.kind = inputs[-2:]
         ctx.mark_non_differentiable(output[1])
-        ctx.save_for_backward(*inputs[:-1], output[1])
+        ctx.save_for_backward(*inputs[:-2], output[1])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         symbols, theta, scales, chirp, gradient = ctx.saved_tensors
         grad = grads[0].unsqueeze(-1)
         if not (torch.is_grad_enabled() or ctx.needs_input_grad[0]):
-            return None, grad * gradient, None, None, None
+            return None, grad * gradient, None, None, None, None
         # A second derivative needs the gradient's own graph; the symbols need more than was kept.
-        rotation = phasor(theta)
-        values, pulled = _pull_back(ctx.terms, chirp, symbols * rotation, scales * grad)
-        grad_symbols = rotation.conj() * pulled
-        return grad_symbols, (symbols.conj() * grad_symbols).imag, grad * values, None, None
+        perturbation = ctx.kind(symbols, None)
+        perturbed = perturbation.apply(theta)
+        values, pulled = _pull_back(ctx.terms, chirp, perturbed, scales * grad)
+        gradient = perturbation.pull_back(perturbed, pulled)
+        grad_symbols = gradient if theta.is_complex() else phasor(theta).conj() * pulled
+        return grad_symbols, gradient, grad * values, None, None, None
 
 
 class Precomputed(torch.autograd.Function):
@@ -172,13 +215,13 @@ class Precomputed(torch.autograd.Function):
 def _pull_back(
     terms: Sequence[Term],
     chirp: Tensor,
-    rotated: Tensor,
+    perturbed: Tensor,
     scales: Tensor,
     origin: Origin = None,  # type: ignore[assignment]  # A closed form reads none.
     sharpness: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Return the terms ``[..., terms]``, and their scaled sum's gradient for ``rotated``."""
-    values, gradients = _evaluate(terms, chirp * ifft(rotated), scales, origin, sharpness)
+    """Return the terms ``[..., terms]``, and their scaled sum's gradient for the symbols."""
+    values, gradients = _evaluate(terms, chirp * ifft(perturbed), scales, origin, sharpness)
     return values, fft(chirp.conj() * sum(gradients[1:], gradients[0]))
 
 

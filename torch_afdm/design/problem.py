@@ -15,7 +15,8 @@ from torch_afdm.roles import Amplifier, declared
 from torch_afdm.waveform.afdm import AFDM, paired, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING
 from .engine import Engine
-from .objective import Objective, Precomputed
+from .objective import Objective, Precomputed, normalised
+from .perturbations import Offsets
 from .terms import Distortion, Leakage, Sidelobes, SmoothPAPR, Term, ZoneSidelobes
 
 MAX_OVERSAMPLING = 64
@@ -27,12 +28,16 @@ _SETTINGS = "afdm theta_safe papr_weight mu acf lag_weights oversampling pa dist
 _OPTIONAL = "dopplers leakage_weight extra_terms equalized"
 
 
-class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
+class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
     """Minimise peaks and sidelobes over rotations with ``|theta| <= theta_safe``, ``theta[0] = 0``.
 
     The objective is ``(1 - rho - kappa) (lambda PAPR + (1 - lambda) WISL) + rho D + kappa L``,
     where each term is divided by its value at theta = 0. The settings are read-only; see
     :meth:`replace`.
+
+    With ``max_offset``, the perturbation is no rotation, but complex offsets d that are added to
+    the symbols, with ``|x + d| = |x|`` and ``|d| <= max_offset |x|``. They take the place of theta
+    in every method and every designer.
 
     Args:
         afdm: The modulator.
@@ -54,6 +59,9 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
             share what these weights leave of 1.
         equalized: Take D behind an equalizer, as a limit on the EVM is. The frequency response of
             ``pa``, which is measured when the problem is made, then counts as no distortion.
+        max_offset: The RMS EVM that offsets may spend, linear, from 0 to 1: a number, or one per
+            block, ``[...]``. None takes rotations. A symbol that is zero, or whose ``theta_safe``
+            is, stays as it is and is left out of the norms; ``theta_safe`` has no other effect.
 
     Example:
         >>> problem = Problem(AFDM(n=4), papr_weight=1.0)
@@ -61,6 +69,7 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
         tensor(1.)
     """
 
+    max_offset: float | Tensor | None = None
     _equalized = False
     _equalizer: Tensor | None = None
 
@@ -80,6 +89,7 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
         *,
         extra_terms: Sequence[tuple[float, Term]] = (),
         equalized: bool = False,
+        max_offset: float | Tensor | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(afdm, AFDM):
@@ -98,7 +108,9 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
         self.dopplers = None if dopplers is None else _dopplers(dopplers, afdm.n)
         self.leakage_weight = check.number("leakage_weight", leakage_weight, 0, 1)
         self._check_amplified_terms()
-        self._bounds64 = _bounds(self.theta_safe, afdm.n)
+        if max_offset is not None:  # Stored results describe a problem by what it has of its own.
+            vars(self)["max_offset"] = _number_or_tensor("max_offset", max_offset, 1)
+        self._bounds64 = _bounds(self.theta_safe, self.max_offset, afdm.n)
         self.extra_terms = _extra_terms(extra_terms)
         if equalized:
             self._equalized = True
@@ -118,7 +130,8 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
 
         Args:
             x: Symbols, complex ``[..., n]``.
-            theta: Rotations in radians, real ``[..., n]``; it broadcasts with ``x``.
+            theta: Rotations in radians, real ``[..., n]``; it broadcasts with ``x``. Or complex
+                offsets d; ``x + d`` is then scaled to the energy of x, as the bounds have it.
         """
         (x, theta), engine = self._checked(x, theta), self.engine
         wanted = torch.is_grad_enabled() and (x.requires_grad or theta.requires_grad)
@@ -126,7 +139,7 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
         if not wanted or check.is_transformed():
             return engine.objective(x).value(theta)
         worthwhile = check.holds_values(x) and not x.requires_grad and x.numel() >= _KERNEL_SYMBOLS
-        if worthwhile and not isinstance(kernels := engine.kernels(x), str):
+        if worthwhile and not (engine.offsets or isinstance(kernels := engine.kernels(x), str)):
             found = kernels.differentiate(x, theta.detach())
             return Precomputed.apply(theta, x, *found, engine.objective)
         return engine.objective(x).differentiable_value(theta)
@@ -137,10 +150,11 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
         The shares add up to that gradient, per radian. They are computed in any grad mode, and are
         differentiable in all three arguments. A term has a share if it has a weight: the order is
         peaks, sidelobes, distortion, leakage, and ``extra_terms``. The bounds are not applied.
+        For offsets the shares are complex, ``dJ/dRe(d) + j dJ/dIm(d)``, as autograd gives them.
 
         Args:
             x: Symbols, complex ``[..., n]``.
-            theta: Rotations in radians, real ``[..., n]``; it broadcasts with ``x``.
+            theta: Rotations in radians, or offsets, ``[..., n]``; it broadcasts with ``x``.
             mu: A sharpness in place of the problem's: a number, or a tensor that broadcasts to the
                 batch ``[...]``, and may be learned.
 
@@ -150,20 +164,32 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
         """
         (x, theta), terms = self._checked(x, theta), self.engine.terms()
         if mu is not None:
-            sharpness = _sharpness(mu, theta)
+            sharpness = _sharpness(mu, theta.real)
             terms = [
                 (weight, SmoothPAPR(sharpness, t.oversampling) if type(t) is SmoothPAPR else t)
                 for weight, t in terms
             ]
-        return Objective.of(self.afdm, x, terms).gradients(theta)
+        return Objective.of(self.afdm, x, terms, self.engine.kind).gradients(theta)
 
-    def project(self, theta: Tensor) -> Tensor:
-        """Return the nearest rotations ``[..., n]`` within the bounds."""
-        check.phases("theta", theta, self.n)
-        check.fits("theta_safe", self._bounds64.shape, "theta", theta.shape)
-        theta = theta.to(torch.promote_types(theta.dtype, torch.float32))
-        bounds = self.engine.bounds(theta)
-        return theta.clamp(-bounds, bounds)
+    def project(self, theta: Tensor, x: Tensor | None = None) -> Tensor:
+        """Return the nearest rotations or offsets ``[..., n]`` within the bounds.
+
+        Args:
+            theta: Rotations in radians, or complex offsets. The result is differentiable.
+            x: The symbols, complex ``[..., n]``. Only offsets need them.
+        """
+        engine = self.engine
+        if not engine.offsets:
+            check.phases("theta", theta, self.n)
+            engine.check_bounds("theta", theta)
+            theta = theta.to(torch.promote_types(theta.dtype, torch.float32))
+            bounds = engine.bounds(theta)
+            return theta.clamp(-bounds, bounds)
+        if x is None:
+            raise TypeError("offsets are bounded relative to their symbols: call project(d, x)")
+        x, theta = self._checked(x, theta)
+        unit, rms = normalised(x)
+        return Offsets(unit, engine.bounds(x)).project(theta / rms) * rms
 
     def replace(self, **settings: Any) -> Self:
         """Return a problem like this one, but for the given arguments of the constructor."""
@@ -188,18 +214,21 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL}"):
     def _checked(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         check.blocks("symbols", x, self.n)
         check.finite("symbols", x)
-        x, theta = paired(self.afdm, x, theta)
+        check.perturbation("theta", theta, self.n, self.engine.offsets)
+        x, theta = paired(x, theta)
         self.engine.check(x)
         return x, theta
 
     def _start_engine(self) -> None:
         batch = tuple(self.papr_weight.shape) if isinstance(self.papr_weight, Tensor) else ()
         overridden = type(self)._terms is not Problem._terms
-        rate = self.oversampling
-        self.engine = Engine(self.afdm, self._bounds64, self._terms, rate, batch, overridden)
+        region, rate = (self.max_offset is not None, self._bounds64), self.oversampling
+        self.engine = Engine(self.afdm, *region, self._terms, rate, batch, overridden)
 
     def _arguments(self) -> dict[str, Any]:
         optional = {name: v for name, v in settings_of(self, _OPTIONAL).items() if v}
+        if self.max_offset is not None:
+            optional["max_offset"] = self.max_offset
         return settings_of(self, _SETTINGS) | optional
 
     def _check_amplified_terms(self) -> None:
@@ -247,6 +276,11 @@ def check_problem(problem: Problem) -> Problem:
 def problem_of(designer: object) -> Problem | None:
     """Return the problem that a designer declares, inside any wrappers."""
     return next((p for p in declared(designer, "problem") if isinstance(p, Problem)), None)
+
+
+def with_rotations(problem: Problem) -> Problem:
+    """Return the problem with the same objective whose perturbation is rotations."""
+    return problem.replace(max_offset=None) if problem.engine.offsets else problem
 
 
 def spare_pilots(problem: Problem, theta: Tensor) -> Tensor:
@@ -301,10 +335,14 @@ def _lag_weights(weights: Tensor, n: int) -> Tensor:
     return weights
 
 
-def _bounds(theta_safe: float | Tensor, n: int) -> Tensor:
+def _bounds(theta_safe: float | Tensor, max_offset: float | Tensor | None, n: int) -> Tensor:
     bounds = torch.as_tensor(theta_safe, dtype=torch.float64)
     if bounds.ndim and bounds.shape[-1] not in (1, n):
         raise ValueError(
             f"theta_safe has {bounds.shape[-1]} entries on its last axis, but needs 1 or n={n}"
         )
-    return bounds * (torch.arange(n, device=bounds.device) > 0)
+    if max_offset is None:
+        return bounds * (torch.arange(n, device=bounds.device) > 0)
+    budget = torch.as_tensor(max_offset, dtype=torch.float64, device=bounds.device)
+    check.common_shape("max_offset", budget.shape, "theta_safe's batch", bounds.shape[:-1])
+    return (bounds > 0) * budget.unsqueeze(-1) * bounds.new_ones(n)

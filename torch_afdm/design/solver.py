@@ -1,5 +1,6 @@
 """The paper's solver, as a designer."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -73,7 +74,7 @@ class NMLSSPG(CompiledDesigner):
         )
 
     def forward(self, x: Tensor, theta0: Tensor | None = None) -> Tensor:
-        """Return the rotations ``[..., n]`` in radians that :meth:`solve` finds."""
+        """Return the rotations in radians, or offsets, ``[..., n]``, that :meth:`solve` finds."""
         if type(self) is NMLSSPG and not (torch.compiler.is_compiling() or check.is_transformed()):
             theta0 = self.engine.check(x, theta0)
             if kernels := self.kernels_for(x, theta0):
@@ -90,8 +91,8 @@ class NMLSSPG(CompiledDesigner):
 
         Args:
             x: Symbols, complex ``[..., n]``.
-            theta0: Where to start, in radians, ``[..., n]``; it is clipped to the bounds. The
-                objective stays relative to theta = 0.
+            theta0: Where to start, ``[..., n]``, in radians or as offsets; it is projected onto
+                the bounds. The objective stays relative to theta = 0.
         """
         theta0 = self.engine.check(x, theta0)
         if torch.compiler.is_compiling():  # Loops that depend on the data cannot be traced.
@@ -116,14 +117,9 @@ class NMLSSPG(CompiledDesigner):
         if kernels := self.kernels_for(x, theta0):
             return kernels.solve(x, theta0, self._rules)
         check.finite("symbols", x)
+        steps = functools.partial(minimise, rules=self._rules)
         with torch.no_grad():
-            start = torch.zeros_like(x.real) if theta0 is None else theta0
-            parts = [
-                minimise(objective, bounds, theta.clamp(-bounds, bounds), self._rules)
-                for objective, bounds, theta in self.engine.chunks(x, start)
-            ]
-        theta, *rest = (torch.cat(field) for field in zip(*parts, strict=True))
-        return Solution(theta.reshape(x.shape), *(field.reshape(x.shape[:-1]) for field in rest))
+            return Solution(*self.engine.design(x, theta0, steps))
 
 
 class _Untransformed(torch.autograd.Function):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .objective import Objective
+from .perturbations import dot
 
 
 class Rules(NamedTuple):
@@ -27,7 +28,7 @@ class Solution(NamedTuple):
     """The solver's result for each block.
 
     Attributes:
-        theta: Rotations in radians, ``[..., n]``.
+        theta: Rotations in radians, or complex offsets, ``[..., n]``.
         value: The objective there, ``[...]``.
         iterations: Steps taken, int64 ``[...]``.
         converged: Whether the block was stationary or met the tolerance, bool ``[...]``. It is
@@ -40,9 +41,9 @@ class Solution(NamedTuple):
     converged: Tensor
 
 
-def minimise(objective: Objective, bounds: Tensor, theta: Tensor, rules: Rules) -> Solution:
+def minimise(objective: Objective, theta: Tensor, rules: Rules) -> Solution:
     """Solve each block of ``[blocks, n]`` on its own, from a feasible ``theta``."""
-    free = bounds > 0
+    free = objective.perturbation.bounds > 0
     value, gradient = objective.value_and_gradient(theta)
     gradient = gradient * free
     step = 1 / gradient.norm(dim=-1, keepdim=True).clamp(min=rules.gradient_floor)
@@ -54,16 +55,15 @@ def minimise(objective: Objective, bounds: Tensor, theta: Tensor, rules: Rules) 
     for t in range(1, rules.max_iter + 1):
         if theta.is_meta or not active.any():
             break
-        direction = (theta - step * gradient).clamp(-bounds, bounds) - theta
-        descent = (gradient * direction).sum(-1)
+        direction = objective.perturbation.project(theta - step * gradient) - theta
+        descent = dot(gradient, direction).squeeze(-1)
         converged = converged | (active & (descent >= 0))
         ray = _Ray(theta, direction, descent, history.amax(-1))
         active = active & ~converged
-        trial, value, new_gradient, active = _search(objective, bounds, ray, active, rules)
+        trial, value, new_gradient, active = _search(objective, ray, active, rules)
         new_gradient = new_gradient * free
         moved = trial - theta
-        distance = moved.square().sum(-1, keepdim=True)
-        curvature = (moved * (new_gradient - gradient)).sum(-1, keepdim=True)
+        distance, curvature = dot(moved, moved), dot(moved, new_gradient - gradient)
         step = torch.where(curvature > 0, distance / curvature, 2 * step)
         step = step.clamp(rules.step_min, rules.step_max)
         theta, gradient = trial, new_gradient
@@ -87,7 +87,7 @@ class _Ray(NamedTuple):
 
 
 def _search(
-    objective: Objective, bounds: Tensor, ray: _Ray, active: Tensor, rules: Rules
+    objective: Objective, ray: _Ray, active: Tensor, rules: Rules
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Backtrack the active blocks. Return their points, values and gradients, and which passed."""
     theta, value, gradient = ray.start.clone(), ray.ceiling.clone(), torch.zeros_like(ray.start)
@@ -98,9 +98,9 @@ def _search(
             break
         # While every block takes part, a slice spares the copies that indexing makes.
         some = blocks if len(blocks) < len(active) else slice(None)
-        point = ray.start[some] + fraction * ray.direction[some]
-        theta[some] = point.clamp(-bounds[some], bounds[some])
-        value[some], gradient[some] = objective.select(some).value_and_gradient(theta[some])
+        part = objective.select(some)
+        theta[some] = part.perturbation.project(ray.start[some] + fraction * ray.direction[some])
+        value[some], gradient[some] = part.value_and_gradient(theta[some])
         enough = ray.ceiling[some] + rules.armijo * fraction * ray.descent[some]
         blocks, fraction = blocks[~(value[some] <= enough)], fraction * rules.shrink
     passed[blocks] = False

@@ -11,7 +11,12 @@ from torch_afdm.design.baselines import for_problem
 from torch_afdm.design.problem import UNSEEN_SIDELOBES, Problem
 from torch_afdm.fingerprints import describe
 from torch_afdm.waveform.afdm import warn_unless_cyclic
-from torch_afdm.waveform.constellation import Constellation, warn_if_unsafe, warn_of_symbols
+from torch_afdm.waveform.constellation import (
+    Constellation,
+    exact_points,
+    warn_if_unsafe,
+    warn_of_symbols,
+)
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
 from .measures.record import Record, drawn_reach
 from .results.base import saved
@@ -41,7 +46,8 @@ def compare(
     Args:
         problem: Gives the modulator, the objective and any amplifier.
         designers: By name; None is conventional AFDM, and any may be a whole transmitter.
-            A baseline without a problem of its own chooses by this one's objective.
+            A baseline without a problem of its own chooses by this one's objective. Rotations and
+            offsets may stand side by side; one that leaves the problem's bounds gets a warning.
         constellation: QPSK by default.
         blocks: How many. The PAPR at CCDF 1e-2 needs some thousands.
         seed: Of the blocks.
@@ -65,8 +71,9 @@ def compare(
     if reference is not None:
         check.choice("reference", reference, designers)
     constellation = Constellation("qpsk") if constellation is None else constellation
+    bounds = problem.engine.bounds(), problem.engine.offsets
     if symbols is None:
-        warn_if_unsafe(problem.theta_safe, constellation.safe_angle, constellation.name)
+        warn_if_unsafe(*bounds, exact_points(constellation), constellation.name)
     else:
         check.blocks("symbols", symbols)
         if symbols.shape[-1] != layout.count:
@@ -74,7 +81,7 @@ def compare(
         check.finite("symbols", symbols)
         symbols = whole_blocks(layout, symbols.detach().reshape(-1, symbols.shape[-1]))
         blocks = len(symbols)
-        warn_of_symbols(layout.extract(symbols), problem.theta_safe, problem.pa is not None)
+        warn_of_symbols(layout.extract(symbols), *bounds, problem.pa is not None)
     check_work(blocks, problem)
     if problem.acf == "periodic":
         warn_unless_cyclic(problem.afdm, UNSEEN_SIDELOBES)

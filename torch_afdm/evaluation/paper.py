@@ -35,6 +35,7 @@ _STYLES: Styles = {
     "solver, pi/12": {"color": "C2"},
     "solver, pi/8": {"color": "C0"},
     "predictor, pi/8": {"color": "C3", "linestyle": "--"},
+    "predictor, offsets": {"color": "C4", "linestyle": "-."},
     "solver, 4x objective": {"color": "C1"},
     "solver, distortion": {"color": "C8"},
     "predictor, 4x objective": {"color": "C1", "linestyle": "--"},
@@ -62,19 +63,24 @@ class Run(TypedDict):
 FULL, QUICK = Effort(40_000, 4000, 5, 2, 11), Effort(200, 50, 15, 10, 3)
 
 
-def figures(effort: Effort, run: Run) -> Iterator[tuple[str, Figure, list[Row]]]:
-    """Yield each figure's name, the figure, and its numbers."""
+def figures(
+    effort: Effort, run: Run, max_offset: float | None
+) -> Iterator[tuple[str, Figure, list[Row]]]:
+    """Yield each figure's name, the figure, and its numbers. ``max_offset`` adds our offsets."""
     makers = {"papr": _papr, "pacf": _pacf, "pareto": _pareto, "ber": _ber, "pd": _detection}
     for name, make in makers.items():
-        figure, rows = make(effort, run)
+        figure, rows = make(effort, run, max_offset)
         yield name, add_legend(figure), rows
 
 
-def _proposed(papr_weight: float) -> dict[str, nn.Module]:
+def _proposed(papr_weight: float, max_offset: float | None) -> dict[str, nn.Module]:
     """Return the solver as the paper runs it, at its three bounds, and the predictor."""
     problems = {k: Problem(AFDM(), math.pi / k, papr_weight) for k in _DIVISORS}
     solvers = {f"solver, pi/{k}": NMLSSPG(problems[k], keep_best=False) for k in problems}
-    return {**solvers, "predictor, pi/8": load_predictor(problems[8])}
+    designers = {**solvers, "predictor, pi/8": load_predictor(problems[8])}
+    if max_offset is not None:
+        designers["predictor, offsets"] = load_predictor(problems[8].replace(max_offset=max_offset))
+    return designers
 
 
 def _baselines(problem: Problem) -> dict[str, nn.Module]:
@@ -82,18 +88,18 @@ def _baselines(problem: Problem) -> dict[str, nn.Module]:
     return {"GPS": GPS(afdm, 8, problem=problem), "per-slot": PerSlot(afdm, 16, problem=problem)}
 
 
-def _contestants(papr_weight: float) -> dict[str, nn.Module | None]:
+def _contestants(papr_weight: float, max_offset: float | None) -> dict[str, nn.Module | None]:
     problem = Problem(AFDM(), papr_weight=papr_weight)
-    return {"conventional": None, **_baselines(problem), **_proposed(papr_weight)}
+    return {"conventional": None, **_baselines(problem), **_proposed(papr_weight, max_offset)}
 
 
 def _moved(designers: dict[str, nn.Module | None], run: Run) -> dict[str, nn.Module | None]:
     return {name: None if d is None else d.to(run["device"]) for name, d in designers.items()}
 
 
-def _papr(effort: Effort, run: Run) -> tuple[Figure, list[Row]]:
+def _papr(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
     problem = Problem(AFDM(), papr_weight=1.0)
-    designers = _contestants(1.0)
+    designers = _contestants(1.0, max_offset)
     fine = problem.replace(oversampling=4)
     designers["solver, 4x objective"] = NMLSSPG(fine, keep_best=False)
     designers["predictor, 4x objective"] = load_predictor(fine)
@@ -106,9 +112,11 @@ def _papr(effort: Effort, run: Run) -> tuple[Figure, list[Row]]:
     return figure, [{"designer": name} | settings_of(scores[name], names) for name in scores]
 
 
-def _pacf(effort: Effort, run: Run) -> tuple[Figure, list[Row]]:
+def _pacf(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
     problem = Problem(AFDM(), papr_weight=0.0)
-    scores = compare(problem, _moved(_contestants(0.0), run), blocks=effort.blocks, **run)
+    scores = compare(
+        problem, _moved(_contestants(0.0, max_offset), run), blocks=effort.blocks, **run
+    )
     figure, [axes] = panels("Periodic autocorrelation; the main lobe, at lag 0, is 0 dB")
     rows: list[Row] = []
     for name, score in scores.items():
@@ -118,11 +126,11 @@ def _pacf(effort: Effort, run: Run) -> tuple[Figure, list[Row]]:
     return figure, rows
 
 
-def _pareto(effort: Effort, run: Run) -> tuple[Figure, list[Row]]:
+def _pareto(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
     afdm = AFDM()
     curves: dict[str, dict[str, nn.Module | None]] = {"conventional": {"": None}}
     for weight in (k / (effort.weights - 1) for k in range(effort.weights)):
-        rivals = _baselines(Problem(afdm, papr_weight=weight)) | _proposed(weight)
+        rivals = _baselines(Problem(afdm, papr_weight=weight)) | _proposed(weight, max_offset)
         for name, designer in rivals.items():
             curves.setdefault(name, {})[f"lambda={weight:g}"] = designer
     figure, [axes] = panels("From lambda = 0 (right) to lambda = 1 (left)")
@@ -139,12 +147,12 @@ def _pareto(effort: Effort, run: Run) -> tuple[Figure, list[Row]]:
     return figure, rows
 
 
-def _ber(effort: Effort, run: Run) -> tuple[Figure, list[Row]]:
+def _ber(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
     cases = [("bpsk", 0, 20), ("bpsk", 10, 20), ("qpsk", 0, 30)]
     figure, row = panels(*(f"{name.upper()}, IBO {ibo_db} dB" for name, ibo_db, _ in cases))
     rows = []
     for axes, (name, ibo_db, highest) in zip(row, cases, strict=True):
-        designers, pa = _contestants(1.0), RappPA(ibo_db)
+        designers, pa = _contestants(1.0, max_offset), RappPA(ibo_db)
         if ibo_db == 0:
             problem = Problem(AFDM(), pa=pa, distortion_weight=1.0)
             designers["solver, distortion"] = NMLSSPG(problem, keep_best=False)
@@ -158,8 +166,11 @@ def _ber(effort: Effort, run: Run) -> tuple[Figure, list[Row]]:
     return figure, rows
 
 
-def _detection(effort: Effort, run: Run) -> tuple[Figure, list[Row]]:
-    designers, snrs = _moved(_contestants(0.0), run), range(-10, 15, effort.echo_step_db)
+def _detection(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
+    designers, snrs = (
+        _moved(_contestants(0.0, max_offset), run),
+        range(-10, 15, effort.echo_step_db),
+    )
     errors, blocks = effort.target_errors, effort.blocks
     sweep = measure_cfar(AFDM(), designers, snrs, target_errors=errors, max_blocks=blocks, **run)
     figure, [axes] = panels("Two targets, nominal false-alarm rate 1e-6")

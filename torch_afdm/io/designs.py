@@ -1,6 +1,5 @@
 """Writing designed blocks as arrays, a chunk at a time and atomically."""
 
-import contextlib
 import json
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -18,10 +17,9 @@ ARRAYS = (".npz", ".mat")
 
 
 class Design(NamedTuple):
-    """Some designed blocks, each field ``[blocks, n]``. With a guard, the signal is longer."""
+    """Some designed blocks, each array ``[blocks, n]``. With a guard, the signal is longer."""
 
-    theta: NDArray
-    delta_c2: NDArray
+    perturbation: dict[str, NDArray]  # theta and delta_c2; or offsets
     signal: NDArray
 
 
@@ -34,14 +32,14 @@ def write_arrays(
 ) -> None:
     """Write a .npz or .mat file, with the settings as JSON text.
 
-    ``framing`` describes a signal that holds its guard. That is version 2 of the format; without
-    it, the file is of version 1.
+    ``framing`` describes a signal that holds its guard. A file has the least version that can hold
+    it: 3 with offsets, else 2 with a guard, else 1.
     """
     suffix = path.suffix.lower()
     with replacing(path) as scratch:
-        parts = {name: scratch.parent / f"{name}.npy" for name in Design._fields}
-        _write_parts(list(parts.values()), _within_limit(path, chunks, blocks), blocks)
-        notes: dict = {"format_version": 2 if framing else 1, **framing}
+        parts = _write_parts(scratch.parent, _within_limit(path, chunks, blocks), blocks)
+        version = 3 if "offsets" in parts else 2 if framing else 1
+        notes: dict = {"format_version": version, **framing}
         notes["settings"] = json.dumps(settings)
         if suffix == ".mat":
             arrays = {name: np.load(part) for name, part in parts.items()}
@@ -62,14 +60,15 @@ def _within_limit(path: Path, chunks: Iterable[Design], blocks: int) -> Iterator
         yield chunk
 
 
-def _write_parts(paths: list[Path], chunks: Iterable[Design], blocks: int) -> None:
-    """Write each field as a .npy file, without holding more than a chunk."""
-    with contextlib.ExitStack() as stack:
-        files = [stack.enter_context(path.open("wb")) for path in paths]
-        for chunk in chunks:
-            for file, array in zip(files, chunk, strict=True):
+def _write_parts(folder: Path, chunks: Iterable[Design], blocks: int) -> dict[str, Path]:
+    """Write each array as a .npy file, without holding more than a chunk. Return the files."""
+    paths: dict[str, Path] = {}
+    for chunk in chunks:
+        for name, array in (chunk.perturbation | {"signal": chunk.signal}).items():
+            with paths.setdefault(name, folder / f"{name}.npy").open("ab") as file:
                 if not file.tell():
                     shape = (blocks, array.shape[1])
                     header = {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
                     np.lib.format.write_array_header_1_0(file, header)
                 file.write(array.tobytes())  # Unlike tofile, it tells why it failed.
+    return paths

@@ -53,10 +53,11 @@ def _write_blocks(data: Path, notes: Path, chunks: Iterable[Design], with_theta:
             digest.update(raw := chunk.signal.astype("<c8").tobytes())
             samples.write(raw)
             count = chunk.signal.shape[1]
-            for theta in chunk.theta:
+            for block in range(len(chunk.signal)):
                 note: dict[str, object] = {"core:sample_start": start, "core:sample_count": count}
                 note["core:label"] = "AFDM"
                 if with_theta:
+                    theta = chunk.perturbation["theta"][block]
                     note["afdm:theta"] = theta.astype(float).round(7).tolist()
                 annotations.write(f"{',' if start else ''}\n  {json.dumps(note)}")
                 start += count
@@ -71,11 +72,13 @@ def _header(digest: str, sample_rate: float, settings: dict[str, object]) -> dic
     # A reader of version 1 would cut an oversampled recording in the wrong places.
     version = "2.0.0" if "oversampling" in settings else "1.1.0"
     version = "2.1.0" if "window" in settings else version
+    version = "2.2.0" if "max_offset" in settings else version
+    change = "offsets on their symbols" if "max_offset" in settings else "a perturbed c2"
     fields = {
         "core:datatype": "cf32_le",
         "core:sample_rate": sample_rate,
         "core:sha512": digest,
-        "core:description": "AFDM blocks with a perturbed c2, each with its guard",
+        "core:description": f"AFDM blocks with {change}, each with its guard",
         "core:recorder": "torch-afdm",
         "core:extensions": [{"name": "afdm", "version": version, "optional": True}],
     }

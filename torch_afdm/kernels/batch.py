@@ -4,12 +4,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .elementary import clip, power
+from .elementary import power
 from .jit import inlined, inner
-from .lanes import WIDTH, Rows, absolute, any_lane, imag, maximum, negate, real, splat, sqrt, where
+from .lanes import (
+    WIDTH,
+    Rows,
+    absolute,
+    any_lane,
+    imag,
+    maximum,
+    negate,
+    real,
+    splat,
+    sqrt,
+    where,
+)
 from .rows import ROW_BYTES, as_real, floats, transpose
 from .structs import address_of, floats_at
-from .work import Work, at, block_max, block_sum
+from .work import (
+    BIND,
+    INWARD,
+    OUTWARD,
+    PROJECT,
+    Work,
+    at,
+    block_max,
+    block_sum,
+    bound_at,
+    perturb,
+)
 
 _TINY = float(np.finfo(np.float32).tiny)
 
@@ -24,7 +47,7 @@ class Batch(NamedTuple):
     own_bounds: int  # 0 if one row serves every block
     weights: int  # [blocks, terms]
     own_weights: int
-    theta0: int  # [blocks, n], or 0 to start from zero
+    theta0: int  # [blocks, n], real or complex as the perturbation is; 0 to start from zero
     result: int  # [blocks, n]
     modulate: int  # whether the result is the complex blocks that theta gives, or theta
 
@@ -45,32 +68,39 @@ def load(work: Work, batch: Batch, first: int, theta: Rows) -> bool:
     _fetch(work, batch.symbols + 8 * n * first, count, 2, as_real(work.symbols))
     if batch.own_bounds or first == batch.first:
         start = batch.bounds + 4 * n * first * batch.own_bounds
-        _fetch(work, start, count if batch.own_bounds else 1, 1, work.bounds)
+        _fetch(work, start, count if batch.own_bounds else 1, 1, work.given_bounds)
     if batch.own_weights or first == batch.first:
         weights, cells = floats_at(batch.weights), floats(work.weights)
         for lane in range(WIDTH):
             block = (first + min(lane, count - 1)) * batch.own_weights
             for term in range(work.term_count):
                 cells[term * WIDTH + lane] = weights[block * work.term_count + term]
+    finite = _normalise(work)
+    perturb(work, theta, BIND)
     if batch.theta0:
-        _fetch(work, batch.theta0 + 4 * n * first, count, 1, theta)
-    for m in range(work.rows):
-        theta[m] = clip(theta[m], work.bounds[m]) if batch.theta0 else splat(0)
-    return _normalise(work)
+        _fetch(work, batch.theta0 + 4 * work.parts * n * first, count, work.parts, theta)
+        perturb(work, theta, INWARD)
+    for k in range(work.size):
+        theta[k] = where(bound_at(work, k) > 0, theta[k], 0) if batch.theta0 else splat(0)
+    for _ in range(2 if batch.theta0 else 0):  # From far outside, the first leaves some rounding.
+        perturb(work, theta, PROJECT)
+    return finite
 
 
 @inner
 def store(work: Work, batch: Batch, first: int, theta: Rows) -> None:
-    """Write the group's rotations. It spoils ``work.rotated``."""
-    count, staged = min(group_size(work), batch.stop - first), as_real(work.rotated)
-    start = batch.result + 4 * work.n * first
-    if work.spread:
+    """Write the group's perturbation. It spoils that, and ``work.perturbed``."""
+    count, staged = min(group_size(work), batch.stop - first), as_real(work.perturbed)
+    parts, start = work.parts, batch.result + 4 * work.parts * work.n * first
+    perturb(work, theta, OUTWARD)
+    for part in range(parts):
         for m in range(work.n):
-            floats_at(start)[m] = floats(theta)[work.places[m]]
-        return
-    for m in range(work.n):
-        staged[m] = theta[work.places[m]]
-    _unstage(staged, work.n, start, count)
+            if work.spread:
+                floats_at(start)[parts * m + part] = floats(theta)[_cell(work, m, parts, part)]
+            else:
+                staged[parts * m + part] = theta[parts * work.places[m] + part]
+    if not work.spread:
+        _unstage(staged, parts * work.n, start, count)
 
 
 @inner
@@ -88,16 +118,14 @@ def store_signal(work: Work, batch: Batch, first: int) -> None:
 
 @inner
 def _fetch(work: Work, start: int, count: int, parts: int, rows: Rows) -> None:
-    """Put blocks of numbers with 1 or 2 parts in their places. It spoils ``work.rotated``."""
+    """Put blocks of numbers with 1 or 2 parts in their places. It spoils ``work.perturbed``."""
     given, width = floats_at(start), parts * work.n
     if work.spread:
-        cells = floats(rows)
         for m in range(work.n):
-            place = work.places[m] + (parts - 1) * (work.places[m] & -WIDTH)
-            cells[place] = given[parts * m]
-            cells[place + (parts - 1) * WIDTH] = given[parts * m + parts - 1]
+            floats(rows)[_cell(work, m, parts, 0)] = given[parts * m]
+            floats(rows)[_cell(work, m, parts, parts - 1)] = given[parts * m + parts - 1]
         return
-    staged = as_real(work.rotated)
+    staged = as_real(work.perturbed)
     if count == 1:
         for column in range(width):
             staged[column] = splat(given[column])
@@ -113,6 +141,12 @@ def _fetch(work: Work, start: int, count: int, parts: int, rows: Rows) -> None:
     for m in range(work.n):
         for part in range(parts):
             rows[parts * work.places[m] + part] = staged[parts * m + part]
+
+
+@inlined
+def _cell(work: Work, m: int, parts: int, part: int) -> int:
+    """Return where a part of subcarrier m lies among the floats of a block that is spread."""
+    return work.places[m] + (parts - 1) * (work.places[m] & -WIDTH) + part * WIDTH
 
 
 @inner

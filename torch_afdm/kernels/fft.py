@@ -9,16 +9,16 @@ from .butterflies import forward_pass, inverse_pass
 from .jit import inlined, linked
 from .lanes import WIDTH, Lanes, conj, real, swap_1, swap_2, swap_4, swap_8
 from .rows import read
-from .structs import Complexes, ComplexRows, pointer_to
+from .structs import Complexes, complex_rows_at, pointer_to
 from .work import Work, work_at
 
-_rows_at, _table_at = pointer_to(ComplexRows), pointer_to(Complexes)
+_table_at = pointer_to(Complexes)
 
 
 @linked
 def transform(address: int, rows: int, inverse: int) -> None:
     """Transform by decimation in frequency, or back by decimation in time."""
-    work, z = work_at(address), _rows_at(rows)
+    work, z = work_at(address), complex_rows_at(rows)
     passes, stages = work.passes, work.stages
     if not inverse:
         for i in range(0, 3 * work.pass_count, 3):

@@ -3,7 +3,7 @@
 from .batch import Batch, group_size, load, store
 from .elementary import wrap
 from .jit import entry
-from .objective import aim, evaluate, slope
+from .objective import aim, evaluate
 from .rows import floats
 from .structs import floats_at
 from .work import work_at
@@ -26,7 +26,5 @@ def differentiate(address: int, addresses: tuple, values: int) -> bool:
         rows[0] = evaluate(work, rows)
         for lane in range(min(group_size(work), batch.stop - first)):
             floats_at(values)[first + lane] = floats(rows)[lane]
-        for m in range(work.rows):
-            rows[m] = slope(work, m)
-        store(work, batch, first, rows)
+        store(work, batch, first, work.slopes)
     return True

@@ -1,15 +1,26 @@
 """The objective and its gradient, for one group of blocks at a time, whatever its terms.
 
-An evaluation is :func:`synthesise`, then :func:`descend`; :func:`slope` reads the result.
+An evaluation is :func:`synthesise`, then :func:`descend`, which fills ``work.slopes``.
 """
 
 from .batch import Batch, store, store_signal
-from .elementary import phasor
 from .jit import inlined, inner
-from .lanes import Lanes, Rows, conj, imag, maximum, splat
+from .lanes import Lanes, Rows, conj, maximum, splat
 from .rows import after
 from .structs import address_of, call
-from .work import GRADIENT, REFERENCE, Work, at, deposit, fft, ifft, slot_at
+from .work import (
+    APPLY,
+    GRADIENT,
+    PULL_BACK,
+    REFERENCE,
+    Work,
+    at,
+    deposit,
+    fft,
+    ifft,
+    perturb,
+    slot_at,
+)
 
 # As ``design.objective`` has it.
 REFERENCE_FLOOR = 1e-8
@@ -33,9 +44,9 @@ def unit_scale(work: Work, term: int) -> Lanes:
 
 @inner
 def evaluate(work: Work, theta: Rows) -> Lanes:
-    """Return the objective at ``theta``, and leave its gradient for :func:`slope`."""
+    """Return the objective at ``theta``, and leave its gradient in ``work.slopes``."""
     synthesise(work, theta, True)
-    descend(work, GRADIENT)
+    descend(work, theta, GRADIENT)
     value = splat(1)
     for term in range(work.term_count):
         value += work.scales[term] * (work.values[term] - work.references[term])
@@ -43,12 +54,15 @@ def evaluate(work: Work, theta: Rows) -> Lanes:
 
 
 @inner
-def synthesise(work: Work, theta: Rows, rotate: bool) -> None:
-    """Make all that the terms read: for ``theta`` if ``rotate``, else for 0."""
+def synthesise(work: Work, theta: Rows, applied: bool) -> None:
+    """Make all that the terms read: for ``theta`` if ``applied``, else for 0."""
     rows, signal, spectrum = work.rows, work.signal, work.spectrum
-    _modulate(work, theta, rotate)
-    for k in range(rows):
-        signal[k] = spectrum[k] = signal[k] * at(work, work.post_chirp, k)
+    if _modulate(work, theta, applied):
+        for k in range(rows):
+            signal[k] = spectrum[k] = signal[k] * at(work, work.post_chirp, k)
+    else:
+        for k in range(rows):
+            spectrum[k] = signal[k]
     if work.in_frequency or work.oversampling > 1:
         fft(work, spectrum)
     for start in range(rows, work.oversampling * rows, rows):
@@ -59,7 +73,7 @@ def synthesise(work: Work, theta: Rows, rotate: bool) -> None:
 
 
 @inner
-def descend(work: Work, mode: int) -> None:
+def descend(work: Work, theta: Rows, mode: int) -> None:
     """Have each term add its scaled gradient, and run :func:`synthesise` backwards on their sum."""
     _measure(work, mode)
     rows, in_time, in_frequency = work.rows, work.time_slope, work.spectrum_slope
@@ -73,38 +87,40 @@ def descend(work: Work, mode: int) -> None:
     if spectral:
         ifft(work, in_frequency)
     total = in_time if work.in_time else in_frequency
-    both = spectral and work.in_time
+    both, direct = spectral and work.in_time, work.on_samples[0]
     for k in range(rows):
         gradient = total[k] + in_frequency[k] if both else total[k]
-        work.signal[k] = gradient * conj(at(work, work.post_chirp, k))
-    fft(work, work.signal)
-
-
-@inlined
-def slope(work: Work, m: int) -> Lanes:
-    """Return the gradient for the subcarriers in row m."""
-    return imag(conj(work.rotated[m]) * work.signal[m])
+        work.signal[k] = gradient if direct else gradient * conj(at(work, work.post_chirp, k))
+    if not direct:
+        fft(work, work.signal)
+    perturb(work, theta, PULL_BACK)
 
 
 @inner
 def deliver(work: Work, batch: Batch, first: int, theta: Rows) -> None:
-    """Write the group's rotations, or the blocks that they give."""
+    """Write the group's perturbation, or the blocks that it gives."""
     if not batch.modulate:
         store(work, batch, first, theta)
         return
-    _modulate(work, theta, True)
+    unchirped, signal = _modulate(work, theta, True), work.signal
     for k in range(work.rows):
-        work.signal[k] = work.signal[k] * at(work, work.post_chirp, k) * work.rms[0]
+        sample = signal[k] * at(work, work.post_chirp, k) if unchirped else signal[k]
+        signal[k] = sample * work.rms[0]
     store_signal(work, batch, first)
 
 
 @inner
-def _modulate(work: Work, theta: Rows, rotate: bool) -> None:
-    """Make the samples, but for their last chirp."""
-    for m in range(work.rows):
-        z = work.symbols[m] * phasor(theta[m]) if rotate else work.symbols[m]
-        work.rotated[m] = work.signal[m] = z
+def _modulate(work: Work, theta: Rows, applied: bool) -> bool:
+    """Make the samples, and tell whether they still lack their last chirp."""
+    if applied:
+        perturb(work, theta, APPLY)
+    else:
+        for m in range(work.rows):
+            work.perturbed[m] = work.signal[m] = work.symbols[m]
+    if work.on_samples[0]:
+        return False
     ifft(work, work.signal)
+    return True
 
 
 @inlined

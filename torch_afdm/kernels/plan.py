@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,12 @@ class Space:
     """
 
     def __init__(
-        self, shape: Shape, chirps: Sequence[NDArray], terms: Sequence[Needs], spare: int
+        self,
+        shape: Shape,
+        chirps: Sequence[NDArray],
+        perturbation: ModuleType,
+        terms: Sequence[Needs],
+        spare: int,
     ) -> None:
         self._arrays: list[NDArray] = []
         self.alerts = np.zeros(len(terms), np.int64)
@@ -64,7 +70,8 @@ class Space:
         timed = [term.oversampling > 0 for term in terms]
         spectral = [term.in_frequency for term in terms]
         signal, spectrum = self._rows(2 * factor * rows), self._rows(2 * rows)
-        values, scales = self._rows(count), self._rows(count)
+        values, scales, bounds = self._rows(count), self._rows(count), self._rows(rows)
+        size = perturbation.PARTS * rows
         slots = [
             Slot(
                 term.evaluate(),
@@ -85,6 +92,9 @@ class Space:
         work = Work(
             n=n,
             rows=rows,
+            parts=perturbation.PARTS,
+            size=size,
+            perturbation=perturbation.act(),
             spread=rows < n,
             oversampling=factor,
             in_time=any(timed),
@@ -97,12 +107,16 @@ class Space:
             post_chirp=self._keep(chirps[1] / math.sqrt(n), np.complex64),
             delays=self._keep(clockwise(-shifts) / n, np.complex64),
             symbols=self._rows(2 * rows),
-            rotated=self._rows(2 * rows),
+            perturbed=self._rows(2 * rows),
             signal=signal,
             spectrum=spectrum,
             time_slope=self._rows(2 * factor * rows) if sum(timed) > 1 else signal,
             spectrum_slope=self._rows(2 * rows) if sum(spectral) > 1 else spectrum,
-            bounds=self._rows(rows),
+            given_bounds=bounds,
+            bounds=self._rows(rows) if size > rows else bounds,
+            slopes=signal,
+            on_samples=self._keep([0], np.int64),
+            region=self._rows(2),
             rms=self._rows(1),
             sharpness=self._rows(1),
             weights=self._rows(count),

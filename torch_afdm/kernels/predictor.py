@@ -7,10 +7,10 @@ from .batch import Batch, group_size, load
 from .elementary import clip, exp, log
 from .jit import entry, inlined, inner
 from .lanes import Lanes, Rows, absolute, maximum, splat, sqrt
-from .objective import REFERENCE_FLOOR, aim, deliver, descend, slope, synthesise, unit_scale
+from .objective import REFERENCE_FLOOR, aim, deliver, descend, synthesise, unit_scale
 from .rows import after
 from .structs import Floats, floats_at
-from .work import STEERED, Work, block_max, block_sum, work_at
+from .work import PROJECT, STEERED, Work, block_max, block_sum, bound_at, perturb, work_at
 
 # Features that are the same for all blocks, and all those that belong to no term.
 _SETTINGS, _FEATURES = 5, 7
@@ -28,21 +28,21 @@ class _Network(NamedTuple):
     constants: int
 
 
-def spare_rows(rows: int, width: int, steered: int) -> int:
+def spare_rows(size: int, width: int, steered: int) -> int:
     """Return the number of rows that the predictor needs beside the objective's."""
-    return 2 * rows + _FEATURES + width + 1 + _CONTROLS + 3 * steered
+    return 2 * size + _FEATURES + width + 1 + _CONTROLS + 3 * steered
 
 
 @entry
 def predict(address: int, addresses: tuple, weights: tuple) -> bool:
     """Fill the batch's results. Tell whether the symbols were all finite."""
     work, batch, network = work_at(address), Batch(*addresses), _Network(*weights)
-    n, constants = work.rows, floats_at(network.constants)
-    angles, velocity, features = work.spare, after(work.spare, n), after(work.spare, 2 * n)
+    n, constants = work.size, floats_at(network.constants)
+    theta, velocity, features = work.spare, after(work.spare, n), after(work.spare, 2 * n)
     state = after(features, _FEATURES + 2 * network.steered)
     controls = after(state, network.width + 1)
     for first in range(batch.first, batch.stop, group_size(work)):
-        if not load(work, batch, first, angles):
+        if not load(work, batch, first, theta):
             return False
         aim(work)
         _describe(work, network, batch.theta0 != 0, features)
@@ -52,15 +52,15 @@ def predict(address: int, addresses: tuple, weights: tuple) -> bool:
         for step in range(network.steps):
             _decode(network, step, state, controls)
             if step or batch.theta0:  # Else the work space still holds the unperturbed signal.
-                synthesise(work, angles, True)
+                synthesise(work, theta, True)
             work.sharpness[0] = controls[2]
             for term in range(work.term_count):
                 place = int(constants[_SETTINGS + term])
                 if place >= 0:
                     work.scales[term] = unit_scale(work, term) * controls[_CONTROLS + place]
-            descend(work, STEERED)
-            _move(work, angles, velocity, controls[0], controls[1])
-        deliver(work, batch, first, angles)
+            descend(work, theta, STEERED)
+            _move(work, theta, velocity, controls[0], controls[1])
+        deliver(work, batch, first, theta)
     return True
 
 
@@ -112,11 +112,12 @@ def _dot(rows: Rows, weights: Floats, count: int) -> Lanes:
 @inlined
 def _move(work: Work, theta: Rows, velocity: Rows, size: Lanes, momentum: Lanes) -> None:
     energy = splat(0)
-    for m in range(work.rows):
-        gradient = slope(work, m) * work.bounds[m]
+    for m in range(work.size):
+        gradient = work.slopes[m] * bound_at(work, m)
         energy += gradient * gradient
     size = size * work.n / sqrt(1 + work.n * block_sum(work, energy))
-    for m in range(work.rows):
-        bound = work.bounds[m]
-        velocity[m] = momentum * velocity[m] - size * (slope(work, m) * bound)
-        theta[m] = clip(theta[m] + bound * velocity[m], bound)
+    for m in range(work.size):
+        bound = bound_at(work, m)
+        velocity[m] = momentum * velocity[m] - size * (work.slopes[m] * bound)
+        theta[m] = theta[m] + bound * velocity[m]
+    perturb(work, theta, PROJECT)

@@ -7,13 +7,12 @@ iteration, and one that fails halves its step, so no block waits while another b
 from typing import NamedTuple
 
 from .batch import Batch, group_size, load
-from .elementary import clip
 from .jit import entry, inner
 from .lanes import WIDTH, Lanes, Rows, any_lane, maximum, minimum, negate, splat, sqrt, where
-from .objective import aim, deliver, descend, evaluate, slope
+from .objective import aim, deliver, descend, evaluate
 from .rows import after, floats
 from .structs import floats_at
-from .work import GRADIENT, Work, block_sum, work_at
+from .work import GRADIENT, PROJECT, Work, block_sum, bound_at, perturb, work_at
 
 
 class _State(NamedTuple):
@@ -24,9 +23,9 @@ class _State(NamedTuple):
     history: Rows  # the newest value first
 
 
-def spare_rows(rows: int, memory: int) -> int:
+def spare_rows(size: int, memory: int) -> int:
     """Return the number of rows that the solver needs beside the objective's."""
-    return 4 * rows + max(memory, 3)
+    return 4 * size + max(memory, 3)
 
 
 @entry
@@ -37,7 +36,7 @@ def solve(address: int, addresses: tuple, own: tuple) -> bool:
     width of a matrix ``[3, blocks]`` for each block's value, iterations and convergence.
     """
     work, batch, (rules, report) = work_at(address), Batch(*addresses), own
-    n, rows, status = work.rows, work.spare, floats_at(report[0])
+    n, rows, status = work.size, work.spare, floats_at(report[0])
     state = _State(rows, after(rows, n), after(rows, 2 * n), after(rows, 3 * n), after(rows, 4 * n))
     for first in range(batch.first, batch.stop, group_size(work)):
         if not load(work, batch, first, state.theta):
@@ -60,9 +59,9 @@ def _begin(work: Work, warm: bool, state: _State) -> Lanes:
     if warm:
         value = evaluate(work, state.theta)
     else:
-        descend(work, GRADIENT)
-    for m in range(work.rows):
-        state.gradient[m] = where(work.bounds[m] > 0, slope(work, m), 0)
+        descend(work, state.theta, GRADIENT)
+    for m in range(work.size):
+        state.gradient[m] = where(bound_at(work, m) > 0, work.slopes[m], 0)
         state.best[m] = state.theta[m]
     return value
 
@@ -71,7 +70,7 @@ def _begin(work: Work, warm: bool, state: _State) -> Lanes:
 def _iterate(work: Work, rules: tuple, state: _State, best: Lanes) -> tuple:
     max_iter, keep_best, memory, shrink, armijo, step_min, step_max, tolerance, tries, tiny = rules
     energy = splat(0)
-    for m in range(work.rows):
+    for m in range(work.size):
         energy += state.gradient[m] * state.gradient[m]
     for i in range(memory):
         state.history[i] = best
@@ -101,12 +100,15 @@ def _iterate(work: Work, rules: tuple, state: _State, best: Lanes) -> tuple:
 @inner
 def _propose(work: Work, state: _State, step: Lanes, fraction: Lanes) -> Lanes:
     """Go ``fraction`` of the way along the projected step. Return the slope along all of it."""
-    descent = splat(0)
-    for m in range(work.rows):
-        theta, gradient, bound = state.theta[m], state.gradient[m], work.bounds[m]
-        direction = clip(theta - step * gradient, bound) - theta
-        state.trial[m] = clip(theta + fraction * direction, bound)
-        descent += gradient * direction
+    theta, gradient, trial, descent = state.theta, state.gradient, state.trial, splat(0)
+    for m in range(work.size):
+        trial[m] = theta[m] - step * gradient[m]
+    perturb(work, trial, PROJECT)
+    for m in range(work.size):
+        direction = trial[m] - theta[m]
+        trial[m] = theta[m] + fraction * direction
+        descent += gradient[m] * direction
+    perturb(work, trial, PROJECT)
     return block_sum(work, descent)
 
 
@@ -114,9 +116,9 @@ def _propose(work: Work, state: _State, step: Lanes, fraction: Lanes) -> Lanes:
 def _advance(work: Work, state: _State, accepted: Lanes, kept: Lanes) -> tuple:
     """Move the accepted blocks to their trial points. Return the Barzilai-Borwein products."""
     distance, curvature = splat(0), splat(0)
-    for m in range(work.rows):
+    for m in range(work.size):
         theta, gradient, trial = state.theta[m], state.gradient[m], state.trial[m]
-        new_gradient = where(work.bounds[m] > 0, slope(work, m), 0)
+        new_gradient = where(bound_at(work, m) > 0, work.slopes[m], 0)
         distance += (trial - theta) * (trial - theta)
         curvature += (trial - theta) * (new_gradient - gradient)
         state.theta[m] = where(accepted, trial, theta)

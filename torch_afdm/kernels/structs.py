@@ -64,7 +64,7 @@ def pointer_to(kind: Any) -> Any:
     return intrinsic(lambda typing, address: (target(types.int64), lower))
 
 
-floats_at = pointer_to(Floats)
+floats_at, real_rows_at, complex_rows_at = map(pointer_to, (Floats, RealRows, ComplexRows))
 
 
 @intrinsic

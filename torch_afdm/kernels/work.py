@@ -15,6 +15,10 @@ from .structs import Complexes, ComplexRows, Floats, Int, Ints, RealRows, addres
 # What a term is asked for: its value at theta = 0; or its value, and its scaled gradient at the
 # problem's own sharpness or at that in the work space.
 REFERENCE, GRADIENT, STEERED = range(3)
+# What a perturbation is asked to do: take in new symbols; write to ``signal`` the symbols that a
+# theta gives; turn the gradient for those into ``slopes``; project a theta in place; or take one
+# from the user's units to those of ``symbols``, or back.
+BIND, APPLY, PULL_BACK, PROJECT, INWARD, OUTWARD = range(6)
 
 
 class Work(NamedTuple):
@@ -22,6 +26,9 @@ class Work(NamedTuple):
 
     n: Int
     rows: Int  # that one block takes
+    parts: Int  # real numbers in each symbol's perturbation
+    size: Int  # real rows in a block's perturbation
+    perturbation: Int  # the address of its kernel, which takes the work, some rows and an action
     spread: Int
     oversampling: Int
     in_time: Int  # whether a term writes to time_slope
@@ -38,13 +45,17 @@ class Work(NamedTuple):
     post_chirp: Complexes  # with the inverse DFT's 1 / sqrt(n)
     delays: Complexes  # [oversampling]: spectra of the fractional shifts, over n
     symbols: ComplexRows  # [1]: pre-chirped, at unit mean power
-    rotated: ComplexRows  # [1]: the same, rotated by theta
+    perturbed: ComplexRows  # [1]: the same after rotations; also room to stage blocks
     signal: ComplexRows  # [oversampling]: the samples, then each set between them
     spectrum: ComplexRows  # [1]: of the samples, unnormalised
     # The gradients for those two. With one writer, each lies in the place of what it is for.
     time_slope: ComplexRows
     spectrum_slope: ComplexRows
-    bounds: RealRows  # [1]
+    given_bounds: RealRows  # [1]: the problem's
+    bounds: RealRows  # [1]: those for these symbols; with rotations, the same rows
+    slopes: RealRows  # [parts]: the gradient for it, which takes the place of the signal
+    on_samples: Ints  # one word: whether symbols, and so theta, have been modulated already
+    region: RealRows  # two rows, for the perturbation's own use
     rms: RealRows  # one row: the amplitude that the blocks really have
     sharpness: RealRows  # one row
     weights: RealRows  # these four have one row for each term
@@ -83,6 +94,18 @@ def fft(work: Work, z: Rows) -> None:
 def ifft(work: Work, z: Rows) -> None:
     """Apply the adjoint of :func:`fft`."""
     call(work.transform, address_of(work), address_of(z), 1)
+
+
+@inlined
+def perturb(work: Work, rows: Rows, action: int) -> None:
+    """Have the perturbation act on the rows of a theta, or of its gradient."""
+    call(work.perturbation, address_of(work), address_of(rows), action)
+
+
+@inlined
+def bound_at(work: Work, row: int) -> Lanes:
+    """Return the bound of one of theta's real rows."""
+    return work.bounds[row >> (work.parts - 1)]
 
 
 @inlined

@@ -10,7 +10,12 @@ import torch_afdm.check as check
 import torch_afdm.upgrades as upgrades
 from torch_afdm.roles import Amplifier, Transmitter, declared
 from torch_afdm.warning import warn
-from torch_afdm.waveform.constellation import Constellation, warn_if_unsafe, warn_unless_unit_power
+from torch_afdm.waveform.constellation import (
+    Constellation,
+    exact_points,
+    warn_if_unsafe,
+    warn_unless_unit_power,
+)
 from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.transmitter import Adapter
 from .channel import Paths, as_taps, awgn, faded
@@ -27,7 +32,8 @@ class Reception(NamedTuple):
     Attributes:
         symbols: Unbiased estimates, complex ``[..., n]``.
         noise_var: The variance of their errors, linear, ``[..., n]``. It is exact without an
-            amplifier; with one, its distortion counts as white. It leaves out theta's share.
+            amplifier; with one, its distortion counts as white. It leaves out the share of
+            rotations, and counts offsets as distortion.
     """
 
     symbols: Tensor
@@ -244,15 +250,15 @@ class Link(nn.Module):
 
 
 def warn_of_bounds(adapter: Adapter, constellation: Constellation, frame: Frame) -> None:
-    """Warn if a designer's bounds cause errors without noise, or count on rotating pilots."""
+    """Warn if a designer's bounds cause errors without noise, or count on changing pilots."""
     if (bounds := adapter.bounds) is None:
         return
     if not adapter.side_information_bits:
-        warn_if_unsafe(bounds, constellation.safe_angle, constellation.name)
+        warn_if_unsafe(bounds, adapter.offsets, exact_points(constellation), constellation.name)
     if frame.pilots.any() and (bounds.cpu() * frame.pilots).any():
         warn(
-            "the designer counts on rotating the pilots, which the link does not allow: give its "
-            "problem theta_safe=frame.bounds(...)"
+            f"the designer counts on {'moving' if adapter.offsets else 'rotating'} the pilots, "
+            "which the link does not allow: give its problem theta_safe=frame.bounds(...)"
         )
 
 

@@ -12,7 +12,7 @@ from torch_afdm.roles import Amplifier, Modulator, Transmitter
 from torch_afdm.seeds import stream
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
-from torch_afdm.waveform.spectral import phasor, power, rotate
+from torch_afdm.waveform.spectral import phasor, power, rotate, rotations_of
 from torch_afdm.waveform.transmitter import Adapter
 from .amplifier import amplify_in_band, bussgang_gain
 
@@ -87,18 +87,24 @@ class Sender:
     transmission: Transmission | None = None
 
     def shape(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return the blocks ``[..., n]`` before the amplifier, and any rotations still unknown."""
+        """Return the blocks ``[..., n]`` before the amplifier, and any rotations still unknown.
+
+        Offsets are none: to a receiver they are a part of the distortion.
+        """
         if self.transmitter is None:
             return self.modulate(x), None
         s, theta = self._adapter.send(x, self.frame, self.side_information)
-        return s, theta if self.side_information is None else None
+        return s, rotations_of(theta) if self.side_information is None else None
 
     def amplified(self, clean: Tensor) -> Tensor:
         """Return what the amplifier makes of blocks ``[..., n]``, in their band."""
         return amplify_in_band(self.pa, clean, self.oversampling)
 
     def replay(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return the samples that whole blocks of symbols ``[..., n]`` are sent as, and theta."""
+        """Return the samples that whole blocks of symbols ``[..., n]`` are sent as, and theta.
+
+        That is None for a transmitter that does not rotate, such as one with offsets.
+        """
         clean, theta = self.shape(x)
         return self.amplified(clean), theta
 

@@ -137,7 +137,8 @@ def _read(path: str | Path) -> tuple[dict[str, Tensor], dict[str, object], Cover
 
 
 def _shipped_for(wanted: Coverage) -> Path:
-    paths = [ROOT / "checkpoints" / f"any_depth{kind}.safetensors" for kind in _SHIPPED]
+    family = "any_depth" if wanted.max_offset is None else "offsets"
+    paths = [ROOT / "checkpoints" / f"{family}{ending}.safetensors" for ending in _SHIPPED]
     misses = []
     for path in paths:
         if not (gaps := _read(path)[2].gaps(wanted)):

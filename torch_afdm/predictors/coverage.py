@@ -25,7 +25,9 @@ _LIMITS = {
     "ibo_db": (-100, 200),
     "leakage_weight": (0, 1),
     "doppler": (0, math.inf),
+    "max_offset": (0, 1),
 }
+_NULLABLE = ("ibo_db", "max_offset")
 _AMPLIFIED = ("distortion_weight", "leakage_weight")
 
 
@@ -46,6 +48,7 @@ class Coverage:
         pa: The kind of amplifier: rapp (the paper's), measured, other, or any.
         leakage_weight: Weight of the amplifier's leakage, 0 to 1.
         doppler: The largest shift over which sidelobes are averaged, in subcarrier spacings.
+        max_offset: The EVM of complex offsets, in place of rotations. None, or null, rotates.
     """
 
     n: int | list[int] = 64
@@ -60,17 +63,18 @@ class Coverage:
     pa: str = "rapp"
     leakage_weight: float | list[float] = 0.0
     doppler: float | list[float] = 0.0
+    max_offset: float | list[float] | None = None
 
     def __post_init__(self) -> None:
         self.n = [check.integer("n", n, 2, MAX_SUBCARRIERS) for n in _pair("n", self.n)]
-        ranges = {k: v for k, v in _LIMITS.items() if k != "ibo_db" or self.ibo_db is not None}
+        ranges = {k: v for k, v in _LIMITS.items() if not (k in _NULLABLE and self.span(k) is None)}
         for name, limits in ranges.items():
             ends = _pair(name, self.span(name))
             setattr(self, name, [check.number(name, parse_angle(name, v), *limits) for v in ends])
         for name in ("n", *ranges):
             if self.span(name)[0] > self.span(name)[1]:
                 raise ValueError(f"{name} must be [lowest, highest], but is {self.span(name)}")
-        check.positive("theta_safe", self.span("theta_safe")[0])
+        check.positive(self.bound, self.span(self.bound)[0])
         self.acf = [check.choice("acf", acf, ACF_PADDING) for acf in _listed(self.acf)]
         factors = _listed(self.oversampling)
         self.oversampling = [check.integer("oversampling", k, 1, MAX_OVERSAMPLING) for k in factors]
@@ -84,7 +88,10 @@ class Coverage:
         widest = problem.engine.bounds().amax(-1)
         kind, ibo_db = _amplifier(problem)
         own = settings_of(problem, "n mu distortion_weight acf oversampling leakage_weight")
-        own["theta_safe"] = _extent(widest[widest > 0], math.pi / 8)
+        bound, usual = (
+            ("max_offset", 0.2) if problem.engine.offsets else ("theta_safe", math.pi / 8)
+        )
+        own[bound] = _extent(widest[widest > 0], usual)
         own["papr_weight"] = _extent(torch.as_tensor(problem.papr_weight, dtype=torch.float64), 0.5)
         unequal = problem.lag_weights is not None and len(problem.lag_weights.unique()) > 1
         doppler = max(map(abs, problem.dopplers or [0.0]))
@@ -95,6 +102,16 @@ class Coverage:
         """Whether the range has a term behind an amplifier."""
         return any(self.span(name)[1] > 0 for name in _AMPLIFIED)
 
+    @property
+    def bound(self) -> str:
+        """The name of the setting that bounds the perturbation."""
+        return "theta_safe" if self.max_offset is None else "max_offset"
+
+    @property
+    def widest(self) -> float:
+        """The highest value of that setting."""
+        return self.span(self.bound)[1]
+
     def span(self, name: str) -> list[Any]:
         """Return a setting as a list: its two ends, or its choices."""
         return vars(self)[name]
@@ -102,10 +119,13 @@ class Coverage:
     def gaps(self, wanted: "Coverage") -> list[str]:
         """Return, in words, each way in which ``wanted`` reaches beyond this range."""
         amplified = wanted.amplified and self.amplified
-        gaps = []
-        for name in ("n", *_LIMITS):
-            if name == "ibo_db" and not (amplified and wanted.pa == self.pa):
-                continue
+        kinds = {"theta_safe": "rotations", "max_offset": "offsets"}
+        gaps, ignored = [], set(kinds) - ({self.bound} & {wanted.bound})
+        if self.bound != wanted.bound:
+            gaps.append(f"the perturbation is {kinds[wanted.bound]}, not {kinds[self.bound]}")
+        if not (amplified and wanted.pa == self.pa):
+            ignored.add("ibo_db")
+        for name in (name for name in ("n", *_LIMITS) if name not in ignored):
             (low, high), (first, last) = self.span(name), wanted.span(name)
             if first < low - 1e-6 or last > high + 1e-6:
                 gaps.append(f"{name} is {_words(first, last)}, not {_words(low, high)}")

@@ -11,10 +11,10 @@ from torch_afdm.waveform.spectral import fft, ifft, power
 
 
 class DirectPredictor(nn.Module):
-    """One feed-forward pass from symbols to rotations. It is far weaker than unrolling.
+    """One feed-forward pass from symbols to a perturbation. It is far weaker than unrolling.
 
     Small networks shape the block sample by sample and bin by bin. Demodulation takes the shaped
-    copies back to the subcarriers, where a third network chooses each rotation.
+    copies back to the subcarriers, where a third network chooses each change.
 
     Args:
         problem: Gives the modulator, the bounds and ``papr_weight``.
@@ -29,10 +29,10 @@ class DirectPredictor(nn.Module):
         self.channels = check.integer("channels", channels, 1, 256)
         self.in_time = _network(2, width, channels)
         self.in_frequency = _network(2, width, channels)
-        self.per_subcarrier = _network(4 * channels + 1, width, 1)
+        self.per_subcarrier = _network(4 * channels + 1, width, 1 + problem.engine.offsets)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return rotations ``[..., n]`` in radians, within the bounds, for symbols ``[..., n]``."""
+        """Return rotations in radians or offsets, within the bounds, for symbols ``[..., n]``."""
         problem = self.problem
         problem.engine.check(x)
         check.finite("symbols", x)
@@ -50,7 +50,11 @@ class DirectPredictor(nn.Module):
         ripples = ifft(spectrum.unsqueeze(-2) * run(self.in_frequency, power(spectrum)))
         echoes = symbols.conj().unsqueeze(-2) * fft(post.conj() * torch.cat([peaks, ripples], -2))
         choice = run(self.per_subcarrier, *echoes.real.unbind(-2), *echoes.imag.unbind(-2))
-        return problem.engine.bounds(x) * choice.squeeze(-2).tanh().nan_to_num(0.0)
+        shares = problem.engine.bounds(x).unsqueeze(-2) * choice.tanh().nan_to_num(0.0)
+        if not problem.engine.offsets:
+            return shares.squeeze(-2)
+        # The inputs turn with each symbol, so the offset must too.
+        return problem.project(x * torch.complex(*shares.unbind(-2)), x)
 
     def architecture(self) -> dict[str, object]:
         """Return the arguments that a checkpoint needs to build it again."""

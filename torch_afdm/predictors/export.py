@@ -17,8 +17,9 @@ from torch_afdm.design.problem import problem_of
 from torch_afdm.seeds import stream
 from .real_graph import RealGraph
 
-FORMAT_VERSION = 1
-# Radians by which any theta may differ from torch's, beyond what the predictor makes of rounding.
+# The output's name, and the format's version, for rotations and for offsets.
+_OUTPUTS = {False: ("theta", 1), True: ("offsets", 2)}
+# By how much any output may differ from torch's, beyond what the predictor makes of rounding.
 _TOLERANCE = 1e-3
 
 
@@ -26,8 +27,8 @@ def export_onnx(predictor: nn.Module, path: str | Path) -> None:
     """Write a predictor for its problem, after checking it in ONNX Runtime. Needs the onnx extra.
 
     The model's input ``iq`` is float32 ``[batch, n, 2]``, with I then Q on the last axis. Its
-    output ``theta`` is float32 ``[batch, n]``, in radians. It uses only real arithmetic, with DFTs
-    as matrix products, and does not check its input for NaN.
+    output ``theta`` is float32 ``[batch, n]``, in radians; or ``offsets``, shaped as ``iq``. It
+    uses only real arithmetic, with DFTs as matrix products, and does not check its input for NaN.
 
     Args:
         predictor: From :func:`load_predictor`. Its problem may have no setting per block.
@@ -43,17 +44,18 @@ def export_onnx(predictor: nn.Module, path: str | Path) -> None:
     if (problem := problem_of(predictor)) is None:
         raise TypeError("predictor must have a problem, as those from load_predictor do")
     if problem.engine.per_block:
-        raise ValueError("theta_safe and papr_weight must be the same for all blocks, to export")
+        raise ValueError("the bounds and papr_weight must be the same for all blocks, to export")
     model = _FromIQ(copy.deepcopy(predictor)).float().cpu().eval().requires_grad_(False)
+    name, version = _OUTPUTS[problem.engine.offsets]
     iq = torch.randn(32, problem.n, 2, generator=stream("export")) / 2**0.5
     with _quiet():
-        program = _convert(model, problem.n)
+        program = _convert(model, problem.n, name)
         optimizer.fold_constants(program.model)
         optimizer.remove_unused_nodes(program.model)
         expected = model(iq)
         jitter = 1 + 1e-6 * torch.randn(iq.shape, generator=stream("export jitter"))
         allowed = _TOLERANCE + 3 * float((model(iq * jitter) - expected).abs().max())
-    program.model.metadata_props.update(format_version=str(FORMAT_VERSION), problem=repr(problem))
+    program.model.metadata_props.update(format_version=str(version), problem=repr(problem))
     with replacing(path) as scratch:
         program.save(scratch, external_data=False)
         session = onnxruntime.InferenceSession(scratch)
@@ -63,7 +65,8 @@ def export_onnx(predictor: nn.Module, path: str | Path) -> None:
             [theta] = session.run(None, {"iq": iq[:blocks].numpy()})
             gap = float((torch.from_numpy(theta) - expected[:blocks]).abs().max())
             if not gap < allowed:
-                raise ValueError(f"the exported model differs from torch's by {gap:.2g} radians")
+                unit = "radians" if name == "theta" else "in an offset"
+                raise ValueError(f"the exported model differs from torch's by {gap:.2g} {unit}")
 
 
 class _FromIQ(nn.Module):
@@ -75,10 +78,11 @@ class _FromIQ(nn.Module):
                 module.backend = "torch"
 
     def forward(self, iq: Tensor) -> Tensor:
-        return self.predictor(torch.view_as_complex(iq))
+        theta = self.predictor(torch.view_as_complex(iq))
+        return torch.view_as_real(theta) if theta.is_complex() else theta
 
 
-def _convert(model: nn.Module, n: int) -> torch.onnx.ONNXProgram:
+def _convert(model: nn.Module, n: int, output: str) -> torch.onnx.ONNXProgram:
     # The tracer would tie the batch axis to any other axis of the same length.
     iq = torch.ones(251 if n != 251 else 257, n, 2)
     shapes = ({0: "batch"},)
@@ -95,7 +99,7 @@ def _convert(model: nn.Module, n: int) -> torch.onnx.ONNXProgram:
             RealGraph(traced),
             (iq,),
             input_names=["iq"],
-            output_names=["theta"],
+            output_names=[output],
             dynamic_shapes=shapes,
             dynamo=True,
             verbose=False,

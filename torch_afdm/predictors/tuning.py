@@ -21,8 +21,9 @@ from torch_afdm.link.limits import BACKOFFS, Blocks, Limits, at_backoff, drive, 
 from torch_afdm.link.memory_polynomial import OVERDRIVEN
 from torch_afdm.roles import Amplifier
 from torch_afdm.seeds import stream
-from torch_afdm.waveform.afdm import AFDM
-from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.afdm import AFDM, modulate
+from torch_afdm.waveform.alphabets import least_distance
+from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.metrics import decibels
 from .checkpoint import load_predictor
@@ -34,9 +35,12 @@ _ROUNDS = 4
 _STEP = 0.04
 # Where ACLR, EVM and sidelobes cannot all be met, the last gives way first.
 _STRICTNESS = np.array([5.0, 5.0, 1.0])
-# Of the safe angle, the share that rotations may take.
+# Of the way to a decision boundary, the share that the bound may take.
 _WIDEST = 0.8
-_NARROWEST = math.radians(2)  # that the shipped predictors cover
+# What the shipped predictors cover: the narrowest rotations, and both ends of the offsets.
+_NARROWEST, _OFFSETS = math.radians(2), (0.02, 0.4)
+# Of the EVM's limit, the multiple that one block's offsets may take, since it holds in the mean.
+_SPENT = 1.5
 # The settings are the back-off in dB, and logarithms for the two weights and the bound's share.
 _RANGES = [BACKOFFS, (-2.0, 7.0), (0.0, 5.0), (-1.5, 0.0)]
 
@@ -52,6 +56,7 @@ def tune_for_limits(
     frame: Frame | None = None,
     designer: Callable[[Problem], nn.Module] = load_predictor,
     seed: int = 0,
+    offsets: bool = False,
     **settings: Any,
 ) -> Problem:
     """Return the problem whose design gives the most useful power within the limits.
@@ -70,9 +75,11 @@ def tune_for_limits(
         frame: Where the blocks have data and pilots.
         designer: Makes the designer that the limits must hold for, from a problem.
         seed: Of the blocks.
+        offsets: Perturb by complex offsets. The bound that is searched is then ``max_offset``.
         settings: Further arguments of :class:`Problem`, such as ``acf``. With ``lag_weights`` or
             ``dopplers``, pass ``designer=NMLSSPG`` or a predictor that you have trained.
-            ``oversampling`` is 4 unless given, and a ``theta_safe`` is not searched.
+            ``oversampling`` is 4 unless given, and a ``theta_safe`` or a ``max_offset`` is not
+            searched. The latter implies ``offsets``.
 
     Raises:
         ValueError: If the limits cannot be met. It names the nearest that can.
@@ -80,15 +87,18 @@ def tune_for_limits(
     if (gain_db := sidelobe_gain_db) is not None:
         gain_db = check.number("sidelobe_gain_db", gain_db, -100, 100)
     constellation, layout = constellation or Constellation(), check_frame(frame, afdm.n)
+    limits = Limits(aclr_db, evm).checked()
     generator = stream("tuning", check.integer("seed", seed, 0))
     x = constellation.sample(max(64, _CHECKED // afdm.n), layout.count, generator=generator)
-    fixed = "theta_safe" in settings
+    fixed = settings.get("max_offset") is not None or ("theta_safe" in settings and not offsets)
+    if offsets and not fixed:
+        margin = least_distance(exact_points(constellation)) / 2
+        settings["max_offset"] = min(_SPENT * limits.evm, _OFFSETS[1], _WIDEST * margin)
     widest = settings.pop("theta_safe", _WIDEST * min(constellation.safe_angle, math.pi / 4))
     bounds = widest if frame is None else frame.bounds(widest)
     settings.setdefault("oversampling", 4)
     settings.setdefault("equalized", True)
     base = Problem(afdm, bounds, 0.0, **settings)
-    limits = Limits(aclr_db, evm).checked()
     search = _Search(base, pa, limits, gain_db, designer, layout, layout.fill(x), fixed)
     with torch.no_grad(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", OVERDRIVEN)  # The search tries such levels on its way.
@@ -145,10 +155,14 @@ class _Search:
         distortion = min(math.exp(distortion) * self.error(backoff_db), 800)
         sidelobes = 0.0 if self.gain_db is None else max(math.expm1(sidelobes), 0)
         total = 1 + distortion + sidelobes
-        least = min(_NARROWEST / float(self.base.engine.bounds().max()), 1.0)
-        bounds = self.base.theta_safe * (1 if self.fixed else max(math.exp(min(share, 0)), least))
+        name, narrowest = "theta_safe", _NARROWEST
+        if self.base.engine.offsets:
+            name, narrowest = "max_offset", _OFFSETS[0]
+        least = min(narrowest / float(self.base.engine.bounds().max()), 1.0)
+        share = 1 if self.fixed else max(math.exp(min(share, 0)), least)
         weights = {"distortion_weight": distortion / total, "leakage_weight": 1 / total}
-        return self.base.replace(theta_safe=bounds, pa=at_backoff(self.pa, backoff_db), **weights)
+        bound = {name: share * vars(self.base)[name]}
+        return self.base.replace(pa=at_backoff(self.pa, backoff_db), **bound, **weights)
 
     def judge(self, point: NDArray, x: Tensor) -> Tensor:
         """Return the useful power and the three margins, all in dB: ``[4, 1 + groups]``."""
@@ -182,9 +196,14 @@ class _Search:
             margins = approx_fprime(point, lambda p: self._quickly(p)[1:], _STEP)
             return margins * (_STRICTNESS * (misses(point) < 0))[:, None]
 
-        nearest = min(map(np.array, list(self.tried)), key=lambda p: np.linalg.norm(misses(p)))
-        ends = np.transpose(_RANGES)
-        return least_squares(misses, nearest.clip(*ends), slopes, ends, max_nfev=15).x
+        def mended(point: NDArray) -> NDArray:
+            ends = np.transpose(_RANGES)
+            return least_squares(misses, point.clip(*ends), slopes, ends, max_nfev=15).x
+
+        # Mend a near miss where it lies. A point that met the limits on the way has less power.
+        if _shortfall(self._quickly(found := mended(found)) + offset) < 0.02:
+            return found
+        return mended(min(map(np.array, list(self.tried)), key=lambda p: np.linalg.norm(misses(p))))
 
     def _quickly(self, point: NDArray) -> NDArray:
         if (key := tuple(point)) not in self.tried:
@@ -196,7 +215,7 @@ class _Search:
         return float(drive(self.pa, backoff_db, plain, self.base.oversampling).evm[0]) ** 2
 
     def _sent(self, x: Tensor, theta: Tensor | None = None) -> Blocks:
-        return Blocks(self.base.afdm(x, theta), x, self.base.afdm, self.frame)
+        return Blocks(modulate(self.base.afdm, x, theta), x, self.base.afdm, self.frame)
 
     def _relaxed(self, sure: NDArray) -> "_Search":
         aclr, evm, gain = np.where(sure[1:] < 0, sure[1:] - 0.15, 0).tolist()

@@ -1,6 +1,7 @@
 """The unrolled predictor: a few gradient steps whose every setting is learned."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,7 @@ import torch_afdm.check as check
 from torch_afdm.design.backend import CompiledDesigner
 from torch_afdm.design.objective import REFERENCE_FLOOR, Objective
 from torch_afdm.design.problem import Problem
+from torch_afdm.waveform.spectral import power
 from .limiter import GradientLimiter
 
 USUAL_TERMS = ("papr", "sidelobes")
@@ -68,11 +70,11 @@ class UnrolledPredictor(CompiledDesigner):
         self.output = nn.Parameter(output)
 
     def forward(self, x: Tensor, theta0: Tensor | None = None) -> Tensor:
-        """Return rotations ``[..., n]`` in radians, within the bounds.
+        """Return rotations in radians, or complex offsets, ``[..., n]``, within the bounds.
 
         Args:
             x: Symbols, complex ``[..., n]``.
-            theta0: Where to start, in radians, ``[..., n]``; zero by default.
+            theta0: Where to start, of the same kind, ``[..., n]``; zero by default.
         """
         engine = self.engine
         theta0 = engine.check(x, theta0)
@@ -80,16 +82,13 @@ class UnrolledPredictor(CompiledDesigner):
             weights = self.step_weights()
             return kernels.predict(x, theta0, weights, self.terms, self._steering, False)
         check.finite("symbols", x)
-        warm = theta0 is not None
-        start = torch.zeros_like(x.real) if theta0 is None else theta0
         deep = len(self.step_weights()[1]) > self._exact_steps
         limited = GradientLimiter(deep)
         if limited.active:  # In these units, the limit holds for symbols of any scale.
-            x = limited(x, _AMPLIFICATION / x.detach().abs().amax(-1, keepdim=True))
-        if not check.holds_values(x):  # Chunks would tie a traced graph to one batch size.
-            return limited(self._unroll(engine.objective(x), engine.bounds(x), start, warm, deep))
-        parts = [self._unroll(*chunk, warm, deep) for chunk in engine.chunks(x, start)]
-        return limited(torch.cat(parts).reshape(x.shape))
+            peak = x.detach().abs().amax(-1, keepdim=True)
+            x = limited(x, _AMPLIFICATION / (torch.ones_like(peak) if engine.offsets else peak))
+        steps = functools.partial(self._unroll, warm=theta0 is not None, deep=deep)
+        return limited(engine.design(x, theta0, steps)[0])
 
     def modulated(self, x: Tensor) -> Tensor | None:
         self.engine.check(x)
@@ -129,21 +128,19 @@ class UnrolledPredictor(CompiledDesigner):
         lends = problem.extra_terms and "sidelobes" in self.terms
         return settings, self.terms.index("sidelobes") if lends else -1
 
-    def _unroll(
-        self, objective: Objective, bounds: Tensor, theta: Tensor, warm: bool, deep: bool
-    ) -> Tensor:
-        n, low = theta.shape[-1], -bounds
-        limited = GradientLimiter(deep)
-        theta, velocity = limited(theta.clamp(low, bounds)), torch.zeros_like(theta)
+    def _unroll(self, objective: Objective, theta: Tensor, warm: bool, deep: bool) -> list[Tensor]:
+        n, perturbation = theta.shape[-1], objective.perturbation
+        bounds, limited = perturbation.bounds, GradientLimiter(deep)
+        theta, velocity = limited(theta), torch.zeros_like(theta)
         for controls in self._controls(objective, bounds, warm).unbind(-2):
             size, momentum, sharpness, gains = controls.split([1, 1, 1, len(objective.terms)], -1)
             # In units of the bounds, and times n, the gradient has one scale for all problems.
             # It is normalised when large, and left as it is when small.
             gradient = objective.steered_gradient(theta, gains, sharpness) * (n * bounds)
-            size = size * (1 + gradient.square().mean(-1, keepdim=True)).rsqrt()
+            size = size * (1 + power(gradient).mean(-1, keepdim=True)).rsqrt()
             velocity = momentum * velocity - size * gradient
-            theta = limited((theta + bounds * velocity).clamp(low, bounds))
-        return theta.nan_to_num(0.0)
+            theta = limited(perturbation.project(theta + bounds * velocity))
+        return [torch.where(power(theta).isnan(), torch.zeros_like(theta), theta)]
 
     def _controls(self, objective: Objective, bounds: Tensor, warm: bool) -> Tensor:
         """Return size, momentum, sharpness and the terms' gains: ``[..., steps, 3 + terms]``."""

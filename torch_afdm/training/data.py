@@ -18,7 +18,7 @@ from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.roles import Amplifier
 from torch_afdm.seeds import stream
 from torch_afdm.waveform.afdm import AFDM
-from torch_afdm.waveform.constellation import Constellation, warn_if_unsafe
+from torch_afdm.waveform.constellation import Constellation, exact_points, warn_if_unsafe
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
 from .problems import Sampler, draw_problem, make_irregular
 from .targets import Targets, solver_targets
@@ -185,7 +185,8 @@ class DesignData(LightningDataModule):
             raise ValueError(f"coverage.pa is {self.coverage.pa}, but no amplifier was given")
         if len(self.constellations) == 1 and not self._pools:
             [(name, constellation)] = self.constellations.items()
-            warn_if_unsafe(self.coverage.span("theta_safe")[1], constellation.safe_angle, name)
+            bounds = self.coverage.widest, self.coverage.max_offset is not None
+            warn_if_unsafe(*bounds, exact_points(constellation), name)
         self.setup("fit")  # One process writes the targets, and then the others read them.
 
     def setup(self, stage: str) -> None:

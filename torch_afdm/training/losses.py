@@ -13,6 +13,7 @@ from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.link.link import Link
 from torch_afdm.link.roles import Channel, Receiver
 from torch_afdm.roles import Amplifier, side_information_bits
+from torch_afdm.waveform.spectral import power
 from .data import Batch
 
 # Added to each cross-entropy, in nats, so that a batch without errors weighs little.
@@ -67,7 +68,7 @@ def log_loss(objective: Tensor) -> Tensor:
 def imitation_loss(batch: Batch, theta: Tensor, targets: Tensor) -> Tensor:
     """Return the mean squared distance to the targets, in units of each block's bound."""
     bounds = batch.problem.engine.bounds(theta).amax(-1, keepdim=True)
-    return ((theta - targets) / bounds).square().mean()
+    return power((theta - targets) / bounds).mean()
 
 
 class Trial(NamedTuple):

@@ -120,11 +120,13 @@ class DesignerTraining(LightningModule):
                 raise ValueError("targets cannot be cached while the constellation learns")
             self.constellation = Constellation(batch.constellation.points, learnable=True)
         if "demapper" in self.learn:
-            [named], bound = self._receiver, data.coverage.span("theta_safe")[1]
+            [named], rotates = self._receiver, data.coverage.max_offset is None
             # As in a link, the default is the informed receiver, and with a frame MMSE.
             informed = isinstance(named, InformedReceiver) if named else batch.frame is None
             points = self.constellation or batch.constellation
-            self.learned_receiver = LearnedReceiver(points, informed, bound)
+            self.learned_receiver = LearnedReceiver(
+                points, informed, data.coverage.widest * rotates
+            )
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         steps = check.integer("trainer.max_steps", self.trainer.max_steps, 1)

@@ -68,13 +68,16 @@ def draw_problem(
     def count(name: str) -> tuple[int, ...]:
         return (blocks,) if span(name)[0] < span(name)[1] else ()
 
-    bounds = sampler.logarithmic(span("theta_safe"), *count("theta_safe"))
+    bounds = sampler.logarithmic(span(coverage.bound), *count(coverage.bound))
+    bounded: dict = {"theta_safe": bounds.unsqueeze(-1).clamp(max=math.pi)}
+    if coverage.max_offset is not None:
+        bounded = {"max_offset": bounds.clamp(max=1)}
     unequal = coverage.lag_weights and sampler.choice([False, True], paper=False)
     if coverage.pa == "any":
         amplifier = functools.partial(_any_amplifier, sampler)
     problem = Problem(
         afdm,
-        theta_safe=bounds.unsqueeze(-1).clamp(max=math.pi),
+        **bounded,
         papr_weight=sampler.linear(span("papr_weight"), *count("papr_weight")),
         mu=float(sampler.logarithmic(span("mu"), paper=20.0)),
         acf=sampler.choice(span("acf"), paper="periodic"),

@@ -23,7 +23,7 @@ class Targets(NamedTuple):
 
     Attributes:
         symbols: Complex ``[..., n]``.
-        theta: Rotations in radians, ``[..., n]``.
+        theta: Rotations in radians, or complex offsets, ``[..., n]``.
     """
 
     symbols: Tensor
@@ -45,10 +45,11 @@ def solver_targets(
     solver = NMLSSPG(problem, max_iter=iterations)
     if cache is None:
         return Targets(symbols, solver(symbols))
-    now = _fingerprint(problem, symbols, iterations)
+    now, offsets = _fingerprint(problem, symbols, iterations), problem.engine.offsets
+    name = "offsets" if offsets else "theta"
     if not Path(cache).exists():
         theta = solver(symbols)
-        TARGETS.save(cache, {**now.evidence, "theta": theta}, settings=now.settings)  # type: ignore[dict-item]
+        TARGETS.save(cache, {**now.evidence, name: _as_real(theta)}, settings=now.settings)  # type: ignore[dict-item]
         return Targets(symbols, theta)
     tensors, fields = TARGETS.load(cache)
     own_terms = bool(problem.engine.overridden or problem.extra_terms)
@@ -56,23 +57,32 @@ def solver_targets(
         warn(f"{cache} cannot be checked against this problem's terms, so it is not used")
         return Targets(symbols, solver(symbols))
     changed = changes(Fingerprint(fields["settings"], dict.fromkeys(now.evidence) | stored), now)
-    changed = [name for name in changed if name != "objective"] or changed  # It follows the rest.
-    if "theta" not in stored or stored["theta"].shape != symbols.shape:
+    if name not in stored:
+        changed.append("the kind of perturbation")
+    elif stored[name].shape != (*symbols.shape, *[2] * offsets):
         changed.append("shape")
+    changed = [one for one in changed if one != "objective"] or changed  # It follows the rest.
     if changed:
         raise ValueError(
             f"{cache} was made for another problem: it differs in {', '.join(changed)}. "
             "Delete it, or name another file"
         )
-    return Targets(symbols, stored["theta"].to(symbols.device))
+    theta = torch.view_as_complex(stored[name]) if offsets else stored[name]
+    return Targets(symbols, theta.to(symbols.device))
+
+
+def _as_real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
 
 
 def _fingerprint(problem: Problem, symbols: Tensor, iterations: int) -> Fingerprint:
     settings = settings_of(problem.afdm, "n c1 c2")
     settings |= settings_of(problem, "mu acf oversampling distortion_weight")
-    tensors = {"symbols": torch.view_as_real(symbols.resolve_conj())}
+    tensors = {"symbols": _as_real(symbols)}
     for name, value in settings_of(problem, "theta_safe papr_weight lag_weights").items():
         tensors[name] = torch.as_tensor([] if value is None else value, dtype=torch.float64)
+    if problem.engine.offsets:
+        tensors["max_offset"] = torch.as_tensor(problem.max_offset, dtype=torch.float64)
     # An amplifier can be any function, so it is known by what it does to a fixed signal.
     probe = torch.randn(256, dtype=torch.complex128, generator=stream("amplifier probe"))
     with torch.no_grad():
@@ -80,5 +90,6 @@ def _fingerprint(problem: Problem, symbols: Tensor, iterations: int) -> Fingerpr
         tensors["pa"] = torch.view_as_real(probe if pa is None else pa(probe.to(symbols))).double()
         # So can a subclass's terms.
         angles = torch.rand(problem.n, generator=stream("objective probe")) - 0.5
-        tensors["objective"] = problem(symbols, angles).double().mean()
+        theta = symbols * (1j * angles).to(symbols) if problem.engine.offsets else angles
+        tensors["objective"] = problem(symbols, theta).double().mean()
     return Fingerprint(settings | {"iterations": iterations}, tensors)

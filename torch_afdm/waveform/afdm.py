@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 import torch_afdm.check as check
 from torch_afdm.exact import ExactModule
 from torch_afdm.warning import warn
-from .spectral import fft, ifft, oversample, phasor
+from .spectral import fft, ifft, oversample, perturb, phasor
 
 MAX_SUBCARRIERS = 65_536
 
@@ -70,7 +70,8 @@ class AFDM(ExactModule, read_only="n c1 c2"):
         pre, post = chirps(self, x)
         if theta is None:
             return post * ifft(pre * x)
-        return _Modulate.apply(*paired(self, x, theta), pre, post)
+        check.phases("theta", theta, self.n)
+        return _Modulate.apply(*paired(x, theta), pre, post)
 
     def demodulate(self, s: Tensor) -> Tensor:
         """Return the symbols ``[..., n]`` of blocks ``[..., n]``, still rotated by any theta."""
@@ -131,14 +132,23 @@ def chirps(afdm: AFDM, like: Tensor) -> tuple[Tensor, Tensor]:
     return afdm._pre_chirp.to(like), afdm._post_chirp.to(like)
 
 
-def paired(afdm: AFDM, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-    """Check ``theta``, and return both in one shape and in the precision of ``x``."""
-    check.phases("theta", theta, afdm.n)
-    theta = theta.to(x.real.dtype)
+def paired(x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """Return symbols and their perturbation in one shape, and in the precision of ``x``."""
+    theta = theta.to(x.dtype if theta.is_complex() else x.real.dtype)
     if theta.shape == x.shape:
         return x, theta
     shape = check.common_shape("theta", theta.shape, "the symbols", x.shape)
     return x.expand(shape), theta.expand(shape)
+
+
+def modulate(afdm: AFDM, x: Tensor, theta: Tensor | None) -> Tensor:
+    """Return the blocks for real rotations or complex offsets.
+
+    With offsets the map is linear, so the backward pass for both inputs is one demodulation.
+    """
+    if theta is None or not theta.is_complex():
+        return afdm(x, theta)
+    return afdm(perturb(*paired(x, theta)))
 
 
 def warn_unless_cyclic(afdm: AFDM, consequence: str) -> None:

@@ -1,4 +1,4 @@
-"""The geometry of constellations: where the named ones lie, and how far any may be rotated."""
+"""The geometry of constellations: where the named ones lie, and how far any may be moved."""
 
 import math
 import re
@@ -68,6 +68,24 @@ def safe_angle(points: Tensor) -> float:
     reachable = (projection.abs() > 0) & (offset <= projection.abs())
     angles = projection.angle().abs() - (offset / projection.abs()).clamp(-1, 1).acos()
     return float(torch.where(reachable, angles, math.pi).min())
+
+
+def least_distance(points: Tensor) -> float:
+    """Return the distance between the two nearest points."""
+    return float(torch.pdist(torch.view_as_real(points)).min())
+
+
+def outward_cones(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the directions in which each point can move without nearing any other.
+
+    They are a cone, whose axis is a unit phasor and whose half-width is in radians: ``[points]``
+    each. An inner point has none, and an axis of zero.
+    """
+    others = ~torch.eye(len(points), dtype=torch.bool, device=points.device)
+    angles = (points - points[:, None])[others].reshape(len(points), -1).angle().sort(-1).values
+    gap, place = angles.diff(append=angles[:, :1] + 2 * math.pi).max(-1)
+    axis = phasor(angles.gather(-1, place[:, None]).squeeze(-1) + gap / 2)
+    return axis * (gap > math.pi - 1e-4), ((gap - math.pi) / 2).clamp(min=0)
 
 
 def _grid(in_phase_bits: int, quadrature_bits: int) -> Tensor:

@@ -38,7 +38,7 @@ class ClipAndFilter(nn.Module):
         trial = ifft(phasor(2 * math.pi * turns))
         self._gains: list[float] = []
         for _ in range(passes):
-            trial = self._pass(trial, trial.real.new_ones(1))
+            trial = clipped(trial, trial.real.new_ones(1), self.level_db, self.oversampling)
             self._gains.append(float(power(trial).mean().rsqrt()))
             trial = trial * self._gains[-1]
 
@@ -47,13 +47,20 @@ class ClipAndFilter(nn.Module):
         s = self.modulator(x)
         mean = power(x).mean(-1, keepdim=True)
         for gain in self._gains:
-            s = gain * self._pass(s, mean)
-        return s * safe_ratio(mean, power(s).mean(-1, keepdim=True), 1.0).sqrt()
-
-    def _pass(self, s: Tensor, mean: Tensor) -> Tensor:
-        fine, limit = oversample(s, self.oversampling), mean * 10 ** (self.level_db / 10)
-        gain = safe_ratio(limit, power(fine).maximum(limit), 1.0).sqrt()
-        return decimate(fine * gain, self.oversampling)
+            s = gain * clipped(s, mean, self.level_db, self.oversampling)
+        return at_power(s, mean)
 
     def extra_repr(self) -> str:
         return f"level_db={self.level_db}, passes={self.passes}, oversampling={self.oversampling}"
+
+
+def clipped(s: Tensor, mean: Tensor, level_db: float, oversampling: int) -> Tensor:
+    """Return blocks clipped at a level over the power ``mean [..., 1]``, in their band."""
+    fine, limit = oversample(s, oversampling), mean * 10 ** (level_db / 10)
+    gain = safe_ratio(limit, power(fine).maximum(limit), 1.0).sqrt()
+    return decimate(fine * gain, oversampling)
+
+
+def at_power(s: Tensor, mean: Tensor) -> Tensor:
+    """Return blocks ``[..., n]`` scaled to a mean power ``[..., 1]``."""
+    return s * safe_ratio(mean, power(s).mean(-1, keepdim=True), 1.0).sqrt()

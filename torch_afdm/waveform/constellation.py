@@ -112,14 +112,21 @@ def exact_points(constellation: Constellation) -> Tensor:
     return points / power(points).mean().sqrt()
 
 
-def warn_if_unsafe(theta_safe: float | Tensor, safe_angle: float, name: str) -> None:
-    """Warn if rotations of up to ``theta_safe`` cause errors without any noise."""
-    largest = float(torch.as_tensor(theta_safe, dtype=torch.float64).max())
+def warn_if_unsafe(bounds: float | Tensor, offsets: bool, points: Tensor, name: str) -> None:
+    """Warn if rotations or offsets within these bounds cause errors without any noise."""
+    largest = float(torch.as_tensor(bounds, dtype=torch.float64).max())
+    points, errs = points.detach(), "an unchanged receiver will err even without noise"
+    if offsets:  # One symbol's offset has no bound of its own, so this asks of the usual one.
+        if largest > (margin := alphabets.least_distance(points) / 2):
+            warn(
+                f"max_offset is {largest:.3g}, but the points of {name} lie {margin:.3g} from "
+                f"a decision boundary: {errs}"
+            )
     # The manual rounds the safe angles to a tenth of a degree.
-    if largest > safe_angle + math.radians(0.05):
+    elif largest > (safe_angle := alphabets.safe_angle(points)) + math.radians(0.05):
         warn(
             f"theta_safe is {math.degrees(largest):.1f} degrees, but the safe angle of {name} is "
-            f"{math.degrees(safe_angle):.1f}: an unchanged receiver will err even without noise"
+            f"{math.degrees(safe_angle):.1f}: {errs}"
         )
 
 
@@ -138,22 +145,27 @@ def warn_unless_unit_power(x: Tensor) -> None:
 
 def safe_angle_of(x: Tensor) -> float | None:
     """Return the safe angle of the constellation that symbols show, or None if they show none."""
-    used = x.flatten()[:65536].cpu().to(torch.complex128)
-    used = used[used != 0]
-    plane = torch.view_as_real(used / power(used).mean().sqrt())
-    cells, members = (plane.round(decimals=3) + 0.0).unique(dim=0, return_inverse=True)
-    if not 1 < len(cells) <= min(alphabets.MAX_POINTS, len(used) / 2):
-        return None
-    points = used.new_zeros(len(cells)).index_add(0, members, used) / members.bincount()
-    return alphabets.safe_angle(points)
+    return None if (points := _points_of(x)) is None else alphabets.safe_angle(points)
 
 
-def warn_of_symbols(x: Tensor, theta_safe: float | Tensor, amplified: bool) -> None:
+def warn_of_symbols(x: Tensor, bounds: Tensor, offsets: bool, amplified: bool) -> None:
     """Warn of what a user's own symbols show to be unwise."""
     if amplified:
         warn_unless_unit_power(x)
-    if (angle := safe_angle_of(x)) is not None:
-        warn_if_unsafe(theta_safe, angle, "the file's constellation")
+    if (points := _points_of(x)) is not None:
+        warn_if_unsafe(bounds, offsets, points, "the file's constellation")
+
+
+def _points_of(x: Tensor) -> Tensor | None:
+    """Return the points that symbols show, at their unit mean power."""
+    used = x.flatten()[:65536].cpu().to(torch.complex128)
+    used = used[used != 0]
+    used = used / power(used).mean().sqrt()
+    plane = torch.view_as_real(used)
+    cells, members = (plane.round(decimals=3) + 0.0).unique(dim=0, return_inverse=True)
+    if not 1 < len(cells) <= min(alphabets.MAX_POINTS, len(used) / 2):
+        return None
+    return used.new_zeros(len(cells)).index_add(0, members, used) / members.bincount()
 
 
 def _own(points: Tensor | Sequence[complex]) -> Tensor:

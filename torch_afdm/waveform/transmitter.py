@@ -10,8 +10,9 @@ from torch import Tensor, nn
 
 import torch_afdm.check as check
 from torch_afdm.roles import Modulator, Transmitter, declared, is_wrapper, side_information_bits
+from .afdm import paired
 from .frame import Frame
-from .spectral import rotate
+from .spectral import perturb, rotate
 
 
 def is_modulator(part: object) -> bool:
@@ -73,8 +74,13 @@ class Adapter:
 
     @property
     def bounds(self) -> Tensor | None:
-        """Those of the designer's problem in radians, ``[..., n]``; None if it declares none."""
+        """Those of the designer's problem, ``[..., n]``; None if it declares none."""
         return next((engine.bounds() for engine in declared(self.designer, "problem.engine")), None)
+
+    @property
+    def offsets(self) -> bool:
+        """Whether those bounds are for offsets, and so no angles."""
+        return any(declared(self.designer, "problem.engine.offsets"))
 
     @property
     def per_block(self) -> bool:
@@ -85,9 +91,9 @@ class Adapter:
     def send(
         self, x: Tensor, frame: Frame | None = None, theta: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """Return the blocks for symbols ``[..., n]``, and the layer's rotations if it has any.
+        """Return the blocks for symbols ``[..., n]``, and the layer's perturbation if it has any.
 
-        Only a ``frame``'s data is rotated. A ``theta`` takes the place of the designer's.
+        Only a ``frame``'s data is perturbed. A ``theta`` takes the place of the designer's.
         """
         if theta is not None:
             x, theta = torch.broadcast_tensors(x, theta)
@@ -102,9 +108,9 @@ class Adapter:
         if tap.used is not None and tap.used.numel() == x.numel():
             theta = tap.used.reshape(x.shape).to(x.device)
         elif theta is not None:
-            s = self.modulator(rotate(x, theta))
+            s = self.modulator(perturb(x, theta))
         elif self.layer is not None:
-            theta = declared(self.layer, "design")[0](x).to(x.real.dtype).expand(x.shape)
+            theta = paired(x, declared(self.layer, "design")[0](x))[1]
         readable = self.designer is None and check.holds_values(x)
         if theta is not None and readable and not theta.any():
             return s, None
@@ -149,5 +155,5 @@ def tapped(layer: nn.Module, x: Tensor, design: Callable[[Tensor], Tensor]) -> T
         theta = design(x)
     if tap.free is not None:
         theta = theta * tap.free.to(theta.device)
-    tap.used = theta.to(x.real.dtype).expand(x.shape)
+    tap.used = paired(x, theta)[1]
     return theta

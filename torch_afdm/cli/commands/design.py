@@ -20,6 +20,8 @@ from ..flags.problem import BOUND_HELP, add_problem
 from ..flags.run import add_device, add_reading
 from ..flags.tuning import add_limits
 
+_USUAL = {"n": 64, "theta_safe": math.pi / 8}
+
 
 @torch.no_grad()
 def run(arguments: list[str]) -> None:
@@ -45,7 +47,8 @@ def _parser() -> Parser:
     parser = Parser(
         "design",
         "Design the blocks in the file INPUT. The output holds theta (radians), delta_c2 and "
-        "signal, each [blocks, n]; a SigMF recording holds the signal with its guard. With a "
+        "signal, each [blocks, n]; with --max-offset, offsets and signal. A SigMF recording holds "
+        "the signal with its guard. With a "
         "frame, INPUT holds the data alone, or whole blocks that agree with the frame.",
         "INPUT ",
     )
@@ -74,6 +77,8 @@ def _parser() -> Parser:
     parser.restate(
         n="Subcarriers per block; 64 if unset, or that of a checkpoint for one n.",
         theta_safe=f"{BOUND_HELP} pi/8 if unset, or a checkpoint's own, or searched within limits.",
+        max_offset="Add complex offsets with this RMS EVM in place of rotating. A checkpoint's own "
+        "if unset; within limits, --method predictor@offsets searches it.",
         oversampling="Rate of the peaks and the amplifier; 1 if unset, or 4 with limits.",
     )
     parser.names = lambda args: [_method(args)]
@@ -88,8 +93,11 @@ def _method(args: Namespace) -> str:
 def _follow_checkpoint(args: Namespace) -> None:
     """A checkpoint for a single n or bound makes that the default."""
     paths = [part.source or args.checkpoint for part in args.named[0].chain if part.kind in LEARNED]
-    for name, usual in {"n": 64, "theta_safe": math.pi / 8}.items() if any(paths) else ():
-        low, high = read_coverage(next(filter(None, paths))).span(name)
-        if name not in args.given and usual != low == high:
+    if not any(paths):
+        return
+    coverage = read_coverage(next(filter(None, paths)))
+    for name in ("n", coverage.bound):
+        low, high = coverage.span(name)
+        if name not in args.given and _USUAL.get(name) != low == high:
             args[name], args.given = low, [*args.given, name]
             logging.getLogger(__name__).info("took %s = %g from the checkpoint", name, low)

@@ -15,7 +15,8 @@ def run(arguments: list[str]) -> None:
     parser = Parser(
         "export",
         "Write a predictor for one problem as ONNX. Its input iq is float32 [batch, n, 2], and its "
-        "output theta is [batch, n], in radians. Needs the onnx extra.",
+        "output theta is [batch, n], in radians; with --max-offset it is offsets, shaped as iq. "
+        "Needs the onnx extra.",
     )
     parser.topic("Output")
     parser.flag("output", "predictor.onnx", "The file to write.", "-o")
@@ -29,4 +30,5 @@ def run(arguments: list[str]) -> None:
         with claimed(Path(args.output)):
             logging.getLogger(__name__).info("tracing the predictor, which can take a minute")
             export_onnx(predictor, args.output)
-    print(f"Wrote {args.output}: iq [batch, {args.n}, 2] to theta [batch, {args.n}]")
+    output = f"theta [batch, {args.n}]" if args.max_offset is None else "offsets of that shape"
+    print(f"Wrote {args.output}: iq [batch, {args.n}, 2] to {output}")

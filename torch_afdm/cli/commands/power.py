@@ -15,14 +15,14 @@ from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.exact import settings_of
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.link.receivers.names import RECEIVER_HELP, named_receiver
-from ..flags.designers import add_contest, build, on_modulator
+from ..flags.designers import add_contest, build, problem_for
 from ..flags.link import add_channel, build_channel, build_frame
 from ..flags.names import Part, is_tuned
 from ..flags.numbers import numbers, verbatim
 from ..flags.parser import Parser
 from ..flags.problem import BOUND_HELP, add_problem, build_problem
 from ..flags.run import add_run, show
-from ..flags.tuning import add_limits, best_clipping, settle_limits, tuned
+from ..flags.tuning import add_limits, at_best_level, settle_limits, tuned
 
 _USUAL = "conventional predictor clip single-carrier ofdm otfs"
 _SEARCHED = "Leave it out: it is searched if unset."
@@ -49,7 +49,7 @@ def _parser() -> Parser:
     parser = Parser(
         "power",
         "Find how much power each transmitter gets from an amplifier within limits, and what is "
-        "left of that after the link. Solver, predictors and clip get their best settings.",
+        "left of that after the link. Solver, predictors, clip and ace get their best settings.",
     )
     flag = parser.flag
     add_limits(parser)
@@ -63,6 +63,7 @@ def _parser() -> Parser:
     flag("blocks", int, "How many random blocks; a million symbols' worth if unset.")
     parser.restate(
         theta_safe=f"{BOUND_HELP} Searched if unset, but pi/8 with --pilots or your own designer.",
+        max_offset="Add offsets with this EVM in place of rotating; predictor@offsets searches it.",
         papr_weight="Lambda, only for the baselines and your own designers.",
         mu="Sharpness of the smoothed PAPR, only for those too.",
         oversampling="The amplifier's rate over the sample rate, at least 3; 4 if unset.",
@@ -75,12 +76,12 @@ def _parser() -> Parser:
 def _transmitters(args: Namespace, problem: Problem) -> Iterator[tuple[str, nn.Module | None]]:
     frame = build_frame(args)
     for named in args.named:
-        base, inner = on_modulator(named, problem), named._replace(modulator=None)
+        base, inner = problem_for(named, problem), named._replace(modulator=None)
         if named.modulator and frame and (reason := obstacle(base.afdm, problem.afdm, frame)):
             warn_of_leaving_out(named.label, reason)  # The harness would, but after the tuning.
-        elif named.chain == (Part("clip"),):
-            best = best_clipping(args, base)
-            yield named.label.replace("clip", f"clip:{best.level_db:g}"), best
+        elif named.chain in ((Part("clip"),), (Part("ace"),)):
+            best = at_best_level(inner, args, base)
+            yield best.label, build(best, args, base)
         elif is_tuned(named, args):
             for gain_db in numbers("sidelobe_gain_db", args.sidelobe_gain_db):
                 # OFDM has no periodic sidelobes at rest, so no gain over them can be measured.

@@ -23,6 +23,7 @@ def run(arguments: list[str]) -> None:
     parser.flag("format", "png", "Of the figures: png, pdf or svg.")
     add_run(parser, "results/paper", "Folder for the figures and their numbers.")
     parser.flag("quick", False, "Few blocks: it shows that all runs, and little else.")
+    parser.flag("max_offset", float, "Add the predictor of offsets with this EVM, as 0.22.")
     with parser.read(arguments) as args:
         _reproduce(args)
 
@@ -30,16 +31,18 @@ def run(arguments: list[str]) -> None:
 def _reproduce(args: Namespace) -> None:
     ending = "." + check.choice("format", args.format, [figure[1:] for figure in files.FIGURES])
     run = paper.Run(seed=check.integer("seed", args.seed, 0), device=check.device(args.device))
+    if args.max_offset is not None:
+        check.number("max_offset", args.max_offset, 0, 1)
     folder, numbers = Path(args.output), {}
     effort = paper.QUICK if args.quick else paper.FULL
     writers: dict[Path, Callable[[Path], None]] = {}
     with claimed(folder / "paper.json"):
-        for name, figure, rows in paper.figures(effort, run):
+        for name, figure, rows in paper.figures(effort, run, args.max_offset):
             writers[folder / f"{name}{ending}"] = partial(save_figure, figure)
             writers[folder / f"{name}.csv"] = partial(files.write_csv, rows=rows)
             numbers[name] = rows
             logging.getLogger(__name__).info("drew %s%s", name, ending)
-        settings = {"quick": args.quick, "seed": args.seed}
+        settings = {"quick": args.quick, "seed": args.seed, "max_offset": args.max_offset}
         content = files.document("reproduce") | {"settings": settings} | numbers
         writers[folder / "paper.json"] = partial(files.write_json, content=content)
         write_together(writers)

@@ -34,8 +34,9 @@ from ..training import PREDICTOR, FileData, file_contents, summary, write_result
 _DESCRIPTION = (
     "Train a predictor, a constellation or both. RECIPE is a YAML file or a shipped one: unrolled "
     "(the default), single, shaping, gradient_steps, oversampled, distortion, direct, or any_depth "
-    "and its variants. Flags override it; --constellation NAME is short for "
-    "--data.constellations [NAME]. Run the same command again to resume after a kill. "
+    "and offsets with their variants. Flags override it; --constellation NAME is short for "
+    "--data.constellations [NAME], and --max-offset for --data.coverage.max_offset. Run the same "
+    "command again to resume after a kill. "
     "--seed_everything sets the first weights and the training's draws."
 )
 _TITLES = {"prog": "torch-afdm train [RECIPE]", "description": _DESCRIPTION}
@@ -153,7 +154,7 @@ def _spelt_out(arguments: list[str]) -> list[str]:
     """Return the arguments as Lightning takes them, with the recipe's file as a flag."""
     if arguments and not arguments[0].startswith("-"):
         arguments = ["--config", *arguments]
-    joined = ("--config=", "--constellation=", "--model.stages=")
+    joined = ("--config=", "--constellation=", "--max-offset=", "--model.stages=")
     words = [part for w in arguments for part in (w.split("=", 1) if w.startswith(joined) else [w])]
     if not {"-c", "--config"} & set(words):
         words = ["--config", "unrolled", *words]
@@ -166,7 +167,7 @@ def _spelt_out(arguments: list[str]) -> list[str]:
         elif flag == "--model.stages":
             # The parser would merge it into the recipe's, stage by stage.
             spelt += ["null", flag]
-        spelt.append(word)
+        spelt.append("--data.coverage.max_offset" if word == "--max-offset" else word)
     return spelt
 
 

@@ -10,18 +10,24 @@ from torch import nn
 from torch_afdm.design.baselines import GPS, PerSlot, for_problem
 from torch_afdm.design.combined import WarmStart, unwrapped
 from torch_afdm.design.layer import PerturbedAFDM
-from torch_afdm.design.problem import Problem
+from torch_afdm.design.problem import Problem, with_rotations
 from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.evaluation.running.transmitters import is_transmitter
+from torch_afdm.io.constellations import read_constellation
 from torch_afdm.predictors.checkpoint import is_built_in, load_predictor
 from torch_afdm.predictors.definition import build_designer
 from torch_afdm.warning import warn
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.clipping import ClipAndFilter
+from torch_afdm.waveform.extension import ActiveConstellationExtension
 from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.single_carrier import SingleCarrier
+from .link import build_frame
 from .names import DESIGNER_HELP, Named, Part
 from .parser import Parser
+
+# Of a name's @offsets, unless something else sets it. It reaches the J of rotations of pi/8.
+_USUAL_OFFSET = 0.22
 
 
 def add_predictor(parser: Parser) -> None:
@@ -63,11 +69,11 @@ def build_designers(args: Namespace, problem: Problem) -> dict[str, nn.Module | 
 
 def build(named: Named, args: Namespace, problem: Problem) -> nn.Module | None:
     """Return one designer or transmitter; None is conventional AFDM."""
-    problem = on_modulator(named, problem)
     try:
+        problem = problem_for(named, problem)
         first, *others = (_part(part, args, problem) for part in named.chain)
     except (ValueError, TypeError) as error:
-        if not any(part.setting for part in named.chain):
+        if not any(part and part.setting for part in (*named.chain, named.perturbation)):
             raise
         flag = "--designers" if "designers" in args else "--method"
         raise ValueError(f"{flag} {named.label}: {error}") from None
@@ -80,10 +86,16 @@ def build(named: Named, args: Namespace, problem: Problem) -> nn.Module | None:
     return None if first is None else first.to(args.device)
 
 
-def on_modulator(named: Named, problem: Problem) -> Problem:
-    """Return the problem for the modulator after a name's @, if it has one."""
-    modulator = named.modulator and _chirped(named.modulator, problem.n)
-    return problem.replace(afdm=modulator) if modulator else problem
+def problem_for(named: Named, problem: Problem) -> Problem:
+    """Return the problem with the modulator and the perturbation that follow a name's @."""
+    if named.modulator:
+        problem = problem.replace(afdm=_chirped(named.modulator, problem.n))
+    match named.perturbation:
+        case Part("rotations"):
+            return with_rotations(problem)
+        case Part("offsets", bound) if bound or not problem.engine.offsets:
+            return problem.replace(max_offset=float(bound or _USUAL_OFFSET))
+    return problem
 
 
 def _part(part: Part, args: Namespace, problem: Problem) -> nn.Module | None:
@@ -100,6 +112,9 @@ def _part(part: Part, args: Namespace, problem: Problem) -> nn.Module | None:
             return for_problem(PerSlot(afdm, int(setting or 16), rate), problem)
         case "clip":
             return ClipAndFilter(afdm, float(setting or 4))
+        case "ace":
+            points, frame = read_constellation(args.constellation or "qpsk"), build_frame(args)
+            return ActiveConstellationExtension(afdm, points, float(setting or 4), frame=frame)
         case "ofdm" | "ocdm":
             return _chirped(part.kind, afdm.n)
         case "otfs":

@@ -8,7 +8,7 @@ from jsonargparse import Namespace
 
 from torch_afdm.io.recordings import SIGMF
 from torch_afdm.warning import warn
-from .names import BOUNDED, LEARNED, MODULATORS, is_limited, is_tuned, uses
+from .names import BOUNDED, LEARNED, MODULATORS, is_limited, is_tuned, takes_offsets, uses
 from .numbers import numbers
 
 # Flags, with spaces between them, and the end of "... has no effect".
@@ -65,8 +65,7 @@ def _objective(args: Namespace) -> Idle:
         weights = f"papr_weight mu distortion_weight leakage_weight{zone}"
         yield weights, "without a designer that has an objective, such as --designers solver"
         yield "pilots" * (not args.known_pilots), "on what is sent, without --known-pilots"
-    if not (bounded or compared):
-        yield "theta_safe", "without a designer that has bounds, such as --designers solver"
+    yield from _bounds(args)
     if not shared:
         yield "papr_weight", "since --distortion-weight and --leakage-weight leave it no share"
     peaks = shared and args.papr_weight > 0
@@ -86,6 +85,18 @@ def _objective(args: Namespace) -> Idle:
         yield amplifier, "without --distortion-weight or --leakage-weight"
     elif not (amplified or peaks or learned) and args.ibo_db is args.backoff_db is None:
         yield "oversampling", "without an amplifier (--ibo-db) or peaks to lower (--papr-weight)"
+
+
+def _bounds(args: Namespace) -> Idle:
+    bounded = [named for named in args.named if uses(Namespace(named=[named]), *BOUNDED)]
+    offsets = [named for named in bounded if takes_offsets(named, args)]
+    if not bounded:
+        unused = "max_offset" + " theta_safe" * (args.command != "compare")
+        yield unused, "without a designer that has bounds, such as --designers solver"
+    if offsets == bounded and offsets and args.theta_safe != 0:
+        yield "theta_safe", "on offsets: a name that ends in @rotations takes it"
+    if all(named.perturbation and named.perturbation.setting for named in offsets):
+        yield "max_offset", "since each designer's name sets its own perturbation"
 
 
 def _link(args: Namespace) -> Idle:
@@ -133,6 +144,8 @@ def _training(args: Namespace) -> Idle:
     data, ranges = args.data, args.data.coverage
     learn = set(args.model.learn or ["designer"])
     bits = learn != {"designer"} or any(stage["bits"] for stage in args.model.stages or ())
+    if ranges.max_offset is not None:
+        yield "data.coverage.theta_safe", "beside --data.coverage.max_offset"
     if not args.model.warm_share:
         yield "model.warm_iterations", "without --model.warm_share"
     if not bits:

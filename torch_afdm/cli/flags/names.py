@@ -10,7 +10,8 @@ from jsonargparse import Namespace
 DESIGNER_HELP = (
     "conventional, solver[:ITERATIONS], predictor[:STEPS], CHECKPOINT.safetensors[:STEPS], "
     "gps[:GROUPS], per-slot[:CANDIDATES], or your own as module.Class, FILE.py:Class or FILE.yaml. "
-    "A+B starts B from A, as in predictor+solver:5. Whole transmitters too: clip[:LEVEL_DB], ofdm, "
+    "A+B starts B from A, as in predictor+solver:5. A@offsets[:EVM] and A@rotations choose the "
+    "perturbation for one designer. Whole transmitters too: clip[:LEVEL_DB], ace[:LEVEL_DB], ofdm, "
     "ocdm, single-carrier, otfs[:DOPPLER_BINS], or your own; predictor@ofdm designs for that "
     "modulator."
 )
@@ -19,8 +20,9 @@ BOUNDED = ("solver", *LEARNED, "own")
 MODULATORS = ("ofdm", "ocdm", "single-carrier", "otfs")
 _BUILT_IN = re.compile(
     r"(conventional|ofdm|ocdm|single-carrier)()"
-    r"|(solver|predictor|gps|per-slot|otfs)(?::(\d*))?|(clip)(?::(\d*\.?\d*))?"
+    r"|(solver|predictor|gps|per-slot|otfs)(?::(\d*))?|(clip|ace)(?::(\d*\.?\d*))?"
 )
+_SUFFIX = re.compile(r"(.+)@(?:(ofdm|ocdm)|(rotations|offsets)(?:(?<=offsets):(\d*\.?\d+))?)")
 
 
 class Part(NamedTuple):
@@ -37,6 +39,12 @@ class Named(NamedTuple):
     label: str
     chain: tuple[Part, ...]
     modulator: str | None
+    perturbation: Part | None = None  # rotations, or offsets with any bound; None follows the flags
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether it ends in a designer that keeps to a problem's bounds."""
+        return self.chain[-1].kind in BOUNDED
 
 
 def parse_names(words: Iterable[str]) -> list[Named]:
@@ -62,6 +70,13 @@ def uses(args: Namespace, *kinds: str, unset: bool = False) -> bool:
     return any(part.kind in kinds and not (unset and part.setting) for part in parts)
 
 
+def takes_offsets(named: Named, args: Namespace) -> bool:
+    """Tell whether a designer's perturbation is offsets, by its name or else by the flags."""
+    if named.perturbation:
+        return named.perturbation.kind == "offsets"
+    return named.is_bounded and args.max_offset is not None
+
+
 def is_limited(args: Namespace) -> bool:
     """Tell whether limits on the ACLR and the EVM apply."""
     return args.command == "power" or (args.get("aclr_db"), args.get("evm")) != (None, None)
@@ -74,10 +89,18 @@ def is_tuned(named: Named, args: Namespace) -> bool:
 
 
 def _parse(name: str) -> Named:
-    inner, _, modulator = name.rpartition("@")
-    if not inner or modulator not in ("ofdm", "ocdm"):
-        inner, modulator = name, ""
-    return Named(name, tuple(map(_part, _split(inner, "+"))), modulator or None)
+    inner, modulator, perturbation = name, None, None
+    while found := _SUFFIX.fullmatch(inner):
+        if modulator if found[2] else perturbation:
+            raise ValueError(f"the designer {name!r} has two endings of one kind after @")
+        inner, modulator = found[1], modulator or found[2]
+        perturbation = Part(found[3], found[4] or "") if found[3] else perturbation
+    named = Named(name, tuple(map(_part, _split(inner, "+"))), modulator, perturbation)
+    if perturbation and not named.is_bounded:
+        raise ValueError(
+            f"the designer {name!r} has no bounds, so it takes no @{perturbation.kind}"
+        )
+    return named
 
 
 def _part(word: str) -> Part:

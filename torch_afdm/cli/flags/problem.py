@@ -37,6 +37,9 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
     add_frame(parser)
     parser.topic("Objective")
     flag("theta_safe", "pi/8", BOUND_HELP, kind=float | str)
+    flag(
+        "max_offset", float, "Add complex offsets with this RMS EVM, as 0.22, in place of rotating."
+    )
     flag("papr_weight", papr_weight, "Lambda, from 0 (sidelobes only) to 1 (peaks only).")
     flag("mu", 20.0, "Sharpness of the smoothed PAPR, without unit.")
     flag("lags", [verbatim], "The zone of lags whose sidelobes count, as 1:8; all if unset.")
@@ -75,6 +78,7 @@ def build_problem(args: Namespace, source: SymbolFile | None = None) -> Problem:
     check.constants("zone_dopplers", dopplers or 0, -afdm.n, afdm.n)
     built: dict = {"lag_weights": _lag_weights(args), "pa": _amplifier(args), "dopplers": dopplers}
     plain = settings_of(args, "papr_weight mu acf oversampling distortion_weight leakage_weight")
+    built["max_offset"] = args.max_offset
     return Problem(afdm, bounds, **built, **plain).to(check.device(args.device))
 
 

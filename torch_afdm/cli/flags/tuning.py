@@ -2,20 +2,20 @@
 
 import functools
 import logging
-import math
 import warnings
+from typing import Any
 
-import torch
 from jsonargparse import Namespace
 
+import torch_afdm.check as check
 from torch_afdm.design.problem import Problem
+from torch_afdm.evaluation.power import usual_blocks
+from torch_afdm.evaluation.running.levels import best_level
 from torch_afdm.exact import settings_of
 from torch_afdm.io.constellations import read_constellation
-from torch_afdm.link.limits import Blocks, Limits, least_backoff
+from torch_afdm.link.limits import Limits
 from torch_afdm.predictors.tuning import tune_for_limits
-from torch_afdm.seeds import stream
 from torch_afdm.warning import warn
-from torch_afdm.waveform.clipping import ClipAndFilter
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import check_frame
 from .designers import build
@@ -56,11 +56,14 @@ def _usual_evm(constellation: Constellation) -> float:
 
 
 def tuned(named: Named, args: Namespace, problem: Problem, gain_db: float | None) -> Problem:
-    """Return the best problem for a designer. A bound that was given, or pilots, fix the bound."""
+    """Return the best problem for a designer. A given bound stays, as does an angle with pilots."""
     logging.getLogger(__name__).info("tuning %s for the limits", named.label)
     settings = settings_of(problem, "acf lag_weights dopplers oversampling")
     if args.pilots or "theta_safe" in args.given:
         settings["theta_safe"] = problem.theta_safe
+    if problem.engine.offsets:
+        fixed = args.max_offset is not None or (named.perturbation and named.perturbation.setting)
+        settings |= {"max_offset": problem.max_offset} if fixed else {"offsets": True}
     settings |= {
         "constellation": read_constellation(args.constellation),
         "frame": build_frame(args),
@@ -73,21 +76,19 @@ def tuned(named: Named, args: Namespace, problem: Problem, gain_db: float | None
         return tune_for_limits(problem.afdm, **settings)
 
 
-@torch.no_grad()
-def best_clipping(args: Namespace, problem: Problem) -> ClipAndFilter:
-    """Return clipping at the level that gives the most power, on blocks of its own."""
-    afdm, frame = problem.afdm, check_frame(build_frame(args), problem.n)
-    shape, generator = (max(32, 2**16 // afdm.n), frame.count), stream("clipping level")
-    x = frame.fill(read_constellation(args.constellation).sample(*shape, generator=generator))
-    inside = Limits(args.aclr_db, 0.98 * args.evm)
+def at_best_level(named: Named, args: Namespace, problem: Problem) -> Named:
+    """Return clip or ace with the level that gives the most power."""
 
-    @functools.cache
-    def power_db(level_db: float) -> float:
-        sent = Blocks(ClipAndFilter(afdm, level_db)(x), x, afdm, frame)
-        found = least_backoff(problem.pa, sent, problem.oversampling, inside)  # type: ignore[arg-type]
-        return float(found[1].power_db[0]) if found else -math.inf
+    def at(level_db: float) -> Named:
+        [part], level = named.chain, f"{level_db:g}"
+        label = named.label.replace(part.kind, f"{part.kind}:{level}")
+        return named._replace(label=label, chain=(part._replace(setting=level),))
 
-    level_db = 6.0
-    for step in (2.0, 2.0, 1.0, 0.5, 0.25, 0.125, 0.0625):
-        level_db = max((level_db + step, level_db, level_db - step), key=power_db)
-    return ClipAndFilter(afdm, level_db)
+    def make(level_db: float) -> Any:
+        return build(at(level_db), args, problem)
+
+    blocks = usual_blocks(problem.n) if args.blocks is None else args.blocks
+    sent = read_constellation(args.constellation), check_frame(build_frame(args), problem.n)
+    run = problem.oversampling, check.integer("blocks", blocks, 1)
+    limits = Limits(args.aclr_db, args.evm)
+    return at(best_level(make, problem.afdm, problem.pa, limits, *sent, *run))  # type: ignore[arg-type]

@@ -22,7 +22,7 @@ from torch_afdm.waveform.metrics import decibels, papr_db, sidelobes, stream_pap
 from torch_afdm.waveform.spectral import power
 from torch_afdm.waveform.transmitter import Adapter
 from ..results.scores import Score
-from ..running.transmitters import as_given, brought, only_rotates
+from ..running.transmitters import as_given, brought, only_perturbs
 from .peaks import PeakHistogram
 from .timing import timed
 from .zone import zone_db, zone_lobes
@@ -77,9 +77,11 @@ class Record:
         """Add a batch: its symbols, what :meth:`send` gave, and the theta to correlate with."""
         problem, transmitter = self.problem, self.transmitter
         modulator, guard = transmitter.modulator, problem.n // 4
-        excess = (theta - problem.project(theta)).abs().max()
-        if excess > 1e-5 and not transmitter.side_information_bits:
-            warn(f"{self.name} leaves the problem's bounds")
+        own_kind = theta.is_complex() == problem.engine.offsets
+        if own_kind and not transmitter.side_information_bits:
+            unit = x.abs().max() if theta.is_complex() else 1
+            if (theta - problem.project(theta, x)).abs().max() > 1e-5 * unit:
+                warn(f"{self.name} leaves the problem's bounds")
         frames = modulator.add_prefix(s, guard) if problem.acf == "periodic" else pad(s, (0, guard))
         peaks = torch.stack([papr_db(s), papr_db(s, 4), stream_papr_db(frames, s, 4)]).cpu()
         for histogram, values in zip(self.histograms, peaks, strict=True):
@@ -87,16 +89,18 @@ class Record:
         if self.peaks.numel():
             self.peaks[:, self.done : self.done + len(x)] = peaks[:2]
         self.done += len(x)
-        if modulator is problem.afdm and only_rotates(transmitter, x, s, theta):
+        if own_kind and modulator is problem.afdm and only_perturbs(transmitter, x, s, theta):
             objective = problem(x, theta).double()
         else:
             objective = problem.engine.objective(x).value_of(s, modulator(x)).double()
         lobes = sidelobes(s, problem.acf).double()
-        both = torch.stack([theta.flatten().double(), reference.flatten().double()])
+        # Rotations and offsets have no correlation with each other.
+        reference = reference if reference.dtype == theta.dtype else torch.zeros_like(theta)
+        both = torch.stack([theta, reference]).flatten(1).to(torch.complex128)
         rows = {
             "objective": torch.stack([objective, objective.square()], -1),
             "lobes": torch.stack([lobes, lobes.sqrt()], -2),
-            "products": (both @ both.T).unsqueeze(0),
+            "products": (both @ both.mH).real.unsqueeze(0),
         }
         if problem.dopplers:
             rows["zone"] = zone_lobes(s, problem.acf, problem.dopplers)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torch_afdm.design.backend import CompiledDesigner
-from torch_afdm.design.problem import Problem
+from torch_afdm.design.problem import Problem, problem_of
 from ..results.scores import Cost
 
 STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -40,6 +40,7 @@ def trace(problem: Problem, designers: list[AtDepth], x: Tensor) -> list[Cost]:
     turns = designers * (5 if compiled else 1)
     for name, depth, designer in tqdm(turns, "curves", leave=False, disable=None, delay=1):
         theta, seconds = timed(designer, x)
-        cost = costs.get(designer) or Cost(name, depth, len(x), float(problem(x, theta).mean()))
+        own = problem_of(designer) or problem  # It may have the other kind of perturbation.
+        cost = costs.get(designer) or Cost(name, depth, len(x), float(own(x, theta).mean()))
         costs[designer] = cost._replace(microseconds=min(1e6 * seconds, cost.microseconds))
     return list(costs.values())

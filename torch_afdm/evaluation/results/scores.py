@@ -53,7 +53,8 @@ class Score:
         sidelobes_db: Mean sidelobe power over the main lobe's, unweighted, for the problem's ACF.
         microseconds: Time per block, in batches: the designer's, or a whole transmitter's.
         side_information_bits: What the receiver must be told per block.
-        agreement: Correlation of theta with the reference designer's; None without either.
+        agreement: Correlation of theta with the reference designer's; None without either, and
+            between rotations and offsets.
         evm_db: The data's error over its useful power behind the problem's amplifier, with one gain
             for all blocks; None without an amplifier.
         equalized_evm_db: The same with a gain for each frequency, as a limit on the EVM takes it.

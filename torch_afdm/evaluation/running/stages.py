@@ -21,7 +21,7 @@ from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.transmitter import Adapter
 from .blocks import random_blocks
-from .transmitters import as_given, only_rotates
+from .transmitters import as_given, only_perturbs
 
 _PROBE_SYMBOLS = 2**14
 
@@ -106,11 +106,11 @@ class Stages(list[Stage]):
         return {name: evm_and_aclr(powers, rate) for name, powers in sums.items()}
 
     def have_own_forward(self) -> bool:
-        """Tell whether any transmitter is more than a layer that rotates and modulates."""
+        """Tell whether any transmitter is more than a layer that perturbs and modulates."""
         x = self._symbols(torch.Generator())
         layered = [one for one in self.transmitters.values() if one.layer is not None]
         wrapped = any(as_given(one) is not one.layer for one in layered)
-        return wrapped or not all(only_rotates(one, x, *one.send(x)) for one in layered)
+        return wrapped or not all(only_perturbs(one, x, *one.send(x)) for one in layered)
 
     def have_framed_ofdm(self) -> bool:
         """Tell whether any transmitter is OFDM in a frame that is not all data."""
@@ -125,5 +125,5 @@ class Stages(list[Stage]):
         """Return theta where that says all, since a small change shows better in it."""
         s, theta = transmitter.send(x := self._symbols(generator))
         marker = 1j * bool(transmitter.side_information_bits)
-        rotations = marker + (0 * x.real if theta is None else theta)
-        return rotations if plain and only_rotates(transmitter, x, s, theta) else s
+        marked = marker + (0 * x.real if theta is None else theta)
+        return marked if plain and only_perturbs(transmitter, x, s, theta) else s

@@ -2,22 +2,24 @@
 
 import contextlib
 import itertools
+import warnings
 from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor, nn
 
 from torch_afdm.design.baselines import unaware_of
+from torch_afdm.design.calling import call_designer
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import problem_of
 from torch_afdm.link.estimator import PilotEstimator
-from torch_afdm.roles import declared
+from torch_afdm.roles import Modulator, declared
 from torch_afdm.warning import warn
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
-from torch_afdm.waveform.spectral import power, rotate
-from torch_afdm.waveform.transmitter import Adapter, designer_in, find_modulator
+from torch_afdm.waveform.spectral import perturb, power
+from torch_afdm.waveform.transmitter import Adapter, designer_in, find_layer, find_modulator
 from .rivals import with_frame
 
 # By name: designers, or whole transmitters. None is conventional AFDM.
@@ -80,8 +82,21 @@ def is_transmitter(part: nn.Module | None) -> bool:
         return True
     if problem_of(part) is not None:
         return False
-    with torch.no_grad(), torch.random.fork_rng([]):
-        return part(brought(part, Constellation().sample(2, modulator.n))).is_complex()
+    with torch.no_grad(), torch.random.fork_rng([]), warnings.catch_warnings(action="ignore"):
+        x = Constellation().sample(2, modulator.n)
+        output = call_designer(part, x := brought(part, x))
+        if not output.is_complex():
+            return False
+        return find_layer(part) is not None or not _are_offsets(output, x, modulator)
+
+
+def _are_offsets(output: Tensor, x: Tensor, modulator: Modulator) -> bool:
+    """Offsets are weaker than the symbols, and unlike a weak block, do not demodulate to them."""
+    if output.shape != x.shape:
+        return False
+    energy, symbols = power(output).sum(), power(x).sum()
+    shared = power((x.conj() * modulator.demodulate(output)).sum(-1)).sum() / modulator.n
+    return bool(energy < symbols / 2 and shared <= energy / 2)
 
 
 def as_given(transmitter: Adapter) -> object:
@@ -89,9 +104,9 @@ def as_given(transmitter: Adapter) -> object:
     return transmitter.module[0] if isinstance(transmitter.module, Placed) else transmitter.module
 
 
-def only_rotates(transmitter: Adapter, x: Tensor, s: Tensor, theta: Tensor | None) -> bool:
-    """Tell whether the blocks s are just the symbols x, rotated by theta and modulated."""
-    plain = transmitter.modulator(rotate(x, theta))
+def only_perturbs(transmitter: Adapter, x: Tensor, s: Tensor, theta: Tensor | None) -> bool:
+    """Tell whether the blocks s are just the symbols x, perturbed by theta and modulated."""
+    plain = transmitter.modulator(perturb(x, theta))
     return bool(power(s - plain).sum() <= 1e-10 * power(plain).sum())
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 import torch_afdm.check as check
 from torch_afdm.seeds import stream
-from torch_afdm.waveform.spectral import phasor, power
+from torch_afdm.waveform.spectral import phasor, power, rotate
 from ..sender import Sender
 from .ep import DAMPING, refine
 from .messages import Belief, ChunkedReceiver, Observation, damped
@@ -16,14 +16,15 @@ from .search import Shortlist, descend, empty_list, judge
 from .weighing import SCALE, WEIGHTS, Evidence, evidence_of, weighed
 
 _ROUNDS, _DRAWS = 3, 8
-# The draws' own scatter understates that of the truth about their mean.
+# The draws' own scatter understates that of the truth about their mean. It does so twice as much
+# for what a transmitter adds by itself, as with offsets or clipping.
 _INFLATION = 1.5
 # What the designer's usual angles count for beside the draws.
 _PSEUDO_DRAWS = 2.0
 
 
 class ReplayReceiver(ChunkedReceiver):
-    """Undo the rotations and the amplifier's distortion, without side information.
+    """Undo rotations or offsets, and the amplifier's distortion, without side information.
 
     Both are functions of the symbols, so ``r = H f(x) + w``, where f is the known transmitter with
     its amplifier. The most likely block minimises the misfit ``|r - H f(x)|^2 / N0``.
@@ -72,12 +73,13 @@ class ReplayReceiver(ChunkedReceiver):
         plain, found = scores.clone(), empty_list(scores.argmax(-1), observation.noise_var)
         active = torch.arange(len(scores), device=scores.device)
         generator = stream("replay", self.seed)
+        inflation = _INFLATION * (1 + _distorts(observation.sender, observation.received))
         for _ in range(self.attempts):
             some, listed = observation.select(active), found.select(active)
             belief, guesses = Belief(*(part[active] for part in prior)), scores[active]
             for _ in range(_ROUNDS):
                 draws = _draw(guesses, generator)
-                belief, guesses, tried = _learn(some, belief, draws)
+                belief, guesses, tried = _learn(some, belief, draws, inflation)
                 listed = listed.merged(tried)
             listed = descend(some, listed, guesses)
             found.update(active, listed)
@@ -86,6 +88,14 @@ class ReplayReceiver(ChunkedReceiver):
             if not len(active := active[listed.misfits[0] > n + math.sqrt(n)]):
                 break
         return evidence_of(observation, found, scores, plain, first)
+
+
+def _distorts(sender: Sender, like: Tensor) -> bool:
+    """Tell whether the transmitter does more to its symbols than to rotate them."""
+    if sender.transmitter is None or sender.side_information is not None:
+        return False
+    clean, theta = sender.shape(x := sender.trial_blocks(like)[:8])
+    return bool(power(sender.demodulate(clean) - rotate(x, theta)).mean() > 1e-4)
 
 
 def _draw(scores: Tensor, generator: torch.Generator) -> Tensor:
@@ -99,7 +109,7 @@ def _draw(scores: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _learn(
-    observation: Observation, prior: Belief, labels: Tensor
+    observation: Observation, prior: Belief, labels: Tensor, inflation: float
 ) -> tuple[Belief, Tensor, Shortlist]:
     """Do a round of propagation with the distortion and the rotations that the draws get."""
     frame, points = observation.sender.frame, observation.points
@@ -107,7 +117,7 @@ def _learn(
     rotated = points[labels] if theta is None else points[labels] * phasor(frame.extract(theta))
     errors = observation.sender.demodulate(sent) / observation.gain - frame.fill(rotated)
     offset = errors.mean(0)
-    residual_variance = _INFLATION * power(errors - offset).mean((0, -1)).unsqueeze(-1)
+    residual_variance = inflation * power(errors - offset).mean((0, -1)).unsqueeze(-1)
     extrinsic = observation.equalize(prior)
     extrinsic = Belief(extrinsic.mean - offset, extrinsic.variance + residual_variance)
     data = observation.on_data(extrinsic)

@@ -1,0 +1,1 @@
+"""The compiled perturbations. Each file has ``PARTS``, its real numbers per symbol, and ``act``."""

@@ -1,0 +1,83 @@
+"""Active constellation extension."""
+
+import torch
+from torch import Tensor, nn
+
+import torch_afdm.check as check
+from torch_afdm.warning import warn
+from .alphabets import outward_cones
+from .clipping import at_power, clipped
+from .constellation import Constellation, exact_points
+from .frame import Frame, check_frame
+from .spectral import phasor, power
+from .transmitter import modulator_of
+
+
+class ActiveConstellationExtension(nn.Module):
+    """A transmitter that lowers the peaks by moving outer points away from all others (ACE).
+
+    Each pass clips the oversampled block, demodulates what that changes, and adds it to the
+    symbols, but keeps only the moves that bring no symbol nearer to another point. The method is
+    that of Krongold and Jones, "PAR reduction in OFDM via active constellation extension", IEEE
+    Trans. Broadcasting 49(3), 2003. Here the step has a fixed gain, and the block is scaled back to
+    its power at the end.
+
+    Args:
+        afdm: The modulator, which also undoes the block.
+        constellation: QPSK by default. A symbol that is none of its points stays as it is.
+        level_db: The clipping level, over the mean power of the block's symbols.
+        passes: How often to clip and to extend.
+        oversampling: The rate at which it clips, over the sample rate.
+        gain: The factor on each pass's change.
+        frame: Only its data is extended.
+    """
+
+    def __init__(
+        self,
+        afdm: nn.Module,
+        constellation: Constellation | None = None,
+        level_db: float = 4.0,
+        passes: int = 16,
+        oversampling: int = 4,
+        *,
+        gain: float = 2.0,
+        frame: Frame | None = None,
+    ) -> None:
+        super().__init__()
+        self.modulator = modulator_of(afdm)
+        self.constellation = Constellation() if constellation is None else constellation
+        self.level_db = check.number("level_db", level_db, -30, 100)
+        self.passes = check.integer("passes", passes, 1, 1000)
+        self.oversampling = check.integer("oversampling", oversampling, 1, 64)
+        self.gain = check.positive("gain", gain)
+        self.data = check_frame(frame, self.modulator.n).data
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return blocks ``[..., n]``, each at the mean power of its symbols ``[..., n]``."""
+        s, mean = self.modulator(x), power(x).mean(-1, keepdim=True)
+        (axis, width), extension = self._cones(x.detach()), torch.zeros_like(x)
+        for _ in range(self.passes):
+            change = clipped(s, mean, self.level_db, self.oversampling) - s
+            wanted = (extension + self.gain * self.modulator.demodulate(change)) * axis.conj()
+            # The nearest direction within the cone, and the part of the move that lies along it.
+            direction = phasor(wanted.detach().angle().clamp(-width, width))
+            extension = axis * direction * (wanted * direction.conj()).real.clamp(min=0)
+            s = self.modulator(x + extension)
+        return at_power(s, mean)
+
+    def _cones(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each symbol's cone, as :func:`outward_cones` does."""
+        points = exact_points(self.constellation).detach()
+        distances, labels = power(x.unsqueeze(-1) - points.to(x)).min(-1)
+        data, known = self.data.to(x.device) & (power(x) > 0), distances < 1e-4
+        if check.holds_values(x) and (data & ~known).any():
+            warn(
+                f"some symbols are no points of {self.constellation.name}, so they are not "
+                "extended: give the extension their constellation, and any frame"
+            )
+        axes, widths = outward_cones(points)
+        return axes.to(x)[labels] * (data & known), widths.to(x.real)[labels]
+
+    def extra_repr(self) -> str:
+        passes = f"passes={self.passes}, oversampling={self.oversampling}"
+        return f"level_db={self.level_db}, {passes}, gain={self.gain}"
