@@ -6,8 +6,9 @@ BIN := .venv/bin
 run: .venv/.installed
 	$(BIN)/torch-afdm compare
 
+# With the pad, glibc keeps freed memory, so large tensors do not fault their pages in again.
 test: .venv/.installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 MALLOC_TOP_PAD_=268435456 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -20,7 +21,8 @@ bench: .venv/.installed-dev
 figures: .venv/.installed
 	$(BIN)/torch-afdm reproduce
 	$(BIN)/torch-afdm compare
-	cp results/paper/*.png results/compare.png docs/figures/
+	$(BIN)/python -m benchmarks.offsets tradeoff
+	cp results/paper/*.png results/compare.png results/offsets.png docs/figures/
 	for share in 12 8; do \
 		$(BIN)/torch-afdm train shaping --data.coverage.theta_safe pi/$$share --overwrite true && \
 		cp runs/shaping/constellation.png docs/figures/shaping_$$share.png || exit 1; \

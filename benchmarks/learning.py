@@ -53,15 +53,17 @@ def gradients() -> str:
     x = ta.Constellation().sample(256, 64, generator=stream("symbols")).requires_grad_()
     incoming = torch.randn(x.shape, dtype=x.dtype, generator=stream("gradient"))
 
-    def cell(steps: int) -> str:
-        layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(AFDM), steps=steps))
+    def cell(steps: int, max_offset: float | None = None) -> str:
+        problem = ta.Problem(AFDM, max_offset=max_offset)
+        layer = ta.PerturbedAFDM(ta.load_predictor(problem, steps=steps))
         gains = torch.autograd.grad(layer(x), x, incoming)[0].norm(dim=-1) / incoming.norm(dim=-1)
         return f"{gains.median():.2g}; {gains.max():.2g}"
 
     depths = (4, 8, 16, 32, 64)
     with patch.object(ta.UnrolledPredictor, "_exact_steps", max(depths)):
         exact = ["exact derivative", *map(cell, depths)]
-    return table(["median; largest", *map(str, depths)], [exact, ["ours", *map(cell, depths)]])
+    ours = ["ours", *map(cell, depths)], ["offsets", *(cell(steps, 0.22) for steps in depths)]
+    return table(["median; largest", *map(str, depths)], [exact, *ours])
 
 
 def network() -> str:

@@ -23,10 +23,18 @@ CASES = {
     "rho 0.5, lambda 0": {"pa": PA, "distortion_weight": 0.5, "papr_weight": 0},
     "rho 0.1": {"pa": PA, "distortion_weight": 0.1},
 }
+OFFSETS = {
+    f"offsets of {bound}, lambda {weight:g}": {"max_offset": bound, "papr_weight": weight}
+    for bound in (0.1, 0.22, 0.4)
+    for weight in (0, 0.5, 1)
+} | {
+    f"offsets of 0.22, {name}": CASES[name] | {"max_offset": 0.22}
+    for name in ("aperiodic", "n = 1024", "4x, lambda 1", "4x, lambda 0.5", "rho 1", "rho 0.1")
+}
 
 if __name__ == "__main__":
     rows, amplified = [], {"conventional": None}
-    for name, settings in CASES.items():
+    for name, settings in (CASES | OFFSETS).items():
         problem = ta.Problem(ta.AFDM()).replace(**settings)
         designers = {"solver": ta.NMLSSPG(problem), "predictor": ta.load_predictor(problem)}
         solver, ours = compare(problem, designers, blocks=640_000 // problem.n).values()

@@ -97,8 +97,8 @@ def estimation() -> Iterator[str]:
 
 def honesty() -> Iterator[str]:
     """By how much the best scale lowers the cross-entropy."""
-    layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM())))
-    for name in (None, *RECEIVERS):
+    for max_offset, name in itertools.product((None, 0.22), (None, *RECEIVERS)):
+        layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM(), max_offset=max_offset)))
         link, gains = ta.Link(layer, pa=PA, channel=FADING, receiver=RECEIVERS.get(name)), []
         for snr_db, blocks in ((10.0, 400), (15.0, 600), (20.0, 1500), (25.0, 4000)):
             generator = torch.Generator().manual_seed(101)
@@ -106,7 +106,8 @@ def honesty() -> Iterator[str]:
             llr = link(bits, snr_db, generator).double()
             best = min(entropy(scale * llr, bits) for scale in torch.logspace(-1, 0.5, 31))
             gains.append(f"{1 - best / entropy(llr, bits):.1%}")
-        yield f"{name or 'default'} at 10, 15, 20 and 25 dB: {', '.join(gains)}"
+        kind = "offsets" if max_offset else "rotations"
+        yield f"{kind}, {name or 'default'} at 10, 15, 20 and 25 dB: {', '.join(gains)}"
 
 
 def against_mmse() -> Iterator[str]:

@@ -13,12 +13,20 @@ AT_REST = ta.Problem(AFDM, papr_weight=0.0)
 ZONE = AT_REST.replace(
     lag_weights=(torch.arange(1, 64) <= 8).double(), dopplers=[-1, -0.5, 0, 0.5, 1]
 )
+BOUNDS = {"zone": None, "zone, offsets of 0.22": 0.22, "zone, offsets of 0.35": 0.35}
+
+
+def for_zone(afdm: ta.AFDM, max_offset: float | None) -> ta.PerturbedAFDM:
+    problem = ZONE.replace(afdm=afdm, max_offset=max_offset)
+    return ta.PerturbedAFDM(ta.load_predictor(problem, steps=16))
+
+
 DESIGNERS = {
     "conventional": None,
     "at rest": ta.load_predictor(AT_REST, steps=16),
-    "zone": ta.load_predictor(ZONE, steps=16),
+    **{name: for_zone(AFDM, bound) for name, bound in BOUNDS.items()},
     "ofdm": OFDM,
-    "ofdm, zone": ta.PerturbedAFDM(ta.load_predictor(ZONE.replace(afdm=OFDM), steps=16)),
+    **{f"ofdm, {name}": for_zone(OFDM, bound) for name, bound in BOUNDS.items()},
 }
 
 

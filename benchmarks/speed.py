@@ -79,6 +79,16 @@ def batches() -> Iterator[Row]:
 
 
 @torch.no_grad()
+def offsets() -> Iterator[Row]:
+    x, problem = qpsk(4096), PROBLEM.replace(max_offset=0.22)
+    designers = {"4 steps": ta.load_predictor(problem, steps=4), "solver": ta.NMLSSPG(problem)}
+    times = race({name: partial(ta.PerturbedAFDM(one), x) for name, one in designers.items()})
+    for name, most in (("4 steps", 9), ("solver", None)):
+        work, reached = f"layer with offsets of 0.22, {name}", problem(x, designers[name](x)).mean()
+        yield Row(work, ratio(times, name, "F") / len(x), "F", most, None, reached)
+
+
+@torch.no_grad()
 def scaling() -> Iterator[Row]:
     def threaded(designer: Callable[[Tensor], Tensor], x: Tensor) -> None:
         torch.set_num_threads(2)
@@ -331,6 +341,7 @@ if __name__ == "__main__":
         part.__name__: part
         for part in (
             batches,
+            offsets,
             scaling,
             sizes,
             zone,
