@@ -107,9 +107,9 @@ class Job:
         """Return that of the flags, with the kind of perturbation that the method gives."""
         args, problem = self.args, build_problem(self.args, self.source)
         named = args.named[0]._replace(modulator=None)
-        return (
-            problem_for(named, problem) if takes_offsets(named, args) else with_rotations(problem)
-        )
+        if takes_offsets(named, args):
+            return problem_for(named, problem)
+        return with_rotations(problem)
 
     def _tuned(self) -> Problem:
         """Return the best problem within the limits. The flags record what was found."""

@@ -114,9 +114,8 @@ def _papr(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, l
 
 def _pacf(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
     problem = Problem(AFDM(), papr_weight=0.0)
-    scores = compare(
-        problem, _moved(_contestants(0.0, max_offset), run), blocks=effort.blocks, **run
-    )
+    designers = _moved(_contestants(0.0, max_offset), run)
+    scores = compare(problem, designers, blocks=effort.blocks, **run)
     figure, [axes] = panels("Periodic autocorrelation; the main lobe, at lag 0, is 0 dB")
     rows: list[Row] = []
     for name, score in scores.items():
@@ -167,10 +166,8 @@ def _ber(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, li
 
 
 def _detection(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
-    designers, snrs = (
-        _moved(_contestants(0.0, max_offset), run),
-        range(-10, 15, effort.echo_step_db),
-    )
+    designers = _moved(_contestants(0.0, max_offset), run)
+    snrs = range(-10, 15, effort.echo_step_db)
     errors, blocks = effort.target_errors, effort.blocks
     sweep = measure_cfar(AFDM(), designers, snrs, target_errors=errors, max_blocks=blocks, **run)
     figure, [axes] = panels("Two targets, nominal false-alarm rate 1e-6")

@@ -82,12 +82,8 @@ def transpose(typing: Any, source: Any, source_step: Any, target: Any, target_st
     The loads put each run of four in its place, since only shuffles within such runs are fast.
     """
     run = ir.VectorType(ir.FloatType(), 4)
-    halves = [
-        INTEGERS(
-            [start + (lane & -4) + lane // 2 % 2 + WIDTH * (lane % 2) for lane in range(WIDTH)]
-        )
-        for start in (0, 2)
-    ]
+    picks = [(lane & -4) + lane // 2 % 2 + WIDTH * (lane % 2) for lane in range(WIDTH)]
+    halves = [INTEGERS([start + pick for pick in picks]) for start in (0, 2)]
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def cell(start: Any, step: Any, row: int, column: int, kind: Any) -> Any:
@@ -97,17 +93,13 @@ def transpose(typing: Any, source: Any, source_step: Any, target: Any, target_st
         def gathered(rows: range, column: int) -> Any:
             if len(rows) == 1:
                 return builder.load(cell(values[0], values[1], rows[0], column, run), align=4)
-            parts = (
-                gathered(some, column) for some in (rows[: len(rows) // 2], rows[len(rows) // 2 :])
-            )
-            lanes = list(range(4 * len(rows)))
+            half, lanes = len(rows) // 2, list(range(4 * len(rows)))
+            parts = gathered(rows[:half], column), gathered(rows[half:], column)
             return builder.shuffle_vector(*parts, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
 
         for column in range(0, WIDTH, 4):
             rows = [gathered(range(first, WIDTH, 4), column) for first in range(4)]
-            for _ in range(
-                2
-            ):  # Each perfect shuffle moves a bit from the row's index to the lane's.
+            for _ in range(2):  # Each perfect shuffle moves a bit of the row's index to the lane's.
                 pairs = zip(rows[:2], rows[2:], strict=True)
                 rows = [builder.shuffle_vector(a, b, half) for a, b in pairs for half in halves]
             for row, value in enumerate(rows, column):

@@ -88,10 +88,8 @@ class Coverage:
         widest = problem.engine.bounds().amax(-1)
         kind, ibo_db = _amplifier(problem)
         own = settings_of(problem, "n mu distortion_weight acf oversampling leakage_weight")
-        bound, usual = (
-            ("max_offset", 0.2) if problem.engine.offsets else ("theta_safe", math.pi / 8)
-        )
-        own[bound] = _extent(widest[widest > 0], usual)
+        bound = "max_offset" if problem.engine.offsets else "theta_safe"
+        own[bound] = _extent(widest[widest > 0], math.pi / 8)
         own["papr_weight"] = _extent(torch.as_tensor(problem.papr_weight, dtype=torch.float64), 0.5)
         unequal = problem.lag_weights is not None and len(problem.lag_weights.unique()) > 1
         doppler = max(map(abs, problem.dopplers or [0.0]))

@@ -43,10 +43,8 @@ def points_picture(learned: Constellation, start: Constellation, coverage: Cover
     points, first = (one.points.detach().cpu() for one in (learned, start))
     bound, sweep = coverage.widest, torch.linspace(-1, 1, 33).unsqueeze(-1)
     if coverage.max_offset is None:
-        arcs, moved = (
-            points * phasor(bound * sweep),
-            f"Rotated by \u00b1{math.degrees(bound):.3g}\u00b0",
-        )
+        arcs = points * phasor(bound * sweep)
+        moved = f"Rotated by \u00b1{math.degrees(bound):.3g}\u00b0"
     else:
         arcs, moved = points + bound * phasor(math.pi * sweep), f"RMS offset of {bound:.3g}"
     axes.plot(
