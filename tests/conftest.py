@@ -27,6 +27,12 @@ def threads():
 
 
 @pytest.fixture
+def unrendered(monkeypatch):
+    """Build each result's figure, but skip its rendering, which takes longer than a small run."""
+    monkeypatch.setattr("torch_afdm.evaluation.results.base.save_figure", lambda _, to: to.touch())
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch, capsys, threads):
     """Run a command in this process, in an empty folder, and check its exit status."""
     monkeypatch.chdir(tmp_path)

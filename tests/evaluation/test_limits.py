@@ -13,7 +13,10 @@ from tests.blocks import angles, gaussian, qpsk
 from torch_afdm.evaluation import compare, measure_ber, measure_cfar, measure_power
 from torch_afdm.predictors import tuning
 
-pytestmark = pytest.mark.filterwarnings("ignore:the amplifier is driven")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:the amplifier is driven"),
+    pytest.mark.usefixtures("unrendered"),
+]
 AFDM = ta.AFDM(32)
 # Its response ripples by 20% within the band.
 RIPPLING = ta.MemoryPolynomialPA(torch.tensor([[1, 0, 0.25j], [0, 0, 0], [-0.25, 0, 0]]), 1.0)

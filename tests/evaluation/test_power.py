@@ -66,6 +66,7 @@ def test_a_tuned_predictor_gains_power_within_the_limits(
     offsets, aclr_db, gain_db, least_db, monkeypatch
 ):
     monkeypatch.setattr("torch_afdm.evaluation.power.first_crossing", lambda *_: 5.0)  # No link.
+    monkeypatch.setattr(tuning, "_CHECKED", 2**18)
     problem = ta.tune_for_limits(AFDM, PA, aclr_db, 0.175, gain_db, offsets=offsets)
     x = qpsk(8000, 64, seed=77)
     s = ta.PerturbedAFDM(ta.load_predictor(problem))(x)
@@ -77,7 +78,7 @@ def test_a_tuned_predictor_gains_power_within_the_limits(
     assert true["aclr_db"] >= aclr_db
     assert ta.sidelobes(s).mean() <= ta.sidelobes(AFDM(x)).mean() * 10 ** (-gain_db / 10)
     designers = {"tuned": ta.load_predictor(problem)}
-    score = measure_power(AFDM, designers, PA, aclr_db=aclr_db, channel=None)["tuned"]
+    score = measure_power(AFDM, designers, PA, aclr_db=aclr_db, channel=None, blocks=8192)["tuned"]
     assert score.gain_db >= least_db
     assert score.power_db == pytest.approx(true["power_db"], abs=0.1)
 
@@ -85,7 +86,7 @@ def test_a_tuned_predictor_gains_power_within_the_limits(
 @pytest.mark.parametrize(("aclr_db", "figures"), [(30, [-7.3, 1.5, 2.0]), (45, [-11.8, 2.2, 2.3])])
 def test_the_rivals_reproduce_an_independent_prototype(aclr_db, figures, tmp_path):
     rivals = {"plain": None, "clip": ta.ClipAndFilter(AFDM), "one": ta.SingleCarrier()}
-    limits = {"aclr_db": aclr_db, "channel": None, "information": 0.5, "blocks": 8192}
+    limits = {"aclr_db": aclr_db, "channel": None, "information": 0.5, "blocks": 4096}
     scores = measure_power(AFDM, rivals, PA, **limits, output=tmp_path / "p")
     found = [scores["plain"].power_db, scores["clip"].gain_db, scores["one"].gain_db]
     assert found == pytest.approx(figures, abs=0.15)

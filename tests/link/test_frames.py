@@ -15,6 +15,8 @@ from tests.blocks import gaussian, problem, qpsk, seeded
 from tests.link.test_receivers import EACH, FADING, PA, ber, bits_for, effective
 from torch_afdm.training.data import DesignData
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 
 def test_an_embedded_pilot_has_bemanis_guards():
     afdm = ta.AFDM(256)
