@@ -75,6 +75,7 @@ def test_a_tuned_predictor_gains_power_within_the_limits(
         s.numpy(), x.numpy(), matrix, slice(None), lambda u: reference.rapp(gain * u, 0.0), 4
     )
     assert true["evm"] <= 0.175
+    assert offsets or true["unequalized_evm"] <= 0.175  # Only offsets tilt the spectrum.
     assert true["aclr_db"] >= aclr_db
     assert ta.sidelobes(s).mean() <= ta.sidelobes(AFDM(x)).mean() * 10 ** (-gain_db / 10)
     designers = {"tuned": ta.load_predictor(problem)}

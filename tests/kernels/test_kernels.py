@@ -185,6 +185,7 @@ def test_compiles_once_per_version_even_in_a_read_only_install(tmp_path, python)
         result = run(
             "cache", *["-m", "torch_afdm", "design", "x.npy", "-o", "out.npz", "--papr-weight", "1"]
         )
+        assert "compiled by Numba" in result.out
         assert ("compiling the solver kernel" in result.err) == cold
         results.add(np.load(tmp_path / "out.npz")["theta"].tobytes())
     assert len(results) == 1  # Fresh code and cached code round alike.
