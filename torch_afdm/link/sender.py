@@ -12,7 +12,7 @@ from torch_afdm.roles import Amplifier, Modulator, Transmitter
 from torch_afdm.seeds import stream
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
-from torch_afdm.waveform.spectral import phasor, power, rotate, rotations_of
+from torch_afdm.waveform.spectral import phasor, power, rotate
 from torch_afdm.waveform.transmitter import Adapter
 from .amplifier import amplify_in_band, bussgang_gain
 
@@ -94,7 +94,8 @@ class Sender:
         if self.transmitter is None:
             return self.modulate(x), None
         s, theta = self._adapter.send(x, self.frame, self.side_information)
-        return s, rotations_of(theta) if self.side_information is None else None
+        rotates = theta is not None and not theta.is_complex()
+        return s, theta if rotates and self.side_information is None else None
 
     def amplified(self, clean: Tensor) -> Tensor:
         """Return what the amplifier makes of blocks ``[..., n]``, in their band."""

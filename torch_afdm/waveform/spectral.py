@@ -41,11 +41,6 @@ def perturb(x: Tensor, theta: Tensor | None) -> Tensor:
     return x + theta if theta is not None and theta.is_complex() else rotate(x, theta)
 
 
-def rotations_of(theta: Tensor | None) -> Tensor | None:
-    """Return a perturbation if it rotates, and None for offsets."""
-    return None if theta is None or theta.is_complex() else theta
-
-
 def oversample(signal: Tensor, factor: int) -> Tensor:
     """Interpolate periodic blocks by zero-padding their DFT, whose bins are -n/2 to n/2 - 1.
 

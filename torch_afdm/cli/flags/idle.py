@@ -88,7 +88,7 @@ def _objective(args: Namespace) -> Idle:
 
 
 def _bounds(args: Namespace) -> Idle:
-    bounded = [named for named in args.named if uses(Namespace(named=[named]), *BOUNDED)]
+    bounded = [named for named in args.named if named.is_bounded]
     offsets = [named for named in bounded if takes_offsets(named, args)]
     if not bounded:
         unused = "max_offset" + " theta_safe" * (args.command != "compare")

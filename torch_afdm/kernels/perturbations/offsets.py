@@ -1,5 +1,6 @@
 """Offsets within a spherical cap."""
 
+from ..elementary import power
 from ..jit import inlined, inner, linked
 from ..lanes import (
     Lanes,
@@ -68,7 +69,7 @@ def _bind(work: Work) -> None:
     for m in range(work.rows):
         re, im = real(work.symbols[m]), imag(work.symbols[m])
         bound = work.bounds[m] = where(absolute(re) + absolute(im) > 0, work.given_bounds[m], 0)
-        energy += where(bound > 0, re * re + im * im, 0)
+        energy += where(bound > 0, power(work.symbols[m]), 0)
         chord, least = maximum(bound, chord), minimum(bound, least)
     chord = block_max(work, chord)
     work.region[_PER_ENERGY] = 1 / maximum(block_sum(work, energy), _TINY)
@@ -113,7 +114,7 @@ def _project(work: Work, theta: Rows) -> None:
     along, length = splat(0), splat(0)
     for m in range(work.rows):
         along += _dot(symbols[m], theta[m])
-        length += _dot(theta[m], theta[m])
+        length += power(theta[m])
     along = block_sum(work, along) * per_energy
     sideways = maximum(block_sum(work, length) * per_energy - along * along, 0)
     forwards = maximum(1 + along, -_FAR_SIDE * along)
