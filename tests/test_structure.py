@@ -11,13 +11,13 @@ import pytest
 import torch_afdm as ta
 
 PACKAGE = Path(ta.__file__).parent
-LAYERS = "waveform link sensing kernels design predictors training evaluation io cli".split()  # noqa: SIM905
+LAYERS = "waveform kernels link sensing design predictors training evaluation io cli".split()  # noqa: SIM905
 # What we use of the private names of torch, Lightning, argparse, os and named tuples.
 FOREIGN = {
     *("_C", "_are_functorch_transforms_active", "_assert_tensor_metadata", "_conj", "_fft_c2c"),
     *("_to_copy", "_apply", "_forward_hooks", "_forward_pre_hooks", "_modules", "_parameters"),
     *("_load_from_state_dict", "_save_to_state_dict", "_should_accumulate", "_action_groups"),
-    *("_asdict", "_fields", "_replace", "_exit"),
+    *("_asdict", "_fields", "_replace", "_exit", "_has_storage"),
 }
 
 

@@ -1,5 +1,6 @@
 """Argument checks for the public boundary. An error names what came and what was wanted."""
 
+import cmath
 import math
 import re
 from collections.abc import Collection, Sequence
@@ -144,7 +145,7 @@ def perturbation(name: str, theta: Tensor, n: int, offsets: bool | None = None) 
 def finite(name: str, tensor: Tensor) -> None:
     """Refuse NaN and infinity, wherever the values can be read."""
     # A sum is far cheaper than a mask, and is finite unless an entry is not, or it overflows.
-    if holds_values(tensor) and not tensor.detach().sum().isfinite():
+    if holds_values(tensor) and not cmath.isfinite(tensor.detach().sum().item()):
         faults = (~tensor.isfinite()).nonzero()
         if len(faults):
             raise ValueError(f"{name} has a NaN or infinite value at index {faults[0].tolist()}")
@@ -152,6 +153,8 @@ def finite(name: str, tensor: Tensor) -> None:
 
 def common_shape(name: str, shape: Sequence[int], other: str, its: Sequence[int]) -> torch.Size:
     """Return the shape that two named shapes broadcast to."""
+    if tuple(shape) == tuple(its) or not shape:  # This is the usual case, and torch is slow at it.
+        return torch.Size(its)
     if any(a != b and a != 1 and b != 1 for a, b in _aligned(shape, its)):
         raise ValueError(
             f"{name} has shape {list(shape)}, which does not broadcast with {other}, {list(its)}"

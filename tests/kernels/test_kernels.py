@@ -17,7 +17,7 @@ from torch.testing import assert_close
 
 import torch_afdm as ta
 from tests.blocks import angles, gaussian, problem, qpsk
-from torch_afdm.design import compiled
+from torch_afdm import bridge
 from torch_afdm.design.backend import backend_of
 from torch_afdm.design.terms import Sidelobes, SmoothPAPR
 from torch_afdm.evaluation import compare
@@ -132,7 +132,7 @@ def test_threads_change_nothing(make, threads, monkeypatch):
     designer = make(problem(papr_weight=torch.linspace(0, 1, len(x))), backend="numba")
     pools = []
     monkeypatch.setattr(
-        compiled, "ThreadPoolExecutor", lambda n: pools.append(n) or ThreadPoolExecutor(n)
+        bridge, "ThreadPoolExecutor", lambda n: pools.append(n) or ThreadPoolExecutor(n)
     )
     threads(1)
     expected = designer(x)

@@ -7,12 +7,12 @@ name until the kernel returns.
 import importlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 import torch_afdm.check as check
+from torch_afdm.bridge import dense, in_threads
 from torch_afdm.kernels import gradient, predictor, solver
 from torch_afdm.kernels.jit import entry
 from torch_afdm.kernels.lanes import WIDTH
@@ -32,7 +32,7 @@ _FEW = 4
 # A work space up to this size is kept for the next call.
 _KEPT_BYTES = 2**24
 _EXACT = torch.empty(0, dtype=torch.complex128, device="cpu")
-_PLAIN, _REAL, _COMPLEX = (Tensor, nn.Parameter), torch.float32, torch.complex64
+_REAL, _COMPLEX = torch.float32, torch.complex64
 
 
 class Kernels:
@@ -55,7 +55,7 @@ class Kernels:
         self.names = [term.name for _, term in terms]
         self.warnings = [(i, w) for i, k in enumerate(self.order) if (w := kernels[k].warning)]
         weights = torch.broadcast_tensors(*(terms[k][0].cpu() for k in self.order))
-        self.tables = _dense(bounds, _REAL), _dense(torch.stack(weights, -1), _REAL)
+        self.tables = dense(bounds, _REAL), dense(torch.stack(weights, -1), _REAL)
         self.shared = None
         if all(table.ndim == 1 for table in self.tables):
             self.shared = (self.tables[0].data_ptr(), 0, self.tables[1].data_ptr(), 0)
@@ -96,7 +96,7 @@ class Kernels:
         It steers ``terms``. ``steering`` gives the features of the problem's settings, and the
         place of the gain for any other term, or -1.
         """
-        hidden, output = _dense(weights[0], _REAL), _dense(weights[1], _REAL)
+        hidden, output = dense(weights[0], _REAL), dense(weights[1], _REAL)
         steered = len(terms)
         (width, features), (steps, controls, inputs) = hidden.shape, output.shape
         if features != 7 + 2 * steered or controls != 3 + steered or inputs != width + 1:
@@ -134,8 +134,8 @@ class Kernels:
         bounds: Tensor | None = None,
     ) -> Tensor:
         """Run a kernel on all blocks. ``spare`` is a function of theta's rows, and its others."""
-        x, size = _dense(x, _COMPLEX), x.numel()
-        start = None if theta0 is None else _dense(theta0, self.dtype)
+        x, size = dense(x, _COMPLEX), x.numel()
+        start = None if theta0 is None else dense(theta0, self.dtype)
         result = torch.empty_like(x) if modulate else torch.empty_like(x, dtype=self.dtype)
         settings: Sequence[int] | None = self.shared
         if settings is None or bounds is not None:
@@ -146,17 +146,12 @@ class Kernels:
         count, first = size // self.n, 0 if start is None else start.data_ptr()
         batch = (0, count, x.data_ptr(), *settings, first, result.data_ptr(), 1 if modulate else 0)
         layout = (count < _FEW, spare)
-        if size <= _SERIAL_SIZE or (threads := torch.get_num_threads()) == 1:
+        if size <= _SERIAL_SIZE or torch.get_num_threads() == 1:
             finite = self._work(kernel, layout, (batch,), own)
         else:
             step = max(1, _TASK_SIZE // (self.n * WIDTH)) * WIDTH
-            tasks = iter([(k, min(k + step, count), *batch[2:]) for k in range(0, count, step)])
-            job = (kernel, layout, tasks, own)
-            # Threads that end with the call leave nothing behind for a fork to break.
-            with ThreadPoolExecutor(threads - 1) as pool:
-                busy = min(threads - 1, count // step)
-                helpers = [pool.submit(self._work, *job) for _ in range(busy)]
-                finite = all([self._work(*job), *(helper.result() for helper in helpers)])
+            tasks = [(k, min(k + step, count), *batch[2:]) for k in range(0, count, step)]
+            finite = all(in_threads(lambda queue: self._work(kernel, layout, queue, own), tasks))
         if not finite:
             check.finite("symbols", x)
         return result
@@ -186,12 +181,3 @@ class Kernels:
 def _prepare(kernel: TermKernel, shape: Shape) -> Needs:
     module = importlib.import_module(kernel.module)
     return module.prepare(shape, kernel.oversampling, *kernel.settings)
-
-
-def _dense(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return a tensor whose memory holds its values in C order: the same one, if it does."""
-    lazy = tensor.is_conj() if dtype is _COMPLEX else tensor.is_neg()
-    plain = tensor.dtype is dtype and type(tensor) in _PLAIN and tensor.is_cpu
-    if plain and tensor.is_contiguous() and not lazy:
-        return tensor
-    return torch.from_numpy(tensor.to(dtype).numpy(force=True)).contiguous()

@@ -1,6 +1,5 @@
 """All that designers, training and export know of a problem, beside its public settings."""
 
-import functools
 import importlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 import torch_afdm.check as check
+from torch_afdm.bridge import is_disabled
 from torch_afdm.kernels.radices import radices
 from torch_afdm.waveform.afdm import AFDM, paired
 from .objective import Objective
@@ -139,13 +139,8 @@ class Engine:
             rates.add(kernel.oversampling)
         if len(rates) > 2:
             return "the terms differ in their oversampling"
-        if _is_disabled():
+        if is_disabled():
             return "NUMBA_DISABLE_JIT is set"
         # Numba is slow to import, so this is the first that is seen of it.
         compiled = importlib.import_module("torch_afdm.design.compiled")
         return compiled.Kernels(self.afdm, self.offsets, self._bounds32, terms)
-
-
-@functools.cache
-def _is_disabled() -> bool:
-    return bool(importlib.import_module("numba").config.DISABLE_JIT)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.types import unliteral
 
 # Their stubs lack some options.
 _njit: Any = numba.njit
@@ -25,12 +26,19 @@ _COMPILING = threading.Lock()
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
-    return _njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return _for_any_constant(_njit(function, no_cpython_wrapper=True, **_OPTIONS))
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a function that is always merged into its callers."""
-    return _njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return _for_any_constant(_njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS))
+
+
+def _for_any_constant(dispatcher: Any) -> Any:
+    """Keep Numba from compiling a function again for each constant that it is called with."""
+    typed = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda kinds, named: typed([*map(unliteral, kinds)], named)
+    return dispatcher
 
 
 class entry:

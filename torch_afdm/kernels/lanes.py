@@ -3,6 +3,9 @@
 Real and complex lanes take the usual arithmetic, with each other and with numbers. Comparisons
 give masks for :func:`where`. Each operation is one LLVM vector instruction, which LLVM splits to
 fit the processor; nothing depends on its loop vectoriser.
+
+Double lanes hold eight numbers in as many bytes. They take the arithmetic alone, and do not mix
+with single ones.
 """
 
 import operator
@@ -14,7 +17,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-WIDTH = 16
+WIDTH, DOUBLE_WIDTH = 16, 8
 
 # For annotations: the types below exist only inside compiled code.
 Lanes: TypeAlias = Any
@@ -24,6 +27,7 @@ intrinsic: Any = extending.intrinsic
 
 _INDEX = ir.IntType(32)
 FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+_DOUBLES = ir.VectorType(ir.DoubleType(), DOUBLE_WIDTH)
 INTEGERS = ir.VectorType(_INDEX, WIDTH)
 
 
@@ -41,22 +45,42 @@ class _VectorModel(models.PrimitiveModel):
 
 _REAL = Vector("real", FLOATS)
 _COMPLEX = Vector("complex", ir.LiteralStructType([FLOATS, FLOATS]))
+_DOUBLE = Vector("double", _DOUBLES)
+_DOUBLE_COMPLEX = Vector("double_complex", ir.LiteralStructType([_DOUBLES, _DOUBLES]))
 _MASK = Vector("mask", ir.VectorType(ir.IntType(1), WIDTH))
 REAL_ROWS = Vector("real_rows", FLOATS.as_pointer(), _REAL)
 COMPLEX_ROWS = Vector("complex_rows", _COMPLEX.layout.as_pointer(), _COMPLEX)
+DOUBLE_ROWS = Vector("double_rows", _DOUBLE_COMPLEX.layout.as_pointer(), _DOUBLE_COMPLEX)
 
 
-def parts_of(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
+def _is_double(kind: Any) -> bool:
+    return kind in (_DOUBLE, _DOUBLE_COMPLEX)
+
+
+def _is_complex(kind: Any) -> bool:
+    return kind in (_COMPLEX, _DOUBLE_COMPLEX) or isinstance(kind, types.Complex)
+
+
+def _real_like(*kinds: Any) -> Vector:
+    return _DOUBLE if any(map(_is_double, kinds)) else _REAL
+
+
+def _complex_like(*kinds: Any) -> Vector:
+    return _DOUBLE_COMPLEX if any(map(_is_double, kinds)) else _COMPLEX
+
+
+def parts_of(context: Any, builder: Any, kind: Any, value: Any, double: bool = False) -> list[Any]:
     """Return lanes or a number as LLVM vectors: one if real, two if complex."""
-    if kind == _COMPLEX or isinstance(kind, types.Complex):
-        part = _REAL if kind == _COMPLEX else kind.underlying_float
+    if _is_complex(kind):
+        part = _REAL if isinstance(kind, Vector) else kind.underlying_float
         halves = (builder.extract_value(value, i) for i in (0, 1))
-        return [parts_of(context, builder, part, half)[0] for half in halves]
+        return [parts_of(context, builder, part, half, double)[0] for half in halves]
     if isinstance(kind, Vector):
         return [value]
-    number = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(FLOATS(None), number, _INDEX(0))
-    return [builder.shuffle_vector(first, first, INTEGERS(None))]
+    layout, precision = (_DOUBLES, types.float64) if double else (FLOATS, types.float32)
+    number = context.cast(builder, value, kind, precision)
+    first = builder.insert_element(layout(None), number, _INDEX(0))
+    return [builder.shuffle_vector(first, first, ir.VectorType(_INDEX, layout.count)(None))]
 
 
 def joined(builder: Any, parts: list[Any]) -> Any:
@@ -68,20 +92,22 @@ def _operation(emit: Callable[..., Any]) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(signature.args, values, strict=True)
-        parts = (parts_of(context, builder, *pair) for pair in pairs)
+        double = _is_double(signature.return_type)
+        parts = (parts_of(context, builder, *pair, double) for pair in pairs)
         return joined(builder, emit(builder, *parts))
 
     return lower
 
 
 def widest(*kinds: Any) -> Vector:
-    is_complex = any(kind == _COMPLEX or isinstance(kind, types.Complex) for kind in kinds)
-    return _COMPLEX if is_complex else _REAL
+    """Return the lanes that hold all of these lanes and numbers."""
+    return _complex_like(*kinds) if any(map(_is_complex, kinds)) else _real_like(*kinds)
 
 
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
     kind = vectors[0].type
-    signature, name = ir.FunctionType(kind, [kind] * len(vectors)), f"llvm.{name}.v{kind.count}f32"
+    signature = ir.FunctionType(kind, [kind] * len(vectors))
+    name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
 
 
@@ -152,8 +178,8 @@ _binary([operator.or_, operator.ior], lambda builder, a, b: [builder.or_(*a, *b)
 # Functions
 
 
-def _unary(emit: Callable[..., Any], result: Any = _REAL) -> Any:
-    return intrinsic(lambda typing, a: (result(a), _operation(emit)))
+def _unary(emit: Callable[..., Any], result: Callable[[Any], Any] = _real_like) -> Any:
+    return intrinsic(lambda typing, a: (result(a)(a), _operation(emit)))
 
 
 def _power_of_two(builder: Any, k: Any) -> Any:
@@ -173,20 +199,26 @@ def _any(builder: Any, mask: Any) -> Any:
 
 real = _unary(lambda builder, z: z[:1])
 imag = _unary(lambda builder, z: z[1:])
-conj = _unary(lambda builder, z: [z[0], builder.fneg(z[1])], _COMPLEX)
+conj = _unary(lambda builder, z: [z[0], builder.fneg(z[1])], _complex_like)
 absolute = _unary(lambda builder, a: [_call(builder, "fabs", *a)])
 sqrt = _unary(lambda builder, a: [_call(builder, "sqrt", *a)])
 rint = _unary(lambda builder, a: [_call(builder, "rint", *a)])
 power_of_two = _unary(_power_of_two)
 exponent = _unary(_exponent)  # floor(log2(a)), for positive a
-negate = _unary(lambda builder, mask: [builder.not_(*mask)], _MASK)
-any_lane = _unary(_any, types.boolean)
+negate = _unary(lambda builder, mask: [builder.not_(*mask)], lambda _: _MASK)
+any_lane = _unary(_any, lambda _: types.boolean)
 
 
 @intrinsic
 def splat(typing: Any, number: Any) -> Any:
     """Return a real or complex number in every lane."""
     return widest(number)(number), _operation(lambda builder, parts: parts)
+
+
+@intrinsic
+def double(typing: Any, number: Any) -> Any:
+    """Return a real or complex number in every one of double lanes."""
+    return widest(number, _DOUBLE)(number), _operation(lambda builder, parts: parts)
 
 
 def _swap(distance: int) -> Any:
@@ -202,7 +234,7 @@ swap_1, swap_2, swap_4, swap_8 = map(_swap, (1, 2, 4, 8))
 @intrinsic
 def pair(typing: Any, re: Any, im: Any) -> Any:
     """Return ``re + j im``."""
-    return _COMPLEX(re, im), _operation(lambda builder, re, im: re + im)
+    return _complex_like(re, im)(re, im), _operation(lambda builder, re, im: re + im)
 
 
 @intrinsic
@@ -215,7 +247,7 @@ def _extremum(symbol: str) -> Any:
     def emit(builder: Any, a: Any, b: Any) -> Any:
         return [builder.select(builder.fcmp_ordered(symbol, *a, *b), *a, *b)]
 
-    return intrinsic(lambda typing, a, b: (_REAL(a, b), _operation(emit)))
+    return intrinsic(lambda typing, a, b: (_real_like(a, b)(a, b), _operation(emit)))
 
 
 # Where the first argument is NaN, both give the second.

@@ -7,7 +7,17 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, type_callable
 
-from .lanes import FLOATS, INTEGERS, REAL_ROWS, WIDTH, Vector, intrinsic, joined, widest
+from .lanes import (
+    DOUBLE_ROWS,
+    FLOATS,
+    INTEGERS,
+    REAL_ROWS,
+    WIDTH,
+    Vector,
+    intrinsic,
+    joined,
+    widest,
+)
 
 ROW_BYTES = 4 * WIDTH
 
@@ -53,11 +63,12 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 @intrinsic
 def floats(typing: Any, rows: Any) -> Any:
     """Return the same memory as single numbers. A complex row has its real parts first."""
+    pointer = types.CPointer(types.float64 if rows == DOUBLE_ROWS else types.float32)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], ir.FloatType().as_pointer())
+        return builder.bitcast(values[0], context.get_value_type(pointer))
 
-    return types.CPointer(types.float32)(rows), lower
+    return pointer(rows), lower
 
 
 @intrinsic

@@ -11,15 +11,18 @@ from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
-from .lanes import COMPLEX_ROWS, REAL_ROWS, intrinsic
+from .lanes import COMPLEX_ROWS, DOUBLE_ROWS, REAL_ROWS, intrinsic
 
 # The kinds of fields. To Python each is an integer.
 Int = Annotated[int, types.int64]
 RealRows = Annotated[Any, REAL_ROWS]
 ComplexRows = Annotated[Any, COMPLEX_ROWS]
+DoubleRows = Annotated[Any, DOUBLE_ROWS]  # complex
 Ints = Annotated[Any, types.CPointer(types.int64)]
 Floats = Annotated[Any, types.CPointer(types.float32)]
 Complexes = Annotated[Any, types.CPointer(types.complex64)]
+Doubles = Annotated[Any, types.CPointer(types.float64)]
+DoubleComplexes = Annotated[Any, types.CPointer(types.complex128)]
 
 _WORD = ir.IntType(64)
 

@@ -1,5 +1,6 @@
 """Doubly dispersive channels, applied in the time domain."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -72,7 +73,15 @@ class Paths:
         lags = torch.arange(self.max_delay + 1, device=self.delays.device) - self.bulk_delay
         offsets = lags - self.delays.unsqueeze(-1)
         pulses = normalize(offsets.sinc(), dim=-1) if self.bulk_delay else offsets == 0
-        return gains_over_time(self, n).mT @ pulses.to(self.gains)
+        # A path's phase at sample a * width + k is a product, which needs only 2 sqrt(n) phasors.
+        width = math.isqrt(check.integer("n", n, 1) - 1) + 1
+        k = torch.arange(width, dtype=torch.float64, device=pulses.device)
+        turns = self.dopplers.unsqueeze(-1) * (torch.cat([k * width, k]) / n)
+        angles = (turns - turns.round()).to(self.gains.real.dtype) * (-2 * math.pi)
+        coarse, fine = phasor(angles).chunk(2, -1)
+        weights = self.gains.unsqueeze(-1) * pulses.to(self.gains)
+        taps = coarse.mT @ (fine.unsqueeze(-1) * weights.unsqueeze(-2)).flatten(-2)
+        return taps.unflatten(-1, (width, len(lags))).flatten(-3, -2)[..., :n, :].contiguous()
 
     def __repr__(self) -> str:
         return f"Paths(gains={self.gains}, delays={self.delays}, dopplers={self.dopplers})"
@@ -187,8 +196,8 @@ class JakesChannel:
         return Paths(fading * powers.sqrt(), self.delays, self.max_doppler * angles.cos())
 
 
-def as_taps(channel: Paths | Tensor, n: int) -> Tensor:
-    """Return a channel as time-varying taps ``[..., n, taps]``."""
+def as_taps(channel: Paths | Tensor, n: int, like: Tensor | None = None) -> Tensor:
+    """Return a channel as taps ``[..., n, taps]``, with the dtype and device of any ``like``."""
     if isinstance(channel, Paths):
         if channel.max_delay > n:
             raise ValueError(f"the channel's delay of {channel.max_delay} samples exceeds n={n}")
@@ -197,7 +206,11 @@ def as_taps(channel: Paths | Tensor, n: int) -> Tensor:
                 f"a delay of {channel.max_delay:,} samples at n={n:,} needs too much memory: "
                 f"the limit on their product is {MAX_TAPS:,}"
             )
-        return channel.taps(n)
+        if like is None:
+            return channel.taps(n)
+        channel = copy.copy(channel)  # Taps in double precision would take twice the time.
+        channel.gains = channel.gains.to(like.dtype)
+        return channel.taps(n).to(like)
     check.complex_tensor("taps", channel)
     if channel.ndim < 2 or channel.shape[-2] not in (1, n) or not 0 < channel.shape[-1] <= n + 1:
         raise ValueError(
@@ -205,6 +218,7 @@ def as_taps(channel: Paths | Tensor, n: int) -> Tensor:
             f"[..., 1, taps] if constant, with 1 to {n + 1} taps"
         )
     check.finite("taps", channel)
+    channel = channel if like is None else channel.to(like)
     return channel.expand(*channel.shape[:-2], n, -1)
 
 
@@ -222,7 +236,7 @@ def apply_channel(signal: Tensor, channel: Paths | Tensor, prefix: int) -> Tenso
     """
     check.blocks("signal", signal)
     n = signal.shape[-1] - check.integer("prefix", prefix, 0, signal.shape[-1] - 1)
-    taps = as_taps(channel, n).to(signal)
+    taps = as_taps(channel, n, signal)
     check.common_shape("the channel's batch", taps.shape[:-2], "the signal's", signal.shape[:-1])
     if (reach := taps.shape[-1] - 1) > prefix:
         raise ValueError(f"prefix is {prefix} samples, but the channel delays by up to {reach}")

@@ -1,19 +1,26 @@
 """The MMSE equalizer."""
 
+import functools
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 import torch_afdm.check as check
+from torch_afdm.bridge import needs_gradient
 from torch_afdm.roles import Modulator
 from torch_afdm.waveform.afdm import AFDM, chirps
 from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.spectral import power
+from .backend import kernels_for
 from .channel import Paths, as_taps, cyclic_taps
 from .dissection import Factor, inverse_factors
 
 # Taps that are worked on at once, so that memory stays bounded and the work stays in the cache.
 _CHUNK = 2**15
+# The most taps of a block that the kernel takes: it needs over 600 bytes for each.
+_MOST_COMPILED = 2**18
 # N0 counts as at least this much of the channel's power, which keeps G positive in float64.
 _LEAST_NOISE = 1e-12
 
@@ -25,7 +32,8 @@ def mmse_equalize(
 
     With ``E = H A^H`` and ``W = E^H (E E^H + N0 I)^-1``, the estimates are ``W r / diag(W E)`` and
     the variances ``1 / diag(W E) - 1``. Both are exact, yet no n x n matrix is formed: the cost
-    is O(n log^2 n). The work is done in double precision.
+    is O(n log^2 n). The work is done in double precision, by a compiled kernel for complex64
+    on a CPU, unless the channel needs a gradient.
 
     Args:
         afdm: The modulator: :class:`AFDM` or :class:`OTFS`. Another unitary one takes O(n^2).
@@ -39,7 +47,7 @@ def mmse_equalize(
     n = afdm.n
     check.blocks("received", received, n)
     check.finite("received", received)
-    taps = as_taps(channel, n).to(received.device)
+    taps = as_taps(channel, n, received)
     taps = pad(taps, (0, 1)) if taps.shape[-1] == 1 else taps
     noise = torch.as_tensor(noise_var, dtype=torch.float64, device=received.device)
     check.finite("noise_var", noise)
@@ -50,42 +58,82 @@ def mmse_equalize(
     batch = check.common_shape("noise_var", noise.shape, "the batch", batch)
     if not batch.numel():
         return received.new_zeros(*batch, n), received.real.new_zeros(*batch, n)
-    size = max(1, _CHUNK // (n * (taps.shape[-1] if isinstance(afdm, AFDM | OTFS) else n)))
     received, noise = received.expand(*batch, n).reshape(-1, n), noise.expand(batch).reshape(-1)
     taps = taps.expand(*batch, -1, -1).reshape(-1, *taps.shape[-2:])
-    chunks = zip(received.split(size), taps.split(size), noise.split(size), strict=True)
-    estimates, variances = zip(*(_equalize(afdm, *chunk) for chunk in chunks), strict=True)
-    return torch.cat(estimates).reshape(*batch, n), torch.cat(variances).reshape(*batch, n)
+    equalize = _in_dft_basis if isinstance(afdm, AFDM | OTFS) else _in_any_basis
+    estimates, error = equalize(afdm, received, taps, noise)  # type: ignore[arg-type]
+    # diag(W E) = 1 - N0 diag(A G^-1 A^H)
+    gain = (1 - error).to(received.real.dtype).clamp(min=_LEAST_NOISE)
+    estimates, variances = estimates * gain.reciprocal(), error.to(gain.dtype) / gain
+    return estimates.reshape(*batch, n), variances.reshape(*batch, n)
 
 
-def _equalize(
-    afdm: Modulator, received: Tensor, taps: Tensor, noise: Tensor
+def _in_dft_basis(
+    modulator: AFDM | OTFS, received: Tensor, taps: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
-    taps = cyclic_taps(afdm, taps.to(torch.complex128))
-    delays = range(taps.shape[-1])
-    if isinstance(afdm, AFDM):
+    """Return the biased estimates and their errors, for a modulator of interleaved DFTs."""
+    n, count = taps.shape[1:]
+    phases = cyclic_taps(modulator, noise.new_ones(count, dtype=torch.complex128))
+    if isinstance(modulator, AFDM):
         # Taking the time-domain chirp into the channel leaves a plain DFT before the symbols.
-        pre, post = chirps(afdm, taps)
-        taps = taps * torch.stack([post.roll(delay) for delay in delays], -1)
+        bins, (pre, post) = 1, chirps(modulator, phases)
+        phases = phases * torch.cat([post[n + 1 - count :], post]).unfold(0, count, 1).flip(-1)
+    else:
+        bins, pre = modulator.delay_bins, noise.new_ones(1)
+
+    def solve(received: Tensor, taps: Tensor, noise: Tensor) -> Tensor:
+        solution, factors, noise = _solve(received, taps * phases, noise)
+        lags = torch.stack([_lags(factor, n, bins) for factor in factors]).sum(0)
+        # A lag stands for its negative too. So the real part of their DFT is the errors.
+        lags = torch.cat([lags[:, :bins], 2 * lags[:, bins:]], -1)
+        return torch.stack([solution, noise * (bins / n) * lags], 1)
+
+    definition = functools.partial(_in_chunks, solve, n * count)
+    fits = count <= n and n * count <= _MOST_COMPILED and not needs_gradient(taps)
+    if fits and (kernels := kernels_for(received, taps, noise)):
+        both = kernels.solve(definition, received, taps, noise, phases, bins, _LEAST_NOISE)
+    else:
+        both = definition(received, taps, noise)
+    estimates, error = torch.fft.fft(both.unflatten(-1, (-1, bins)), dim=-2).flatten(2).unbind(1)
+    return estimates.to(received.dtype) * (pre.conj() * (bins / n) ** 0.5).to(received), error.real
+
+
+def _in_any_basis(
+    modulator: Modulator, received: Tensor, taps: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the same for any modulator, by writing out each column of the inverse's factors."""
+    n = modulator.n
+
+    def equalize(received: Tensor, taps: Tensor, noise: Tensor) -> Tensor:
+        taps = cyclic_taps(modulator, taps.to(torch.complex128))
+        solution, factors, noise = _solve(received, taps, noise)
+        spread = noise.new_zeros(())
+        for factor in factors:
+            for run, columns in enumerate(factor.columns.unbind(1)):
+                start = factor.start + run * factor.stride
+                whole = pad(columns, (start, n - start - columns.shape[-1]))
+                spread = spread + power(modulator.demodulate(whole)).sum(1)
+        return torch.stack([modulator.demodulate(solution), noise * spread], 1)
+
+    estimates, error = _in_chunks(equalize, n * n, received, taps, noise).unbind(1)
+    return estimates.to(received.dtype), error.real
+
+
+def _in_chunks(function: Callable[..., Tensor], entries: int, *blocks: Tensor) -> Tensor:
+    """Apply a function to a few blocks at a time, given the entries that each needs."""
+    chunks = zip(*(tensor.split(max(1, _CHUNK // entries)) for tensor in blocks), strict=True)
+    return torch.cat([function(*chunk) for chunk in chunks])
+
+
+def _solve(received: Tensor, taps: Tensor, noise: Tensor) -> tuple[Tensor, list[Factor], Tensor]:
+    """Return ``G^-1 H^H r`` for cyclic taps, the factors of ``G^-1``, and N0 ``[blocks, 1]``."""
     strength = power(taps.detach()).sum(-1).mean(-1)
     noise = noise.maximum(_LEAST_NOISE * strength).clamp(min=1e-100)
-    weighted = taps.conj() * received.unsqueeze(-1)
-    matched = torch.stack([weighted[..., delay].roll(-delay, -1) for delay in delays]).sum(0)
+    weighted = (taps.conj() * received.unsqueeze(-1)).unbind(-1)
+    matched = torch.stack([echo.roll(-delay, -1) for delay, echo in enumerate(weighted)]).sum(0)
     factors = [factor for factor in inverse_factors(taps, noise) if factor.columns.numel()]
     solution = sum((_project(factor, matched) for factor in factors), torch.zeros_like(matched))
-    # diag(W E) = 1 - N0 diag(A G^-1 A^H), and that is the power of all columns, demodulated.
-    if isinstance(afdm, AFDM):
-        estimates = pre.conj() * torch.fft.fft(solution, norm="ortho")
-        lags = [_correlate(factor.columns, afdm.n) for factor in factors]
-        spread = _power_spectrum(sum(lags[1:], lags[0]))
-    else:
-        estimates = afdm.demodulate(solution)
-        parts = [_on_grid(f, afdm) if isinstance(afdm, OTFS) else _on_any(f, afdm) for f in factors]
-        spread = torch.stack(parts).sum(0)
-    error = noise.unsqueeze(-1) * spread
-    gain = (1 - error).clamp(min=_LEAST_NOISE)
-    estimates = estimates / gain
-    return estimates.to(received.dtype), (error / gain).to(received.real.dtype)
+    return solution, factors, noise.unsqueeze(-1)
 
 
 def _project(factor: Factor, y: Tensor) -> Tensor:
@@ -98,37 +146,17 @@ def _project(factor: Factor, y: Tensor) -> Tensor:
     return pad(result, (factor.start, n - span - factor.start))
 
 
-def _correlate(columns: Tensor, n: int) -> Tensor:
-    """Return the summed aperiodic autocorrelation of the columns, at lags 0 to n - 1."""
-    entries = columns.shape[-1]
-    spectra = torch.view_as_real(torch.fft.fft(columns, 1 << (2 * entries - 2).bit_length()))
-    return pad(torch.fft.ifft(spectra.square().sum((1, 2)).sum(-1))[:, :entries], (0, n - entries))
+def _lags(factor: Factor, n: int, bins: int) -> Tensor:
+    """Return the columns' summed aperiodic autocorrelation ``[blocks, n]``, for each of the bins.
 
-
-def _power_spectrum(lags: Tensor) -> Tensor:
-    """Return the unitary DFT's power, given the aperiodic autocorrelation from lag 0."""
-    return (2 * torch.fft.fft(lags).real - lags[..., :1].real) / lags.shape[-1]
-
-
-def _on_grid(factor: Factor, otfs: OTFS) -> Tensor:
-    """Return the columns' power on each symbol. Each delay bin has a DFT of its own."""
+    Sample k belongs to bin ``k mod bins``, and entry ``d * bins + l`` is lag d of bin l.
+    """
     blocks, runs, _, entries = factor.columns.shape
-    width = min(otfs.delay_bins, entries)
-    grid = pad(factor.columns, (0, -entries % width)).unflatten(-1, (-1, width))
-    depth = grid.shape[-2]
-    lags = torch.fft.ifft(power(torch.fft.fft(grid, 2 * depth, -2)).sum(2), dim=-2)[..., :depth, :]
+    width = min(bins, entries)
+    grid = pad(factor.columns, (0, -entries % width)).unflatten(-1, (-1, width)).mT
+    depth = grid.shape[-1]
+    spectra = power(torch.fft.fft(grid, 1 << (2 * depth - 2).bit_length())).sum(2).flatten(1, 2)
     places = factor.start + factor.stride * torch.arange(runs).unsqueeze(-1) + torch.arange(width)
-    bins = places.flatten().to(lags.device) % otfs.delay_bins
-    summed = lags.new_zeros(blocks, otfs.delay_bins, depth)
-    summed = summed.index_add(1, bins, lags.mT.flatten(1, 2))
-    return _power_spectrum(pad(summed, (0, otfs.doppler_bins - depth))).mT.flatten(1)
-
-
-def _on_any(factor: Factor, modulator: Modulator) -> Tensor:
-    """Return the same for any modulator, by writing each column out in full."""
-    n, total = modulator.n, factor.columns.real.new_zeros(())
-    for run, columns in enumerate(factor.columns.unbind(1)):
-        start = factor.start + run * factor.stride
-        whole = pad(columns, (start, n - start - columns.shape[-1]))
-        total = total + power(modulator.demodulate(whole)).sum(1)
-    return total
+    summed = spectra.new_zeros(blocks, bins, spectra.shape[-1])
+    summed = summed.index_add(1, places.flatten().to(spectra.device) % bins, spectra)
+    return pad(torch.fft.ifft(summed)[..., :depth], (0, n // bins - depth)).mT.flatten(1)

@@ -25,8 +25,8 @@ _ERROR_GROWTH = 10.0
 _LINGERING = 4.0
 # Of the channel's power, what pilots leave unknown: at most between guards, and without a warning.
 _GUARDED, _UNRESOLVED = 0.02, 0.1
-# Samples times unknowns that are worked on at once.
-_CHUNK = 2**21
+# Samples times unknowns that are worked on at once, so that the work stays in the cache.
+_CHUNK = 2**17
 
 
 class PilotEstimator(nn.Module):
@@ -63,12 +63,7 @@ class PilotEstimator(nn.Module):
             raise ValueError("the estimator needs a frame with a pilot, as in Frame.embedded_pilot")
         basis = _jakes_basis(received.shape[-1], self.max_doppler).to(received)
         basis = basis / math.sqrt(self.max_delay + 1)
-        size = max(1, _CHUNK // (basis.numel() * (self.max_delay + 1)))
-        parts = [
-            self._estimate(received[rows], noise_var[rows], sender.select(rows), receiver, basis)
-            for rows in (slice(k, k + size) for k in range(0, len(received), size))
-        ]
-        taps, noise, misfits = (torch.cat(field) for field in zip(*parts, strict=True))
+        taps, noise, misfits = self._estimate(received, noise_var, sender, receiver, basis)
         judged = self.refinements and check.holds_values(misfits)
         if judged and (level := float(misfits.detach().median())) > 2:
             warn(
@@ -92,7 +87,7 @@ class PilotEstimator(nn.Module):
         unknown = frame.data.to(noise) + spread.variance
         # Where a subcarrier's energy goes, on average, says where unknown data interferes.
         unit = modulator(torch.eye(1, frame.n).to(received))
-        profile = fft(power(self._responses(unit, sender, basis)).sum(-1).to(received))
+        profile = fft(power(self._responses(unit, sender, basis)).sum(-2).to(received))
 
         def fit(
             sent: Tensor, unknown: Tensor, noise: Tensor = noise, observed: Tensor = observed
@@ -100,17 +95,18 @@ class PilotEstimator(nn.Module):
             """Return the taps, the power of their error, and the misfit."""
             leaked = ifft(fft(unknown.to(received)) * profile).real * frame.n**0.5
             disturbance = noise + power(gain) * leaked.clamp(min=0)
-            responses = self._responses(sent, sender, basis)
-            coefficients, covariance, misfit = _solve(responses, observed, disturbance)
+            coefficients, variances, misfit = self._fit(sent, observed, disturbance, sender, basis)
             strengths = power(basis).mean(0).repeat(self.max_delay + 1)
-            error = covariance.diagonal(0, -2, -1).real @ strengths
+            error = variances @ strengths
             return basis @ coefficients.unflatten(-1, (self.max_delay + 1, -1)).mT, error, misfit
 
         _, noiseless, _ = fit(
             sent, frame.data.to(noise), noise.new_full((1, 1), 1e-6), observed[:1]
         )
         unresolved = _unresolved(noiseless)
-        taps, first_error, misfit = fit(sent, unknown)
+        # The pilots are the same in each block. If N0 is too, one inverse serves them all.
+        alike = check.holds_values(noise) and not noise.requires_grad and (noise == noise[0]).all()
+        taps, first_error, misfit = fit(sent, unknown, noise[:1] if alike else noise)
         total = noise_var + power(gain) * first_error * misfit.clamp(min=1)
         for _ in range(self.refinements):
             guess = _guess(receiver(received, taps, total, sender), sender, gain, spread)
@@ -128,11 +124,23 @@ class PilotEstimator(nn.Module):
         lingering = power(gain) * first_error * _LINGERING * guess.error_rate
         return taps, total + excess + lingering, misfit
 
+    def _fit(
+        self, sent: Tensor, observed: Tensor, disturbance: Tensor, sender: Sender, basis: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Solve for a few blocks at a time, or at once if one matrix serves them all."""
+        size = max(1, _CHUNK // (basis.numel() * (self.max_delay + 1)))
+        size = len(observed) if len(sent) == len(disturbance) == 1 else size
+        parts = []
+        for first in range(0, len(observed), size):
+            s, y, d = (v[first:][:size] if len(v) > 1 else v for v in (sent, observed, disturbance))
+            parts.append(_solve(self._responses(s, sender, basis), y, d))
+        return tuple(torch.cat(field) for field in zip(*parts, strict=True))
+
     def _responses(self, sent: Tensor, sender: Sender, basis: Tensor) -> Tensor:
-        """Return what each unknown would make of blocks, demodulated: ``[blocks, n, unknowns]``."""
+        """Return what each unknown would make of blocks, demodulated: ``[blocks, unknowns, n]``."""
         n = sent.shape[-1]
         delayed = sender.modulator.add_prefix(sent, self.max_delay).unfold(-1, n, 1).flip(-2)
-        return sender.modulator.demodulate(delayed.unsqueeze(-2) * basis.T).flatten(1, 2).mT
+        return sender.modulator.demodulate(delayed.unsqueeze(-2) * basis.T).flatten(1, 2)
 
 
 class _Guess(NamedTuple):
@@ -177,13 +185,24 @@ def _unresolved(error: Tensor) -> float:
 def _solve(
     responses: Tensor, observed: Tensor, disturbance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the LMMSE estimate of unknowns of unit variance, its covariance, and its misfit."""
+    """Return the LMMSE estimate of unknowns of unit variance, its variances, and its misfit."""
     weights = disturbance.double().rsqrt()
-    terms, wanted = responses * weights.unsqueeze(-1), (observed * weights).unsqueeze(-1)
-    covariance = torch.linalg.inv(terms.mH @ terms + torch.eye(terms.shape[-1]).to(terms))
-    estimate = covariance @ (terms.mH @ wanted)
-    misfit = power(wanted - terms @ estimate).mean((-2, -1))
-    return estimate.squeeze(-1).to(observed), covariance.to(observed), misfit.to(observed.real)
+    terms = responses.to(torch.complex128) * weights.unsqueeze(-2).to(torch.complex128)
+    identity = torch.eye(terms.shape[-2]).to(terms)
+    # At a very high SNR, rounding would swallow the identity.
+    factor = torch.linalg.cholesky((terms @ terms.mH).conj() * (1 + 1e-13 * identity) + identity)
+    whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+    wanted = (observed * weights).unsqueeze(-2)
+    # Rows times one matrix, where the blocks share it, are a single product.
+    wanted = wanted.movedim(0, 1) if len(terms) == 1 else wanted
+    estimate = (wanted.conj() @ terms.mT @ whitener.mH @ whitener).conj()
+    misfit = power(wanted - estimate @ terms).mean(-1).flatten()
+    variances = power(whitener).sum(-2)
+    return (
+        estimate.flatten(0, 1).to(observed),
+        variances.to(observed.real),
+        misfit.to(observed.real),
+    )
 
 
 @functools.lru_cache(16)

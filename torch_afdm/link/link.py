@@ -161,7 +161,7 @@ class Link(nn.Module):
             if self.channel is not None:
                 raise ValueError("the channel is unknown: pass it, or give the link an estimator")
             channel = received.new_ones(1, 1)
-        taps = None if channel is None else as_taps(channel, self.afdm.n).to(received)
+        taps = None if channel is None else as_taps(channel, self.afdm.n, received)
         theta = None if side_information is None else side_information.to(received.real)
         sender = replace(self.sender, side_information=theta)
         receiver = self._receiver(MMSEReceiver)
@@ -210,7 +210,7 @@ class Link(nn.Module):
         sent, theta = sender.replay(x)
         if channel is None and self.channel is not None:
             channel = self.channel(sent.shape[:-1], generator)
-        taps = as_taps(sent.new_ones(1, 1) if channel is None else channel, self.afdm.n).to(sent)
+        taps = as_taps(sent.new_ones(1, 1) if channel is None else channel, self.afdm.n, sent)
         received = awgn(faded(self.afdm, sent, taps, self.prefix), noise_var, generator)
         known = theta if self._sends_side_information else None
         sender = replace(sender, side_information=known, transmission=Transmission(x, theta, sent))

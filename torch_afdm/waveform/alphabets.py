@@ -20,9 +20,10 @@ def bits_of(labels: Tensor, width: int) -> Tensor:
 def bit_llrs(scores: Tensor) -> Tensor:
     """Return ``ln P(1) / P(0)``, ``[..., m * k]``, for log-likelihoods ``[..., m, 2^k]``."""
     width, ratios = scores.shape[-1].bit_length() - 1, []
+    scores = scores.movedim(-1, 0).contiguous()  # Torch reduces a short last axis slowly.
     for bit in range(width):
-        sides = scores.unflatten(-1, (2**bit, 2, 2 ** (width - bit - 1)))
-        zero, one = sides.logsumexp((-3, -1)).unbind(-1)
+        sides = scores.unflatten(0, (2**bit, 2, 2 ** (width - bit - 1)))
+        zero, one = sides.logsumexp((0, 2))
         ratios.append(one - zero)
     return torch.stack(ratios, -1).flatten(-2)
 

@@ -1,5 +1,6 @@
 """Mapping bits to symbols and back."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -67,8 +68,8 @@ class Constellation(ExactModule):
             )
         if check.holds_values(bits) and not ((bits == 0) | (bits == 1)).all():
             raise ValueError("bits must all be 0 or 1")
-        places = 2 ** torch.arange(width - 1, -1, -1, device=bits.device)
-        labels = (bits.long().unflatten(-1, (bits.shape[-1] // width, width)) * places).sum(-1)
+        columns = bits.long().unflatten(-1, (bits.shape[-1] // width, width)).unbind(-1)
+        labels = functools.reduce(lambda higher, bit: bit.add(higher, alpha=2), columns)
         return self.points.to(bits.device)[labels]
 
     def llr(self, y: Tensor, noise_var: float | Tensor) -> Tensor:

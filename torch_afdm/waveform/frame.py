@@ -116,11 +116,15 @@ class Frame:
                 f"symbols has {symbols.shape[-1]} entries on its last axis, but the frame has "
                 f"{self.count} subcarriers for data"
             )
+        if self.count == self.n:
+            return symbols.clone()
         blocks = self.pilots.to(symbols).expand(*symbols.shape[:-1], -1)
         return blocks.index_copy(-1, self._places.to(symbols.device), symbols)
 
     def extract(self, blocks: Tensor) -> Tensor:
         """Return the entries of ``[..., n]`` that belong to data, ``[..., count]``."""
+        if self.count == self.n == blocks.shape[-1]:
+            return blocks.clone()
         return blocks.index_select(-1, self._places.to(blocks.device))
 
     def bounds(self, theta_safe: float | Tensor) -> Tensor:

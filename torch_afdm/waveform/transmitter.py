@@ -88,6 +88,12 @@ class Adapter:
         names = "problem.engine.per_block", "per_block"
         return any(value for name in names for value in declared(self.designer, name))
 
+    def output(self, x: Tensor) -> Tensor:
+        """Return the blocks for symbols ``[..., n]``."""
+        s = self.module(x)
+        check.blocks("the transmitter's output", s, self.modulator.n)
+        return s
+
     def send(
         self, x: Tensor, frame: Frame | None = None, theta: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
@@ -101,10 +107,9 @@ class Adapter:
         tap, outer = _Tap(self.layer, free, theta), _THREAD.tap
         _THREAD.tap = tap
         try:
-            s = self.module(x)
+            s = self.output(x)
         finally:
             _THREAD.tap = outer
-        check.blocks("the transmitter's output", s, self.modulator.n)
         if tap.used is not None and tap.used.numel() == x.numel():
             theta = tap.used.reshape(x.shape).to(x.device)
         elif theta is not None:

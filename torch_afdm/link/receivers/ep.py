@@ -5,7 +5,7 @@ from torch import Tensor
 import torch_afdm.check as check
 from torch_afdm.waveform.alphabets import bit_llrs
 from .messages import Belief, ChunkedReceiver, Observation, damped
-from .mixtures import log_likelihood, log_sum, mixed_llrs, moments, rotated_points
+from .mixtures import mixed_llrs, posterior
 
 DAMPING = 0.6
 
@@ -40,18 +40,17 @@ class EPReceiver(ChunkedReceiver):
         prior, llrs = observation.first_prior(), []
         for _ in range(self.rounds):
             prior, scores = refine(observation, prior)
-            llrs.append(bit_llrs(scores))
+            llrs.append(bit_llrs(scores.movedim(0, -1)))
         # Where the rounds disagree, the last is overconfident.
         settled = llrs[1:] or llrs
         return mixed_llrs([(llr.new_zeros(()), llr) for llr in settled])
 
 
 def refine(observation: Observation, prior: Belief) -> tuple[Belief, Tensor]:
-    """Return the next prior, and the points' log-likelihoods ``[blocks, data, points]``."""
+    """Return the next prior, and the points' log-likelihoods ``[points, blocks, data]``."""
     distortion = observation.spread.variance
     extrinsic = observation.equalize(prior).widened(distortion)
-    centres = rotated_points(observation.points, observation.spread.angles, 2)
-    scores = log_likelihood(observation.on_data(extrinsic), centres)
-    posterior = moments((scores.flatten(0, 1), centres.flatten(0, 1)))
-    update = observation.feed_back(extrinsic, *posterior).widened(distortion)
-    return damped(prior, update, DAMPING), log_sum(scores).movedim(0, -1)
+    data = observation.on_data(extrinsic)
+    scores, moments = posterior(data, observation.points, observation.spread.angles)
+    update = observation.feed_back(extrinsic, *moments).widened(distortion)
+    return damped(prior, update, DAMPING), scores

@@ -46,8 +46,12 @@ class Observation:
 
     def select(self, blocks: Tensor | slice) -> Self:
         """Return the observation of some of the blocks."""
-        own = self.received[blocks], self.taps[blocks], self.noise_var[blocks]
-        return type(self)(*own, self.sender.select(blocks), self.gain, self.spread)
+        received, taps, noise_var = (
+            values[blocks] if isinstance(blocks, slice) else values.index_select(0, blocks)
+            for values in (self.received, self.taps, self.noise_var)
+        )
+        sender = self.sender.select(blocks)
+        return type(self)(received, taps, noise_var, sender, self.gain, self.spread)
 
     def faded(self, sent: Tensor) -> Tensor:
         """Return what the channel makes of blocks ``[..., blocks, n]``, without noise."""

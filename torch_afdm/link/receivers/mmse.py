@@ -4,12 +4,11 @@ from torch import Tensor
 
 import torch_afdm.upgrades as upgrades
 from torch_afdm.waveform.afdm import is_ofdm
-from torch_afdm.waveform.alphabets import bit_llrs
 from ..equalizer import mmse_equalize
 from ..roles import Demapper, Equalizer
 from ..sender import Spread
 from .messages import Belief, ChunkedReceiver, Observation
-from .mixtures import log_likelihood, log_sum, rotated_points
+from .mixtures import llrs
 
 
 class MMSEReceiver(ChunkedReceiver):
@@ -51,6 +50,4 @@ class MMSEReceiver(ChunkedReceiver):
 
 def demap(extrinsic: Belief, points: Tensor, spread: Spread) -> Tensor:
     """Return the LLRs ``[..., m * k]`` of symbols ``[..., m]`` that a transmitter has spread."""
-    centres = rotated_points(points, spread.angles, extrinsic.mean.ndim)
-    scores = log_likelihood(extrinsic.widened(spread.variance), centres)
-    return bit_llrs(log_sum(scores).movedim(0, -1))
+    return llrs(extrinsic.widened(spread.variance), points, spread.angles)

@@ -1,5 +1,6 @@
 """The receiver that runs the transmitter on its own guesses."""
 
+import functools
 import math
 
 import torch
@@ -7,20 +8,19 @@ from torch import Tensor
 
 import torch_afdm.check as check
 from torch_afdm.seeds import stream
-from torch_afdm.waveform.spectral import phasor, power, rotate
+from torch_afdm.waveform.spectral import power, rotate
 from ..sender import Sender
 from .ep import DAMPING, refine
+from .guesses import Judge, Outcome
 from .messages import Belief, ChunkedReceiver, Observation, damped
-from .mixtures import log_likelihood, log_sum, moments, relative, rotated_points
-from .search import Shortlist, descend, empty_list, judge
+from .mixtures import Draws, posterior
+from .search import Shortlist, descend, empty_list
 from .weighing import SCALE, WEIGHTS, Evidence, evidence_of, weighed
 
 _ROUNDS, _DRAWS = 3, 8
 # The draws' own scatter understates that of the truth about their mean. It does so twice as much
 # for what a transmitter adds by itself, as with offsets or clipping.
 _INFLATION = 1.5
-# What the designer's usual angles count for beside the draws.
-_PSEUDO_DRAWS = 2.0
 
 
 class ReplayReceiver(ChunkedReceiver):
@@ -70,20 +70,21 @@ class ReplayReceiver(ChunkedReceiver):
         n = observation.received.shape[-1]
         prior, first = refine(observation, observation.first_prior())
         prior, scores = refine(observation, prior)
-        plain, found = scores.clone(), empty_list(scores.argmax(-1), observation.noise_var)
-        active = torch.arange(len(scores), device=scores.device)
-        generator = stream("replay", self.seed)
+        plain, found = scores.clone(), empty_list(scores.max(0).indices, observation.noise_var)
+        active = torch.arange(scores.shape[1], device=scores.device)
+        generator, judge = stream("replay", self.seed), Judge(observation)
         inflation = _INFLATION * (1 + _distorts(observation.sender, observation.received))
         for _ in range(self.attempts):
             some, listed = observation.select(active), found.select(active)
-            belief, guesses = Belief(*(part[active] for part in prior)), scores[active]
+            belief, guesses = Belief(*(part[active] for part in prior)), scores[:, active]
             for _ in range(_ROUNDS):
                 draws = _draw(guesses, generator)
-                belief, guesses, tried = _learn(some, belief, draws, inflation)
-                listed = listed.merged(tried)
-            listed = descend(some, listed, guesses)
+                outcome = judge.outcome(draws, active)
+                belief, guesses = _learn(some, belief, draws, outcome, inflation)
+                listed = listed.merged(Shortlist(draws.short(), outcome.misfits))
+            listed = descend(judge, active, listed, guesses)
             found.update(active, listed)
-            prior.mean[active], prior.variance[active], scores[active] = *belief, guesses
+            prior.mean[active], prior.variance[active], scores[:, active] = *belief, guesses
             # The truth leaves a misfit of n, give or take its root.
             if not len(active := active[listed.misfits[0] > n + math.sqrt(n)]):
                 break
@@ -100,39 +101,27 @@ def _distorts(sender: Sender, like: Tensor) -> bool:
 
 def _draw(scores: Tensor, generator: torch.Generator) -> Tensor:
     """Return labels ``[draws, blocks, data]``: the likeliest, and a stratified sample."""
-    shape = (_DRAWS - 1, 1, scores.shape[1])
+    shape = (_DRAWS - 1, 1, scores.shape[-1])
     order, jitter = (torch.rand(shape, generator=generator) for _ in range(2))
     strata = order.argsort(0) + jitter
-    levels = (strata / len(strata)).to(scores).unsqueeze(-1)
-    below = scores.softmax(-1).cumsum(-1)[..., :-1]
-    return torch.cat([scores.argmax(-1).unsqueeze(0), (below < levels).sum(-1)])
+    levels = (strata / len(strata)).to(scores)
+    # In floating point, since torch compares and counts in integers several times slower.
+    edges = scores.softmax(0).cumsum(0)[:-1].clamp(max=1 - 1e-7)
+    drawn = functools.reduce(torch.add, ((levels - edge).ceil() for edge in edges))
+    return torch.cat([scores.max(0).indices.unsqueeze(0), drawn.long()])
 
 
 def _learn(
-    observation: Observation, prior: Belief, labels: Tensor, inflation: float
-) -> tuple[Belief, Tensor, Shortlist]:
+    observation: Observation, prior: Belief, labels: Tensor, outcome: Outcome, inflation: float
+) -> tuple[Belief, Tensor]:
     """Do a round of propagation with the distortion and the rotations that the draws get."""
-    frame, points = observation.sender.frame, observation.points
-    tried, sent, theta = judge(observation, labels)
-    rotated = points[labels] if theta is None else points[labels] * phasor(frame.extract(theta))
-    errors = observation.sender.demodulate(sent) / observation.gain - frame.fill(rotated)
+    points, (_, rotated, errors) = observation.points, outcome
     offset = errors.mean(0)
     residual_variance = inflation * power(errors - offset).mean((0, -1)).unsqueeze(-1)
     extrinsic = observation.equalize(prior)
     extrinsic = Belief(extrinsic.mean - offset, extrinsic.variance + residual_variance)
     data = observation.on_data(extrinsic)
-    # Each point lies at the angles of the draws that chose it, or at the designer's usual ones.
-    usual = rotated_points(points, observation.spread.angles, 2)
-    counts = data.variance.new_full((len(points), *labels.shape[1:]), _PSEUDO_DRAWS)
-    counts = counts.scatter_add(0, labels, counts.new_ones(labels.shape)).log()
-    general = log_likelihood(data, usual) + (math.log(_PSEUDO_DRAWS / len(usual)) - counts)
-    special = log_likelihood(data, rotated) - counts.gather(0, labels)
-    posterior = moments((general.flatten(0, 1), usual.flatten(0, 1)), (special, rotated))
-    mean, variance = observation.feed_back(extrinsic, *posterior)
-    scores = log_sum(general)
-    highest = scores.scatter_reduce(0, labels, special, "amax")
-    drawn = relative(special, highest.gather(0, labels))
-    total = relative(scores, highest).scatter_add(0, labels, drawn)
-    scores = (highest + total.log()).movedim(0, -1)
+    scores, moments = posterior(data, points, observation.spread.angles, Draws(labels, rotated))
+    mean, variance = observation.feed_back(extrinsic, *moments)
     update = Belief(mean + offset, variance + residual_variance)
-    return damped(prior, update, DAMPING), scores, tried
+    return damped(prior, update, DAMPING), scores

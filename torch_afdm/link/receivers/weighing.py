@@ -39,9 +39,9 @@ class Evidence(NamedTuple):
 def evidence_of(
     observation: Observation, found: Shortlist, last: Tensor, plain: Tensor, first: Tensor
 ) -> Evidence:
-    """Return the evidence of a shortlist, and of rounds' scores ``[blocks, data, points]``."""
+    """Return the evidence of a shortlist, and of rounds' scores ``[points, blocks, data]``."""
     n = observation.received.shape[-1]
-    signs = 2 * bits_of(found.labels, last.shape[-1].bit_length() - 1).flatten(-2) - 1
+    signs = 2 * bits_of(found.labels, len(last).bit_length() - 1).flatten(-2) - 1
     shares = (-found.misfits).log_softmax(0).unsqueeze(-1)
     listed = mixed_llrs(list(zip(shares, _CERTAIN * signs.to(last), strict=True)))
     signal = power(observation.gain) * power(observation.taps).sum(-1).mean(-1)
@@ -50,11 +50,11 @@ def evidence_of(
     features = [
         torch.ones_like(misfit),
         misfit.asinh(),
-        *((1e-3 + (1 - s.softmax(-1).amax(-1)).sum(-1)).log() for s in (last, plain)),  # errors
+        *((1e-3 + (1 - s.softmax(0).amax(0)).sum(-1)).log() for s in (last, plain)),  # errors
         (1e-2 + impairment / observation.noise_var.squeeze(-1)).log(),  # what there is to undo
         torch.full_like(misfit, math.log(n / 64)),
     ]
-    llrs = torch.stack([listed, *map(bit_llrs, (last, plain, first))], 1)
+    llrs = torch.stack([listed, *(bit_llrs(s.movedim(0, -1)) for s in (last, plain, first))], 1)
     return Evidence(llrs, torch.stack(features, -1))
 
 
