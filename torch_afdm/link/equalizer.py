@@ -32,8 +32,8 @@ def mmse_equalize(
 
     With ``E = H A^H`` and ``W = E^H (E E^H + N0 I)^-1``, the estimates are ``W r / diag(W E)`` and
     the variances ``1 / diag(W E) - 1``. Both are exact, yet no n x n matrix is formed: the cost
-    is O(n log^2 n). The work is done in double precision, by a compiled kernel for complex64
-    on a CPU, unless the channel needs a gradient.
+    is O(n log^2 n). The work is done in double precision, on taps in that of ``received``. For
+    complex64 on a CPU it runs compiled, unless the channel needs a gradient.
 
     Args:
         afdm: The modulator: :class:`AFDM` or :class:`OTFS`. Another unitary one takes O(n^2).

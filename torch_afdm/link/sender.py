@@ -109,11 +109,6 @@ class Sender:
         clean, theta = self.shape(x)
         return self.amplified(clean), theta
 
-    def send(self, x: Tensor) -> Tensor:
-        """Return those samples alone, which can take less time."""
-        plain = self.side_information is None and self.frame.count == self.frame.n
-        return self.amplified(self._adapter.output(x)) if plain else self.replay(x)[0]
-
     def modulate(self, x: Tensor) -> Tensor:
         """Apply the modulator to symbols ``[..., n]``, with any side information."""
         return self.modulator(rotate(x, self.side_information))
@@ -129,7 +124,7 @@ class Sender:
 
     def trial_blocks(self, like: Tensor) -> Tensor:
         """Return random blocks, always the same. A problem with settings per block gets its own."""
-        batch = like.shape[:-1] if self.per_block else ()
+        batch = like.shape[:-1] if self._adapter.per_block else ()
         count = max(4, _TRIAL_SYMBOLS // (self.frame.count * torch.Size(batch).numel()))
         data = self.constellation.sample(count, *batch, self.frame.count, generator=stream("trial"))
         return self.frame.fill(data.to(like))
@@ -146,11 +141,6 @@ class Sender:
             x, theta = rotated, None
         x, y = (self.frame.extract(v).flatten() for v in (x, y / gain))
         return gain, spread_of(x, None if theta is None else self.frame.extract(theta).flatten(), y)
-
-    @property
-    def per_block(self) -> bool:
-        """Whether the designer's settings differ between blocks, which fixes the batch's shape."""
-        return self._adapter.per_block
 
     @property
     def _adapter(self) -> Adapter:

@@ -64,7 +64,9 @@ class ReplayReceiver(ChunkedReceiver):
 
     def detect(self, observation: Observation) -> Tensor:
         evidence = self._search(observation)
-        return weighed(evidence, evidence.features.new_tensor(WEIGHTS), SCALE)
+        return weighed(
+            evidence, torch.tensor(WEIGHTS, dtype=torch.float64).to(evidence.features), SCALE
+        )
 
     def _search(self, observation: Observation) -> Evidence:
         n = observation.received.shape[-1]
