@@ -21,6 +21,7 @@ from .dissection import Factor, inverse_factors
 _CHUNK = 2**15
 # The most taps of a block that the kernel takes: it needs over 600 bytes for each.
 _MOST_COMPILED = 2**18
+_FEW, _SMALL = 4, 2**18
 # N0 counts as at least this much of the channel's power, which keeps G positive in float64.
 _LEAST_NOISE = 1e-12
 
@@ -89,13 +90,19 @@ def _in_dft_basis(
         return torch.stack([solution, noise * (bins / n) * lags], 1)
 
     definition = functools.partial(_in_chunks, solve, n * count)
-    fits = count <= n and n * count <= _MOST_COMPILED and not needs_gradient(taps)
-    if fits and (kernels := kernels_for(received, taps, noise)):
+    if _suits_kernel(taps) and (kernels := kernels_for(received, taps, noise)):
         both = kernels.solve(definition, received, taps, noise, phases, bins, _LEAST_NOISE)
     else:
         both = definition(received, taps, noise)
     estimates, error = torch.fft.fft(both.unflatten(-1, (-1, bins)), dim=-2).flatten(2).unbind(1)
     return estimates.to(received.dtype) * (pre.conj() * (bins / n) ** 0.5).to(received), error.real
+
+
+def _suits_kernel(taps: Tensor) -> bool:
+    blocks, n, count = taps.shape
+    # The kernel takes as long for one block as for eight. A large one repays torch's overhead.
+    faster = blocks >= _FEW or n * count * (16 + count) <= _SMALL
+    return faster and count <= n and n * count <= _MOST_COMPILED and not needs_gradient(taps)
 
 
 def _in_any_basis(

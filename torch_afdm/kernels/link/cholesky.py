@@ -4,7 +4,7 @@ from ..elementary import power
 from ..jit import inlined, inner
 from ..lanes import Lanes, Rows, conj, double, imag, maximum, pair, real, sqrt
 from ..rows import after
-from .system import DUST, System
+from .system import DUST, TILE, System, column_of
 
 
 @inlined
@@ -77,32 +77,52 @@ def separate(system: System, start: int, middle: int, stop: int) -> None:
         _couple(system, start, middle, stop, c)
     substitute(system, system.columns, b, coupled, middle, 1)
     substitute(system, system.columns, b, right, stop, 1)
-    for c in range(b):  # Gram and Schmidt's method, in the inner product of the Schur complement
-        x = after(system.columns, c * (n + b))
-        for p in range(c + 1):
-            w = after(system.columns, p * (n + b))
-            overlap = product(after(w, middle), after(x, n), 0, b)
-            overlap -= product(w, x, coupled, middle) + product(w, x, right, stop)
-            if p == c:  # Adding this multiple of itself leaves a unit length.
-                overlap = pair(1 - 1 / sqrt(maximum(real(overlap), real(system.noise[0]))), 0)
-            add_multiple(x, overlap * -1, w, coupled, stop)
-            add_multiple(x, overlap * -1, w, n, n + b)
+    _whiten(system, coupled, middle, stop)
     substitute(system, system.columns, b, start, middle, -1)
     substitute(system, system.columns, b, right, stop, -1)
 
 
 @inlined
+def _whiten(system: System, start: int, middle: int, stop: int) -> None:
+    """Divide the columns, with unit vectors on the separator, by the Schur complement's factor.
+
+    That factor takes the place of the entries behind the n. Its diagonal is inverted.
+    """
+    n, b, tile = system.n, system.b, max(8, TILE // system.b)
+    for first in range(start, stop, tile):
+        for c in range(b):
+            x = column_of(system, c)
+            for p in range(c + 1):
+                x[n + p] = x[n + p] - product(
+                    column_of(system, p), x, first, min(first + tile, stop)
+                )
+    for c in range(b):
+        x = column_of(system, c)
+        for p in range(c):
+            w = column_of(system, p)
+            x[n + p] = (x[n + p] - product(w, x, n, n + p)) * real(w[n + p])
+        pivot = real(x[n + c] - product(x, x, n, n + c))
+        x[n + c] = pair(1 / sqrt(maximum(pivot, real(system.noise[0]))), 0)
+        x[middle + c] = double(1 + 0j)
+    for first in range(start, stop, tile):
+        end = min(first + tile, stop)
+        for c in range(b):
+            x = column_of(system, c)
+            for p in range(c):
+                add_multiple(x, x[n + p] * -1, column_of(system, p), first, end)
+            for k in range(first, end):
+                x[k] = x[k] * real(x[n + c])
+
+
+@inlined
 def _couple(system: System, start: int, middle: int, stop: int, c: int) -> None:
-    """Start a column as minus G's. A unit vector pushes its separator's entries behind the n."""
-    n, b, t = system.n, system.b, middle + c
-    x = after(system.columns, c * (n + b))
+    """Start a column as minus G's, and move the separator's own entries behind the n."""
+    n, b, t, x = system.n, system.b, middle + c, column_of(system, c)
     for k in range(start, stop):
         x[k] = double(0j)
     for d in range(-b, b + 1):
-        k = (t + d) % n
+        k, gram = (t + d) % n, system.gram
         if start <= k < stop:
-            x[k] = x[k] - (
-                conj(system.gram[t * (b + 1) + d]) if d > 0 else system.gram[k * (b + 1) - d]
-            )
+            x[k] = x[k] - (conj(gram[t * (b + 1) + d]) if d > 0 else gram[k * (b + 1) - d])
     for k in range(b):
-        x[n + k], x[middle + k] = x[middle + k] * -1, double(1 + 0j if k == c else 0j)
+        x[n + k], x[middle + k] = x[middle + k] * -1, double(0j)

@@ -8,7 +8,7 @@ from ..rows import after, floats
 from ..structs import Complexes, DoubleComplexes, Doubles, pointer_to
 from .cholesky import add_multiple, factor, product, separate, substitute
 from .lags import add_columns, add_run
-from .system import System, system_at
+from .system import TILE, System, column_of, system_at
 
 _complexes_at, _doubles_at, _results_at = map(pointer_to, (Complexes, Doubles, DoubleComplexes))
 _ROW = 2 * DOUBLE_WIDTH  # numbers in a complex row
@@ -40,6 +40,8 @@ def equalize(address: int, first: int, stop: int, batch: Batch) -> bool:
         count = min(DOUBLE_WIDTH, stop - group)
         _load(system, batch, group, count)
         _form(system, batch.least_noise)
+        factor(system, 0, n - system.b)
+        separate(system, 0, n - system.b, n)
         if batch.adjoint:
             _solve(system, system.given)
             _fade(system)
@@ -51,7 +53,7 @@ def equalize(address: int, first: int, stop: int, batch: Batch) -> bool:
                 if middle < 0:
                     add_run(system, start, end)
                     continue
-                if k:  # The solution has taken the first step.
+                if k:  # The first is done.
                     separate(system, start, middle, end)
                 add_columns(system, start, end)
         for k in range(n):
@@ -65,17 +67,19 @@ def equalize(address: int, first: int, stop: int, batch: Batch) -> bool:
 def _load(system: System, batch: Batch, group: int, count: int) -> None:
     """Fetch a group of blocks. Lanes past its end repeat the last."""
     n, width = system.n, system.b + 1
-    for lane in range(DOUBLE_WIDTH):
-        block = group + min(lane, count - 1)
-        floats(system.noise)[lane] = _doubles_at(batch.noise)[block]
-        given = _complexes_at(batch.given + 8 * n * block)
-        taps = _complexes_at(batch.taps + 8 * batch.block_stride * block)
-        for k in range(n):
-            _set(system.given, k, lane, given[k])
-        for delay in range(width):
-            for k in range(n):
-                place = k * batch.sample_stride + delay * batch.delay_stride
-                _set(system.taps, k * width + delay, lane, taps[place])
+    tile = max(1, TILE // width)
+    for first in range(0, n, tile):
+        for lane in range(DOUBLE_WIDTH):
+            block, end = group + min(lane, count - 1), min(first + tile, n)
+            floats(system.noise)[lane] = _doubles_at(batch.noise)[block]
+            given = _complexes_at(batch.given + 8 * n * block)
+            taps = _complexes_at(batch.taps + 8 * batch.block_stride * block)
+            for k in range(first, end):
+                _set(system.given, k, lane, given[k])
+            for delay in range(width):
+                for k in range(first, end):
+                    place = k * batch.sample_stride + delay * batch.delay_stride
+                    _set(system.taps, k * width + delay, lane, taps[place])
 
 
 @inlined
@@ -138,18 +142,16 @@ def _fade(system: System) -> None:
 
 @inner
 def _solve(system: System, x: Rows) -> None:
-    """Take the first step of the dissection, and multiply x by the inverse of G."""
+    """Multiply x by the inverse of G, just after the first step of the dissection."""
     n, b, amounts = system.n, system.b, system.spectrum
-    factor(system, 0, n - b)
-    separate(system, 0, n - b, n)
     for c in range(b):
-        amounts[c] = product(after(system.columns, c * (n + b)), x, 0, n)
+        amounts[c] = product(column_of(system, c), x, 0, n)
     substitute(system, x, 1, 0, n - b, 1)
     substitute(system, x, 1, 0, n - b, -1)
     for k in range(n - b, n):
         x[k] = double(0j)
     for c in range(b):
-        add_multiple(x, amounts[c], after(system.columns, c * (n + b)), 0, n)
+        add_multiple(x, amounts[c], column_of(system, c), 0, n)
 
 
 @inlined

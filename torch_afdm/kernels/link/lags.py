@@ -9,7 +9,7 @@ from ..jit import inner
 from ..lanes import Rows, conj, double, imag, pair, real
 from ..rows import after
 from .cholesky import dot
-from .system import System
+from .system import System, column_of
 
 
 @inner
@@ -47,7 +47,7 @@ def add_columns(system: System, start: int, stop: int) -> None:
     for k in range(size):
         spectrum[k] = double(0j)
     for c in range(system.b):
-        column = after(system.columns, c * (system.n + system.b) + start)
+        column = after(column_of(system, c), start)
         for k in range(size):
             place = system.order[order + k]
             z[k] = column[place] if place < length else double(0j)

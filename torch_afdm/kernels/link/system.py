@@ -12,10 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..jit import inlined
+from ..lanes import Rows
+from ..rows import after
 from ..structs import DoubleComplexes, DoubleRows, Int, Ints, pointer_to
 
 # Stands for zero where entries decay, since subnormal numbers are slow. G is scaled to about 1.
 DUST = 1e-60
+# Complex rows that stay in the fastest cache.
+TILE = 192
 
 
 class System(NamedTuple):
@@ -43,6 +48,12 @@ class System(NamedTuple):
 
 
 system_at = pointer_to(System)
+
+
+@inlined
+def column_of(system: System, c: int) -> Rows:
+    """Return one of the separator's columns."""
+    return after(system.columns, c * (system.n + system.b))
 
 
 def row_counts(n: int, b: int, bins: int) -> list[int]:
