@@ -39,7 +39,7 @@ def launches(monkeypatch):
     names = []
 
     def spy(name, function):
-        return lambda *arguments: names.append(name) or function(*arguments)
+        return lambda *given, **named: names.append(name) or function(*given, **named)
 
     for name in ("_solve", "_llrs", "_llr_gradients", "posterior"):
         monkeypatch.setattr(compiled, name, spy(name, getattr(compiled, name)))
@@ -94,7 +94,8 @@ def test_any_layout_thread_count_and_batch_give_the_same(threads, launches):
     threads(1)
     expected = ta.mmse_equalize(afdm, received.contiguous(), lazy.resolve_conj().contiguous(), 0.1)
     threads(3)
-    assert_close(ta.mmse_equalize(afdm, received, lazy, 0.1), expected, rtol=1e-6, atol=0)
+    with torch.inference_mode():
+        assert_close(ta.mmse_equalize(afdm, received, lazy, 0.1), expected, rtol=1e-6, atol=0)
     assert_close(ta.mmse_equalize(afdm, received[7], lazy[7], 0.1)[0], expected[0][7])
     assert launches == ["_solve"] * 3
 

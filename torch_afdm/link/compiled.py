@@ -3,9 +3,10 @@
 The kernels take bare addresses. Whatever one points to is held by a local name until they return.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,8 +18,9 @@ from torch_afdm.kernels.lanes import DOUBLE_WIDTH, WIDTH
 from torch_afdm.kernels.link import equalizer, mixture, mixture_gradient, system
 
 _REAL, _COMPLEX = torch.float32, torch.complex64
-# Taps per task, and the number up to which threads cost more than they gain.
-_TASK_SIZE, _SERIAL_SIZE = 2**15, 2**18
+# Taps per task, whose results stay in the cache, and the number
+# up to which threads cost more than they gain.
+_TASK_SIZE, _SERIAL_SIZE = 3 * 2**14, 2**18
 # The step in N0, over N0, of a central difference. Its error is about the square.
 _STEP = 1e-3
 
@@ -53,70 +55,73 @@ class _Compiled(torch.autograd.Function):
         return None, None, None, *(next(found) if needed else None for needed in wanted)
 
 
-def solve(
-    definition: Callable[[Tensor, Tensor, Tensor], Tensor],
-    received: Tensor,
-    taps: Tensor,
-    noise: Tensor,
-    phases: Tensor,
-    bins: int,
-    least_noise: float,
+class Basis(NamedTuple):
+    """A modulator of interleaved DFTs, as the equalizer sees it."""
+
+    phases: Tensor  # complex128 [n, b + 1], by which the taps are multiplied
+    bins: int
+    least_noise: float  # over the channel's power
+
+
+def equalize(
+    definition: Callable[..., Tensor], received: Tensor, taps: Tensor, noise: Tensor, basis: Basis
 ) -> Tensor:
-    """Return ``definition(received, taps, noise)``, the equalizer's solution and its lags.
+    """Return ``definition(received, taps, noise)``: the estimates, and their errors and gains.
 
     The taps are constants, ``[blocks, n, b + 1]`` with b from 1 to n - 1.
     """
 
-    def kernel(given: Tensor, taps: Tensor, noise: Tensor, adjoint: bool = False) -> Tensor:
-        return _solve(given, taps, noise, phases, bins, least_noise, adjoint)
-
     def backward(grad: Tensor, wanted: Sequence[bool], *inputs: Tensor) -> Gradients:
         (received, taps, noise), by_samples, by_noise = inputs, None, None
         if wanted[0]:
-            by_samples = kernel(grad[:, 0], taps, noise, True)[:, 0].to(_COMPLEX)
+            grid = grad[:, 0].unflatten(-1, (-1, basis.bins))
+            given = torch.fft.ifft(grid, dim=-2, norm="forward").flatten(1)
+            by_samples = _solve(basis, given, taps, noise, adjoint=True)[:, 0]
         if wanted[2]:  # The lags' derivative has the square of the inverse, which no solve gives.
-            change = kernel(received, taps, noise * (1 + _STEP))
-            change -= kernel(received, taps, noise * (1 - _STEP))
-            parts = (torch.view_as_real(z.resolve_conj()).flatten(1) for z in (change, grad))
+            change = _solve(basis, received, taps, noise * (1 + _STEP), torch.complex128)
+            change -= _solve(basis, received, taps, noise * (1 - _STEP), torch.complex128)
+            parts = (torch.view_as_real(dense(z, _COMPLEX)).flatten(1) for z in (change, grad))
             by_noise = torch.linalg.vecdot(*parts) / (2 * _STEP * noise).clamp(min=1e-300)
         return by_samples, None, by_noise
 
+    kernel = functools.partial(_solve, basis)
     return _Compiled.apply(kernel, backward, definition, received, taps, noise)
 
 
 def _solve(
+    basis: Basis,
     given: Tensor,
     taps: Tensor,
     noise: Tensor,
-    phases: Tensor,
-    bins: int,
-    least_noise: float,
-    adjoint: bool,
+    dtype: torch.dtype = _COMPLEX,
+    adjoint: bool = False,
 ) -> Tensor:
     (blocks, n, count), taps = taps.shape, taps.resolve_conj().resolve_neg()
     given, noise = dense(given, _COMPLEX), dense(noise, torch.float64)
-    phases = phases.resolve_conj().contiguous()
-    steps, (twiddles, order) = system.dissect(n, count - 1), system.fft_tables(n, bins)
-    result = phases.new_empty(blocks, 2, n)
-    tables = (
-        len(steps),
-        steps.ctypes.data,
-        twiddles.ctypes.data,
-        order.ctypes.data,
-        phases.data_ptr(),
-    )
-    own = noise.data_ptr(), least_noise, given.data_ptr(), result.data_ptr(), int(adjoint)
-    batch = equalizer.Batch(taps.data_ptr(), *taps.stride(), *own)  # type: ignore[call-arg]
+    grid = 2, n // basis.bins, basis.bins
+    phases, result = basis.phases.contiguous(), given.new_empty(blocks, 2, n, dtype=dtype)
+    steps, (twiddles, order) = system.dissect(n, count - 1), system.fft_tables(n, basis.bins)
+    tables = len(steps), steps.ctypes.data, twiddles.ctypes.data, order.ctypes.data
+    own = noise.data_ptr(), basis.least_noise, given.data_ptr(), int(adjoint)
+    batch = equalizer.Batch(taps.data_ptr(), taps.stride(0), taps.stride(1), taps.stride(2), *own)
+    size = max(1, _TASK_SIZE // (n * count * DOUBLE_WIDTH)) * DOUBLE_WIDTH
 
-    def work(tasks: Iterator[tuple[int, int]]) -> None:
-        rows = system.row_counts(n, count - 1, bins)
-        fields, _memory = _struct([n, count - 1, bins, *tables], [2 * k for k in rows])
-        for task in tasks:
-            equalizer.equalize.launch(fields.ctypes.data, *task, batch)
+    @torch.inference_mode(result.is_inference())  # A new thread has modes of its own.
+    @torch.no_grad()
+    def work(starts: Iterator[int]) -> None:
+        rows = [2 * k for k in system.row_counts(n, count - 1, basis.bins)]
+        fields, _memory = _struct([n, count - 1, basis.bins, *tables, phases.data_ptr()], rows)
+        found = phases.new_empty(min(size, blocks), *grid)
+        for first in starts:
+            stop = min(first + size, blocks)
+            equalizer.equalize.launch(fields.ctypes.data, first, stop, batch, found.data_ptr())
+            some = found[: stop - first]
+            result[first:stop] = (some if adjoint else torch.fft.fft(some, dim=-2)).flatten(2)
 
-    step = max(1, _TASK_SIZE // (n * count * DOUBLE_WIDTH)) * DOUBLE_WIDTH
-    step = blocks if taps.numel() <= _SERIAL_SIZE else step
-    in_threads(work, [(first, min(first + step, blocks)) for first in range(0, blocks, step)])
+    if taps.numel() <= _SERIAL_SIZE:
+        work(iter(range(0, blocks, size)))
+    else:
+        in_threads(work, range(0, blocks, size))
     return result
 
 

@@ -62,17 +62,16 @@ def mmse_equalize(
     received, noise = received.expand(*batch, n).reshape(-1, n), noise.expand(batch).reshape(-1)
     taps = taps.expand(*batch, -1, -1).reshape(-1, *taps.shape[-2:])
     equalize = _in_dft_basis if isinstance(afdm, AFDM | OTFS) else _in_any_basis
-    estimates, error = equalize(afdm, received, taps, noise)  # type: ignore[arg-type]
-    # diag(W E) = 1 - N0 diag(A G^-1 A^H)
-    gain = (1 - error).to(received.real.dtype).clamp(min=_LEAST_NOISE)
-    estimates, variances = estimates * gain.reciprocal(), error.to(gain.dtype) / gain
+    estimates, shares = equalize(afdm, received, taps, noise)  # type: ignore[arg-type]
+    inverse_gain = shares.imag.clamp(min=_LEAST_NOISE).reciprocal()
+    estimates, variances = estimates * inverse_gain, shares.real * inverse_gain
     return estimates.reshape(*batch, n), variances.reshape(*batch, n)
 
 
 def _in_dft_basis(
     modulator: AFDM | OTFS, received: Tensor, taps: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return the biased estimates and their errors, for a modulator of interleaved DFTs."""
+    """Return the biased estimates, and their errors with their gains, for interleaved DFTs."""
     n, count = taps.shape[1:]
     phases = cyclic_taps(modulator, noise.new_ones(count, dtype=torch.complex128))
     if isinstance(modulator, AFDM):
@@ -87,15 +86,25 @@ def _in_dft_basis(
         lags = torch.stack([_lags(factor, n, bins) for factor in factors]).sum(0)
         # A lag stands for its negative too. So the real part of their DFT is the errors.
         lags = torch.cat([lags[:, :bins], 2 * lags[:, bins:]], -1)
-        return torch.stack([solution, noise * (bins / n) * lags], 1)
+        both = torch.stack([solution, noise * (bins / n) * lags], 1).unflatten(-1, (-1, bins))
+        return _with_gains(*torch.fft.fft(both, dim=-2).flatten(2).unbind(1)).to(received.dtype)
 
     definition = functools.partial(_in_chunks, solve, n * count)
     if _suits_kernel(taps) and (kernels := kernels_for(received, taps, noise)):
-        both = kernels.solve(definition, received, taps, noise, phases, bins, _LEAST_NOISE)
+        basis = kernels.Basis(phases, bins, _LEAST_NOISE)
+        estimates, shares = kernels.equalize(definition, received, taps, noise, basis).unbind(1)
     else:
-        both = definition(received, taps, noise)
-    estimates, error = torch.fft.fft(both.unflatten(-1, (-1, bins)), dim=-2).flatten(2).unbind(1)
-    return estimates.to(received.dtype) * (pre.conj() * (bins / n) ** 0.5).to(received), error.real
+        estimates, shares = definition(received, taps, noise).unbind(1)
+    return estimates * (pre.conj() * (bins / n) ** 0.5).to(received), shares
+
+
+def _with_gains(estimates: Tensor, errors: Tensor) -> Tensor:
+    """Return the estimates and ``e + j (1 - e)`` for the errors e, as ``[blocks, 2, n]``.
+
+    ``1 - e = 1 - N0 diag(A G^-1 A^H)`` is the gain ``diag(W E)``. Either may be too small to be
+    found from the other in single precision.
+    """
+    return torch.stack([estimates, torch.complex(errors.real, 1 - errors.real)], 1)
 
 
 def _suits_kernel(taps: Tensor) -> bool:
@@ -120,10 +129,10 @@ def _in_any_basis(
                 start = factor.start + run * factor.stride
                 whole = pad(columns, (start, n - start - columns.shape[-1]))
                 spread = spread + power(modulator.demodulate(whole)).sum(1)
-        return torch.stack([modulator.demodulate(solution), noise * spread], 1)
+        return _with_gains(modulator.demodulate(solution), noise * spread).to(received.dtype)
 
-    estimates, error = _in_chunks(equalize, n * n, received, taps, noise).unbind(1)
-    return estimates.to(received.dtype), error.real
+    estimates, shares = _in_chunks(equalize, n * n, received, taps, noise).unbind(1)
+    return estimates, shares
 
 
 def _in_chunks(function: Callable[..., Tensor], entries: int, *blocks: Tensor) -> Tensor:

@@ -10,6 +10,12 @@ from .system import DUST, TILE, System, column_of
 @inlined
 def dot(row: Rows, x: Rows, step: int, count: int) -> Lanes:
     """Return the sum of ``row[k] x[k step]`` for k below ``count``."""
+    # A constant count needs no loop, which would take much of the time for three taps.
+    return _dot(row, x, step, 2) if count == 2 else _dot(row, x, step, count)
+
+
+@inlined
+def _dot(row: Rows, x: Rows, step: int, count: int) -> Lanes:
     # With two sums, the processor works on one while it waits for the other.
     by_real, by_imag = double(DUST + 0j), double(0j)
     for k in range(count):

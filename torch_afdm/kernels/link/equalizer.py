@@ -24,15 +24,15 @@ class Batch(NamedTuple):
     noise: int  # float64 [blocks]
     least_noise: float  # over the channel's power
     given: int  # complex64 [blocks, n]
-    result: int  # complex128 [blocks, 2, n]
     adjoint: int
 
 
 @entry
-def equalize(address: int, first: int, stop: int, batch: Batch) -> bool:
-    """Write ``G^-1 H^H y`` for each given y, and the lags of ``N0 G^-1``, over half a DFT's length.
+def equalize(address: int, first: int, stop: int, batch: Batch, result: int) -> bool:
+    """Write complex128 ``[stop - first, 2, n]``, which still lacks the modulator's DFTs.
 
-    The adjoint writes ``H G^-1 y`` alone.
+    The rows are ``G^-1 H^H y`` for each given y, and what has the DFT ``e + j (1 - e)`` for the
+    errors e. The adjoint writes ``H G^-1 y`` alone.
     """
     system = system_at(address)
     n, x = system.n, system.solution
@@ -56,10 +56,8 @@ def equalize(address: int, first: int, stop: int, batch: Batch) -> bool:
                 if k:  # The first is done.
                     separate(system, start, middle, end)
                 add_columns(system, start, end)
-        for k in range(n):
-            x[k] = x[k] * real(system.noise[1])
-            system.lags[k] = system.lags[k] * (real(system.noise[0]) * (2 * system.bins / n))
-        _store(system, _results_at(batch.result + 32 * n * group), count)
+        _rescale(system)
+        _store(system, _results_at(result + 32 * n * (group - first)), count)
     return True
 
 
@@ -86,6 +84,20 @@ def _load(system: System, batch: Batch, group: int, count: int) -> None:
 def _set(rows: Rows, k: int, lane: int, value: complex) -> None:
     cells = floats(after(rows, k))
     cells[lane], cells[DOUBLE_WIDTH + lane] = value.real, value.imag
+
+
+@inlined
+def _rescale(system: System) -> None:
+    """Undo the scaling, and make the lags Hermitian, so that their DFT is real, times 1 - j."""
+    n, bins, lags = system.n, system.bins, system.lags
+    weight = real(system.noise[0]) * (bins / n)
+    for k in range(n):
+        system.solution[k] = system.solution[k] * real(system.noise[1])
+    for d in range(0, n // 2 + 1, bins):
+        for k in range(d, d + bins):
+            mirror = k - 2 * d + n if d else k
+            own, unit = (lags[k] + conj(lags[mirror])) * weight, 0j if d else 1j
+            lags[k], lags[mirror] = own * (1 - 1j) + unit, conj(own) * (1 - 1j) + unit
 
 
 @inner

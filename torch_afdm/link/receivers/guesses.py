@@ -1,10 +1,11 @@
 """Sending a receiver's guesses through its copy of the transmitter."""
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_afdm.seeds import stream
@@ -15,6 +16,8 @@ from .messages import Observation
 
 # Symbols that are sent at once, so that the work stays in the cache.
 _CHUNK = 2**16
+# A compiled designer takes so many blocks together.
+_LANES = 16
 
 
 class Outcome(NamedTuple):
@@ -33,7 +36,8 @@ class Judge:
 
     def __init__(self, observation: Observation) -> None:
         self.observation, sender = observation, observation.sender
-        self._misfits: dict[int, float] = {}
+        # The guesses so far, sorted. The last key is above all others.
+        self._keys, self._misfits = np.array([2**63 - 1]), np.array([np.nan])
         self._adapter = Adapter.of(sender.transmitter, sender.modulator)
         # Two different guesses get the same key once in about 2^60.
         weights = torch.randint(2**62, (sender.frame.count + 1,), generator=stream("keys"))
@@ -43,47 +47,58 @@ class Judge:
         """Return the misfits alone."""
         if self._adapter.per_block:
             return self.outcome(labels, blocks).misfits
-        keys, known = self._keys(labels, blocks), self._misfits
-        new = {key: row for row, key in enumerate(keys) if key not in known}
-        sent = self._chunks(labels, blocks, [*new.values()])
-        misfits = (_misfit(some, self._sent(some.sender, x)) for some, x in sent)
-        known.update(zip(new, itertools.chain(*(part.tolist() for part in misfits)), strict=True))
-        return self._known(keys).view(labels.shape[:2])
+        keys, rows, order = self._distinct(labels, blocks)
+        new = ~self._knows(keys)
+        chunks = self._chunks(labels, blocks, rows[new])
+        if parts := [_misfit(some, self._sent(some.sender, x)) for some, x in chunks]:
+            self._learn(keys[new], torch.cat(parts))
+        return self._recall(keys, order).view(labels.shape[:2])
 
     def outcome(self, labels: Tensor, blocks: Tensor) -> Outcome:
         """Return all that becomes of the guesses."""
         if self._adapter.per_block:  # Such a designer needs the batch's shape.
             return _outcome(self.observation.select(blocks), self.observation.points[labels.int()])
-        keys = self._keys(labels, blocks)
-        rows = {key: row for row, key in enumerate(keys)}
-        parts = (_outcome(*chunk) for chunk in self._chunks(labels, blocks, [*rows.values()]))
+        keys, rows, order = self._distinct(labels, blocks)
+        parts = (_outcome(*chunk) for chunk in self._chunks(labels, blocks, rows))
         misfits, *others = (torch.cat(field) for field in zip(*parts, strict=True))
-        for key, misfit in zip(rows, misfits.tolist(), strict=True):
-            self._misfits.setdefault(key, misfit)  # A guess keeps one, whatever the rounding.
-        places = {key: place for place, key in enumerate(rows)}
-        order = torch.tensor([places[key] for key in keys]).to(blocks)
-        fields = self._known(keys), *(field.index_select(0, order) for field in others)
+        new = ~self._knows(keys)  # A guess keeps one misfit, whatever the rounding.
+        self._learn(keys[new], misfits.cpu()[torch.from_numpy(new)])
+        places = torch.from_numpy(order).to(blocks)
+        fields = self._recall(keys, order), *(field.index_select(0, places) for field in others)
         return Outcome(*(field.unflatten(0, labels.shape[:2]) for field in fields))
 
-    def _known(self, keys: list[int]) -> Tensor:
-        like = self.observation.noise_var
-        return torch.tensor([*map(self._misfits.get, keys)], dtype=like.dtype).to(like)
+    def _distinct(self, labels: Tensor, blocks: Tensor) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the different keys, a row of each, and each row's place among them."""
+        keys = (labels * self._weights[1:]).sum(-1) + blocks * self._weights[0]
+        distinct, order = np.unique(keys.flatten().cpu().numpy(), return_inverse=True)
+        rows = np.empty_like(distinct)
+        rows[order] = np.arange(len(order))
+        return distinct, rows, order
+
+    def _knows(self, keys: NDArray) -> NDArray:
+        return self._keys[self._keys.searchsorted(keys)] == keys
+
+    def _learn(self, keys: NDArray, misfits: Tensor) -> None:
+        places = self._keys.searchsorted(keys)
+        self._keys = np.insert(self._keys, places, keys)
+        self._misfits = np.insert(self._misfits, places, misfits.cpu().numpy())
+
+    def _recall(self, keys: NDArray, order: NDArray) -> Tensor:
+        misfits = self._misfits[self._keys.searchsorted(keys)][order]
+        return torch.from_numpy(misfits).to(self.observation.noise_var)
 
     def _sent(self, sender: Sender, symbols: Tensor) -> Tensor:
         if sender.side_information is not None or sender.frame.count < sender.frame.n:
             return sender.replay(sender.frame.fill(symbols))[0]
         return sender.amplified(self._adapter.output(symbols))  # Asked for no theta, it is faster.
 
-    def _keys(self, labels: Tensor, blocks: Tensor) -> list[int]:
-        return ((labels * self._weights[1:]).sum(-1) + blocks * self._weights[0]).flatten().tolist()
-
     def _chunks(
-        self, labels: Tensor, blocks: Tensor, rows: list[int]
+        self, labels: Tensor, blocks: Tensor, rows: NDArray
     ) -> Iterator[tuple[Observation, Tensor]]:
         """Yield the observation and the symbols for rows of the labels ``[guesses * blocks]``."""
-        size = max(1, _CHUNK // labels.shape[-1])
+        size = _LANES * max(1, _CHUNK // (_LANES * labels.shape[-1]))
         for first in range(0, len(rows), size):
-            some = torch.tensor(rows[first : first + size]).to(blocks)
+            some = torch.from_numpy(rows[first : first + size]).to(blocks)
             chosen = labels.flatten(0, 1).index_select(0, some).int()
             symbols = self.observation.points.index_select(0, chosen.flatten()).view(chosen.shape)
             yield self.observation.select(blocks[some % len(blocks)]), symbols
