@@ -45,6 +45,15 @@ def first_compilation() -> list[float]:
     return [seconds, sum(vector) / len(vector)]
 
 
+def link() -> list[float]:
+    """Return the seconds until the link's three kernels have answered."""
+    points = ta.Constellation(learnable=True)
+    whole = ta.Link(ta.AFDM(), points, channel=ta.JakesChannel(), receiver=ta.MMSEReceiver())
+    begun = time.perf_counter()
+    whole(points.decide(X[:16]), 20.0).sum().backward()
+    return [time.perf_counter() - begun]
+
+
 def million() -> list[float]:
     """Return the peak MB that designing a million blocks takes, beyond the symbols and theta."""
 

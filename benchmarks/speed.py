@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 import torch_afdm as ta
-from benchmarks import peers
+from benchmarks import peers, release
 from benchmarks.timing import calls, hardware, race, ratio
 from torch_afdm.design.objective import Objective
 from torch_afdm.evaluation.results.tables import table
@@ -266,18 +266,39 @@ def peak_bytes(work: Callable[[], object]) -> int:
     return np.cumsum([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]).max()
 
 
-@torch.no_grad()
-def replay() -> Iterator[Row]:
-    def case(n: int, blocks: int) -> Callable[[], Tensor]:
-        layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM(n))))
-        link = ta.Link(
-            layer, pa=ta.RappPA(), channel=ta.JakesChannel(), receiver=ta.ReplayReceiver()
-        )
-        bits = ta.Constellation().decide(qpsk(blocks, n))
-        return lambda: link(bits, 20.0, torch.Generator().manual_seed(0))
+def paper_link(receiver: ta.Receiver, n: int, blocks: int, learn: bool = False) -> Callable:
+    """Return a pass at 20 dB. If the points learn, it is a training step."""
+    layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM(n))), detach=learn)
+    points = ta.Constellation(learnable=learn)
+    link = ta.Link(layer, points, pa=ta.RappPA(), channel=ta.JakesChannel(), receiver=receiver)
+    bits = points.decide(qpsk(blocks, n)).float()
+    optimizer = torch.optim.Adam(points.parameters(), 1e-4) if learn else None
 
-    times = race({64: case(64, 1024), 256: case(256, 120), 2560: case(2560, 24)}, rounds=3)
-    yield Row("link with replay, at 20 dB", ratio(times, 64, "F") / 1024, "F", 15_000)
+    @torch.set_grad_enabled(learn)
+    def work() -> None:
+        llr = link(bits, 20.0, torch.Generator().manual_seed(0))
+        if optimizer:
+            optimizer.zero_grad()
+            torch.nn.functional.binary_cross_entropy_with_logits(llr, bits).backward()
+            optimizer.step()
+
+    return work
+
+
+def links() -> Iterator[Row]:
+    for name, receiver, learn, most in (
+        ("link with MMSE", ta.MMSEReceiver(), False, 180),
+        ("link with EP", ta.EPReceiver(), False, 1100),
+        ("training step through the MMSE link, layer detached", ta.MMSEReceiver(), True, 500),
+    ):
+        times = race({name: paper_link(receiver, 64, 1024, learn)})
+        yield Row(name, ratio(times, name, "F") / 1024, "F", most)
+
+
+def replay() -> Iterator[Row]:
+    case = partial(paper_link, ta.ReplayReceiver())
+    times = race({64: case(64, 1024), 256: case(256, 120), 2560: case(2560, 24)}, rounds=5)
+    yield Row("link with replay", ratio(times, 64, "F") / 1024, "F", 5000)
     yield Row("  time per block, n = 2560 over n = 256", ratio(times, 2560, 256) * 5, "x", 20)
     grown = peak_bytes(case(2560, 8)) / peak_bytes(case(256, 8))
     yield Row("  peak memory per block, n = 2560 over n = 256", grown, "x", 20)
@@ -295,16 +316,17 @@ def equalizer() -> Iterator[Row]:
             0.01,
         )
 
-    afdm, r, paths, noise = case(64, 512)
+    afdm, r, paths, noise = case(64, 1024)
     identity = torch.eye(64, dtype=torch.complex64)
     dense = ta.channel_matrix(afdm, paths).to(identity) @ afdm(identity).T
     works = {"sionna": partial(lmmse_equalizer, r, dense, noise * identity)}
     works |= {
         n: partial(ta.mmse_equalize, *case(n, count))
-        for n, count in ((64, 512), (256, 40), (2560, 40))
+        for n, count in ((64, 1024), (256, 40), (2560, 40))
     }
     times = race(works, rounds=7)
-    yield Row("equalizer, n = 64, speed-up over Sionna", ratio(times, "sionna", 64), "x", least=2)
+    yield Row("equalizer", ratio(times, 64, "F") / len(r), "F", 50)
+    yield Row("  speed-up over Sionna", ratio(times, "sionna", 64), "x", least=15)
     yield Row("  time per block, n = 2560 over n = 256", ratio(times, 2560, 256), "x", 20)
 
     small, large = (peak_bytes(partial(ta.mmse_equalize, *case(n, 1))) for n in (256, 2560))
@@ -314,6 +336,11 @@ def equalizer() -> Iterator[Row]:
         "x",
         20,
     )
+
+
+def estimation() -> Iterator[Row]:
+    [(_, speed_up)] = release.speed_ups(release.LAST, ["ber, TDL-C"])
+    yield Row(f"ber with TDL-C, estimated, speed-up over {release.LAST}", speed_up, "x", least=5)
 
 
 def processes() -> Iterator[Row]:
@@ -328,6 +355,7 @@ def processes() -> Iterator[Row]:
         seconds, share = probe("first_compilation", cache)
         yield Row("first compilation, without an amplifier", seconds, "s", 25)
         yield Row("  share of their arithmetic in vector instructions", 100 * share, "%")
+        yield Row("first compilation of the link's kernels", *probe("link", cache), "s", 12)
         yield Row("later start, Numba's import included", *probe("start", cache), "s", 2)
         yield Row(
             "a million blocks, memory beyond input and output", *probe("million", cache), "MB", 200
@@ -350,7 +378,9 @@ if __name__ == "__main__":
             learning,
             rivals,
             equalizer,
+            links,
             replay,
+            estimation,
             processes,
         )
     }

@@ -8,6 +8,7 @@ from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.design.terms import Term
 from torch_afdm.link.amplifier import RappPA, aclr_db, bussgang_gain, evm_db
 from torch_afdm.link.channel import JakesChannel, Paths, apply_channel, awgn, channel_matrix
+from torch_afdm.link.code import LDPC
 from torch_afdm.link.equalizer import mmse_equalize
 from torch_afdm.link.estimator import PilotEstimator
 from torch_afdm.link.link import Link
@@ -50,7 +51,7 @@ __all__ += ["MemoryPolynomialPA", "RappPA", "aclr_db", "bussgang_gain", "evm_db"
 __all__ += ["ActiveConstellationExtension", "stream_aclr_db", "to_stream"]
 __all__ += ["JakesChannel", "Link", "Paths", "apply_channel", "awgn", "channel_matrix"]
 __all__ += ["EPReceiver", "InformedReceiver", "MMSEReceiver", "ReplayReceiver"]
-__all__ += ["PilotEstimator", "Sender", "load_receiver", "mmse_equalize"]
+__all__ += ["LDPC", "PilotEstimator", "Sender", "load_receiver", "mmse_equalize"]
 __all__ += ["ambiguity", "autocorrelation", "draw_targets", "echo", "matched_filter", "sidelobes"]
 __all__ += ["ca_cfar", "map_axes", "os_cfar", "range_doppler"]
 __all__ += ["Amplifier", "Channel", "Designer", "Estimator", "Modulator", "Receiver", "Transmitter"]

@@ -112,6 +112,7 @@ def test_another_device_gives_the_same_results(cli, line, monkeypatch):
     [
         "power --blocks 128",
         "compare --blocks 9 --dopplers 1 --ibo-db 3 --oversampling 3 --leakage-weight 0.2 --ber 5",
+        "ber --snr-db 9 --max-blocks 6 --code-rate 0.5 --code-blocks 2 --receivers ep replay",
         "cfar --snr-db 5 --max-blocks 9 --delays 3.5 9 --train-blocks 2 --detector os",
     ],
 )

@@ -76,6 +76,8 @@ CASES = {
     "--receiver": ("ep", ""),
     "--estimate": ("", "--ber 5"),
     "--snr-db": ("7", ""),
+    "--code-rate": ("1/2", ""),
+    "--code-blocks": ("2", "--code-rate 0.5"),
     "--ebno-db": ("7", "--snr-db 0:5:25"),
     "--target-errors": ("1000000", "--max-blocks 2100 --snr-db -9"),
     "--max-blocks": ("30", ""),

@@ -1,9 +1,11 @@
 import csv
+import itertools
 import json
 import math
 import socket
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -153,11 +155,24 @@ def test_a_killed_run_keeps_its_finished_points(cli, spawn):
     assert cli(f"{line} broken").out == cli(f"{line} whole").out
 
 
-@pytest.mark.parametrize("command", ["ber", "cfar"])
+@pytest.mark.parametrize("command", ["ber", "cfar", "ber --code-rate 0.5 --code-blocks 2"])
 def test_two_processes_give_the_result_of_one(command, cli, python):
+    command += " --empty 8:63" * ("code" in command)  # Short codewords decode quickly.
     line = f"{command} --designers conventional solver --snr-db 0 15 --max-blocks 2500 --json -o"
     shared = python(*launcher(), *f"-m torch_afdm {line} shared".split())
     assert json.loads(shared.out) == json.loads(cli(f"{line} alone").out)
+
+
+def test_without_a_terminal_a_long_sweep_logs_a_line_now_and_then(monkeypatch, caplog):
+    clock = SimpleNamespace(monotonic=itertools.count(0, 20).__next__)
+    monkeypatch.setattr("torch_afdm.evaluation.running.progress.time", clock)
+    measure_ber(AFDM, PLAIN, [40, 50], channel=None, max_blocks=3000, progress=False)
+    measure_ber(AFDM, PLAIN, [40, 50], channel=None, max_blocks=3000)
+    assert caplog.messages == [
+        "ber, point 1 of 2, 40 dB: 2,048 of at most 3,000 blocks, after 0:00:40",
+        "ber, point 2 of 2, 50 dB: 1,024 of at most 3,000 blocks, after 0:01:20",
+        "ber, point 2 of 2, 50 dB: 3,000 of at most 3,000 blocks, after 0:02:00",
+    ]
 
 
 def test_compare_meets_conventional_afdms_known_values():

@@ -1,4 +1,4 @@
-"""The bit-error-rate harness."""
+"""The harness of bit and block error rates."""
 
 import functools
 import math
@@ -10,6 +10,7 @@ from torch import Tensor
 
 import torch_afdm.check as check
 from torch_afdm.link.channel import JakesChannel
+from torch_afdm.link.code import LDPC, Codec
 from torch_afdm.link.link import Link
 from torch_afdm.link.roles import Channel, Estimator, Receiver
 from torch_afdm.roles import Amplifier
@@ -46,8 +47,9 @@ def measure_ber(
     receivers: Mapping[str, Receiver] | None = None,
     frame: Frame | None = None,
     estimator: Estimator | None = None,
+    code: LDPC | None = None,
 ) -> Sweep:
-    """Measure uncoded BER. All designers see the same bits, channels and noise.
+    """Measure error rates. All designers see the same bits, channels and noise.
 
     Args:
         afdm: The modulator.
@@ -66,20 +68,23 @@ def measure_ber(
         output: Common name of the .json, .csv and .png files, as for :meth:`Result.save`. Points
             that the first holds are not measured again, unless a stage acts otherwise by now,
             which is an error. ``{id}`` in it stands for a digest of the settings.
-        progress: Show bars on a terminal.
+        progress: Show a bar on a terminal, and elsewhere log a line every half minute.
         distributed: If ``torch.distributed`` is initialised, its processes share the work, with
             the same result, and **all must make this call**. False stays out of the group, as a
             call on one rank of your own job must. True joins it without a notice.
-        ebno_db: In place of ``snr_db``: a block's energy per bit over N0, in dB. Pilots count,
-            but the prefix does not.
+        ebno_db: In place of ``snr_db``: a block's energy per bit over N0, in dB. Pilots and a
+            code's rate count, but the prefix does not.
         device: Where to compute; it changes no draw. A designer that lives on another gets its
             symbols there.
         receivers: By name; each designer meets each. Without any it is the link's default; the
-            informed one then decides for the nearest point, as in the paper.
+            informed one then decides for the nearest point, as in the paper,
+            unless there is a code.
         frame: Where the data and the pilots lie. Only the data's bits count. A single carrier or
             OTFS leaves its empty subcarriers at the band's edges. A rival that has no fair form of
             the frame is left out, with a warning.
         estimator: Finds the channel, which is otherwise known.
+        code: With one, ``"ber"`` counts the decoded message's bits, and ``"bler"`` the codewords
+            that have an error. ``target_errors`` must then be met by those too.
 
     Example:
         >>> sweep = measure_ber(AFDM(), {"plain": None}, [0.0], channel=None)
@@ -90,17 +95,29 @@ def measure_ber(
     constellation = Constellation("qpsk") if constellation is None else constellation
     layout, device = check_frame(frame, afdm.n), check.device(device)
     width = layout.count * constellation.bits_per_symbol
-    bits_db = 10 * math.log10(width / layout.energy)
+    codec = (
+        None if code is None else Codec(code, layout.count, constellation.bits_per_symbol, device)
+    )
+    width, span = (codec.message_bits, codec.blocks) if codec else (width, 1)
+    bits_db = 10 * math.log10(width / span / layout.energy)
     if receivers is not None and not (isinstance(receivers, Mapping) and receivers):
         raise ValueError("receivers must map at least one name to a receiver")
-    link = functools.partial(Link, constellation=constellation, channel=channel, frame=frame)
-    link = functools.partial(link, pa=pa, prefix=prefix, oversampling=oversampling)
     if (snr_db is None) == (ebno_db is None):
         raise ValueError("give either snr_db or ebno_db")
     snrs = check_snrs([v + bits_db for v in ebno_db] if ebno_db is not None else snr_db)  # type: ignore[arg-type]
     receivers = receivers or {}
-    if not receivers and frame is None and estimator is None:  # The paper decides by distance.
-        link = functools.partial(link, demapper=lambda symbols, _: constellation.decide(symbols))
+    plain = not receivers and frame is None and estimator is None and code is None
+    link = functools.partial(
+        Link,
+        constellation=constellation,
+        pa=pa,
+        channel=channel,
+        prefix=prefix,
+        oversampling=oversampling,
+        # The paper decides by distance.
+        demapper=(lambda symbols, _: constellation.decide(symbols)) if plain else None,
+        frame=frame,
+    )
     ends = *receivers.values(), estimator
     with as_transmitters(designers, afdm, layout, device, *ends) as transmitters:
         warn_if_unfair(transmitters)
@@ -115,13 +132,16 @@ def measure_ber(
                 "modulator: with an estimated channel this comparison is not fair"
             )
 
-        def trial(snr: float, blocks: int, generator: torch.Generator) -> Tensor:
-            bits = torch.randint(2, (blocks, width), generator=generator).to(device)
-            state = generator.get_state()
-            decided = (link(bits, snr, generator.set_state(state)) > 0 for link in links)
-            return torch.stack([(guess != bits).sum(-1) for guess in decided]).unsqueeze(1)
+        def trial(snr: float, count: int, generator: torch.Generator) -> Tensor:
+            bits = torch.randint(2, (count, width), generator=generator).to(device)
+            sent, state = codec.encode(bits) if codec else bits, generator.get_state()
+            llrs = (link(sent, snr, generator.set_state(state)) for link in links)
+            decided = (codec.decode(llr) if codec else llr > 0 for llr in llrs)
+            errors = torch.stack([(guess != bits).sum(-1) for guess in decided])
+            return torch.stack([errors, errors.sign()][: len(measures)], 1)
 
-        tasks = [Task(snr, [Measure("ber", width)], functools.partial(trial, snr)) for snr in snrs]
+        measures = [Measure("ber", width)] + [Measure("bler", 1)] * (code is not None)
+        tasks = [Task(v, measures, functools.partial(trial, v), len(measures)) for v in snrs]
         stages = Stages(afdm, transmitters, constellation, device)
         stages.add_amplifier(pa, oversampling)
         stages.add_channel(channel)
@@ -131,8 +151,9 @@ def measure_ber(
         if estimator is not None:
             stages.add_receiving("estimator", estimator, link(afdm, estimator=estimator))
         settings: dict[str, object] = {"prefix": prefix, "oversampling": oversampling}
+        settings |= {"code": codec.settings} if codec else {}
         experiment = Experiment(
-            "ber", stages, settings, target_errors, max_blocks, seed, distributed
+            "ber", stages, settings, target_errors, max_blocks, seed, distributed, span=span
         )
         experiment.bits_db = None if ebno_db is None else bits_db
         return experiment.run(tasks, output, progress)

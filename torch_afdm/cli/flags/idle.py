@@ -120,6 +120,8 @@ def _link(args: Namespace) -> Idle:
     if channel and args.get("prefix") is not None:
         long = channel != "jakes" or args.prefix >= max(numbers("delays", args.delays))
         yield "prefix" * long, "on the rates, since its energy is not counted: it is only checked"
+    if args.get("code_rate") is None:
+        yield "code_blocks", "without --code-rate"
     if args.get("measured_pfa"):
         yield "pfa", "beside --measured-pfa"
     if args.get("train_blocks") == 1:

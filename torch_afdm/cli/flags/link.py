@@ -1,9 +1,12 @@
-"""The flags of the channel, the frame and the receivers, and what they build."""
+"""The flags of the channel, the frame, the receivers and the code, and what they build."""
+
+from fractions import Fraction
 
 from jsonargparse import Namespace
 
 from torch_afdm.exact import settings_of
 from torch_afdm.link.channel import JakesChannel
+from torch_afdm.link.code import LDPC
 from torch_afdm.link.estimator import PilotEstimator
 from torch_afdm.link.named_channels import CHANNELS, named_channel
 from torch_afdm.link.receivers.names import RECEIVER_HELP, named_receiver
@@ -41,6 +44,12 @@ def add_receivers(parser: Parser) -> None:
     parser.flag("estimate", False, "Estimate the channel, from an embedded pilot by default.")
 
 
+def add_code(parser: Parser) -> None:
+    parser.topic("Code")
+    parser.flag("code_rate", float, "Use 5G's LDPC code: 0.75 or 3/4.", kind=float | str)
+    parser.flag("code_blocks", 1, "The blocks that a codeword spans.")
+
+
 def build_channel(args: Namespace) -> JakesChannel | None:
     """Return the channel; the paper's for a command without its flags, and None for noise alone."""
     if "channel" not in args:
@@ -71,6 +80,17 @@ def build_receiving(args: Namespace) -> dict:
     names = [name for word in args.receivers or [] for name in word.split(",") if name]
     estimator = PilotEstimator(*_reach(args)) if args.estimate else None
     return {"receivers": {k: named_receiver(k) for k in names} or None, "estimator": estimator}
+
+
+def build_code(args: Namespace) -> LDPC | None:
+    """Return the code, or None without a rate."""
+    if args.code_rate is None:
+        return None
+    try:
+        rate = float(Fraction(args.code_rate))
+    except (ValueError, ArithmeticError):
+        raise ValueError(f"--code-rate must be like 3/4, but is {args.code_rate!r}") from None
+    return LDPC(rate, blocks=args.code_blocks)
 
 
 def _reach(args: Namespace) -> tuple[int, float]:

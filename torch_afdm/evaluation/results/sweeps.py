@@ -41,6 +41,7 @@ _COLUMNS = {
 }
 _LABELS = {
     "ber": "BER",
+    "bler": "Block error rate",
     "pd": "Detection probability",
     "pd_all": "Probability of detecting all",
     "pfa": "False alarms per cell",
@@ -58,9 +59,9 @@ class Point:
         rate: ``events / trials``. Where there are no events, quote ``high`` instead.
         low: Lower end of the 95% confidence interval.
         high: Its upper end.
-        events: Bit errors, detections or false alarms.
-        trials: Bits, targets or cells.
-        blocks: The independent draws that they came from.
+        events: Bit errors, failed codewords, detections or false alarms.
+        trials: Bits, codewords, targets or cells.
+        blocks: The independent draws that they came from: with a code, the codewords.
         ebno_db: The same SNR per bit, in dB, if the sweep was asked for in those terms.
         receiver: Its name, if the sweep was given any.
         target_pfa: The measured false-alarm rate that the threshold was set for, if it was.
@@ -131,8 +132,9 @@ class Sweep(Result):
     ) -> list[Point]:
         """Return a designer's points for one measure; by default ``"ber"`` or ``"pd"``.
 
-        ``receiver`` names one, if the sweep has several. ``target_pfa`` picks one of its measured
-        false-alarm rates; without it, each SNR has a point for every rate.
+        A sweep with a code also has ``"bler"``. ``receiver`` names one, if the sweep has several.
+        ``target_pfa`` picks one of its measured false-alarm rates; without it, each SNR has a
+        point for every rate.
         """
         if receivers := self.settings.get("receivers"):
             alone = next(iter(receivers)) if len(receivers) == 1 else None
@@ -170,10 +172,13 @@ class Sweep(Result):
             row["low"] = " to ".join(rate_text(p.measure, end) for end in (p.low, p.high))
         amplified = [{"designer": name, **row} for name, row in (self.amplifier or {}).items()]
         tables = (table_of(part, _COLUMNS) for part in (rows, amplified) if part)
-        return "\n\n".join(filter(None, [share_of_data(self.settings.get("frame")), *tables]))
+        notes = share_of_data(self.settings.get("frame")), _code_text(self.settings.get("code"))
+        return "\n\n".join(filter(None, [*notes, *tables]))
 
     def figure(self) -> Figure:
         titles, example = dict(_PANELS[self.kind]), self.example
+        if "code" in self.settings:
+            titles["bler"] = "Codewords with an error"
         if "measured_pfa" in self.settings:
             titles["roc"] = "Against the measured false-alarm rate"
         figure, row = panels(*titles.values(), *([example.title] if example else []))
@@ -206,6 +211,14 @@ class Sweep(Result):
         span = f" from {snrs[0]:g} to {snrs[-1]:g} dB" if snrs else ""
         names = ", ".join(self.settings["designers"])
         return f"Sweep({self.kind} of {names} at {len(snrs)} SNRs{span})"
+
+
+def _code_text(code: Mapping[str, int] | None) -> str:
+    if code is None:
+        return ""
+    k, n, blocks = code["message_bits"], code["code_bits"], code["blocks"]
+    span = f"{blocks:g} blocks" if blocks > 1 else "one block"
+    return f"An LDPC codeword has {k:g} message bits in {n:g}, a rate of {k / n:.3g}, in {span}."
 
 
 def draw_rates(sweep: Sweep, axes: Axes, measure: str, styles: Styles) -> Axes:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 import torch_afdm.check as check
 from torch_afdm.atomic import write_together
@@ -21,6 +20,7 @@ from ..results.base import writers
 from ..results.files import result_files
 from ..results.sweeps import Point, RadarMap, Sweep
 from .processes import ProcessGroup
+from .progress import Progress
 from .resuming import open_sweep
 from .stages import Stages
 
@@ -41,7 +41,7 @@ class Task(NamedTuple):
 
     snr_db: float | None
     measures: Sequence[Measure]
-    # From the number of blocks and a generator to failures, ``[curves, measures, blocks]``.
+    # From a number of trials and a generator to failures, ``[curves, measures, trials]``.
     trial: Callable[[int, torch.Generator], Tensor]
     deciding: int = 1  # how many of the first measures must have enough failures to stop
 
@@ -58,7 +58,8 @@ class Experiment:
     seed: int
     distributed: bool | None
     bits_db: float | None = None  # SNR over Eb/N0, if the points are to carry that too
-    weight: int = 1  # the memory of one trial, over that of a block
+    weight: int = 1  # the memory that a block takes, over the usual
+    span: int = 1  # the blocks in one trial: those of a codeword
     example: RadarMap | None = None
 
     def __post_init__(self) -> None:
@@ -72,14 +73,14 @@ class Experiment:
             settings[setting] = named.get(setting) or stage.description()
         self.curves = list(itertools.product(named["designers"], named["receivers"] or [None]))
         settings |= self.settings
-        for name, least in (("target_errors", 1), ("max_blocks", 1), ("seed", 0)):
+        for name, least in (("target_errors", 1), ("max_blocks", self.span), ("seed", 0)):
             settings[name] = check.integer(name, vars(self)[name], least)
         self.settings = json.loads(json.dumps(settings))
 
     def run(self, tasks: Sequence[Task], output: str | Path | None, progress: bool) -> Sweep:
         """Measure the tasks that ``output`` does not hold yet, saving after each."""
         sweep = Sweep(self.kind, self.settings, [], example=self.example)
-        group, hidden = self.group, None if progress and self.group.leads else True
+        group = self.group
         with contextlib.ExitStack() as locks:
             if output is not None:
                 sweep = group.from_leader(lambda: open_sweep(sweep, self.stages, output, locks))
@@ -99,8 +100,9 @@ class Experiment:
                     group.from_leader(lambda: write_together(files))
 
             sweep.points[:] = map(self._labelled, stored)
-            for task in tqdm(missing, self.kind, unit="point", disable=hidden, leave=False):
-                sweep.points.extend(map(self._labelled, self._measure(task, hidden)))
+            shown = Progress(self.kind, len(missing), self.max_blocks, progress and group.leads)
+            for task in missing:
+                sweep.points.extend(map(self._labelled, self._measure(task, shown)))
                 sweep.points.sort(key=lambda point: (point.snr_db is not None, point.snr_db))
                 save()
             if not missing:
@@ -115,22 +117,22 @@ class Experiment:
 
     @property
     def _batch_size(self) -> int:
-        return max(1, _BATCH_SYMBOLS // (self.stages.afdm.n * self.weight))
+        return max(1, _BATCH_SYMBOLS // (self.stages.afdm.n * self.weight * self.span))
 
     def _labelled(self, point: Point) -> Point:
         if self.bits_db is None or point.snr_db is None:
             return replace(point, ebno_db=None)
         return replace(point, ebno_db=round(point.snr_db - self.bits_db, 9) + 0.0)
 
-    def _measure(self, task: Task, hidden: bool | None) -> list[Point]:
+    def _measure(self, task: Task, progress: Progress) -> list[Point]:
         tallies = [[Tally()] * len(task.measures) for _ in self.curves]
-        with tqdm(total=self.max_blocks, unit="block", disable=hidden, leave=False) as bar:
+        with progress.point(task.snr_db) as advance:
             for batch in self._batches(task):
                 tallies = [
                     [tally.merged(Tally(*new)) for tally, new in zip(row, news, strict=True)]
                     for row, news in zip(tallies, batch.tolist(), strict=True)
                 ]
-                bar.update(int(batch[0, 0, 0]))
+                advance(int(batch[0, 0, 0]) * self.span)
                 deciding = (tally for row in tallies for tally in row[: task.deciding])
                 if all(tally.meets(self.target_errors) for tally in deciding):
                     break
@@ -143,12 +145,13 @@ class Experiment:
     def _batches(self, task: Task) -> Iterator[Tensor]:
         """Yield each batch's tallies in order, so that no result depends on who computed it."""
         rank, world = self.group.rank, self.group.size
-        count = -(-self.max_blocks // self._batch_size)
+        trials = self.max_blocks // self.span
+        count = -(-trials // self._batch_size)
         for first in range(0, count, world):
             own = torch.zeros(len(self.curves), len(task.measures), 5, dtype=torch.int64)
             if (index := first + rank) < count:
-                blocks = min(self._batch_size, self.max_blocks - index * self._batch_size)
-                own = Tally.summarise(task.trial(blocks, stream(self.kind, self.seed, index))).cpu()
+                size = min(self._batch_size, trials - index * self._batch_size)
+                own = Tally.summarise(task.trial(size, stream(self.kind, self.seed, index))).cpu()
             yield from self.group.gather(own)[: count - first]
 
 

@@ -1,0 +1,96 @@
+"""5G's LDPC code, by Sionna's encoder and decoder."""
+
+import importlib
+from dataclasses import KW_ONLY, dataclass
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+import torch_afdm.check as check
+
+# The least rate of TS 38.212 without repetition, and the highest of TS 38.214.
+_RATES = 1 / 5, 948 / 1024
+_MESSAGE_BITS = 12, 8448
+# Bits that are decoded at once, so that the work stays in the cache.
+_CHUNK = 2**15
+
+
+@dataclass(frozen=True)
+class LDPC:
+    """The LDPC code of 3GPP TS 38.212, for ``measure_ber(code=...)``. It needs the ldpc extra.
+
+    A codeword fills the data subcarriers of its blocks, with 5G's rate matching and its bit
+    interleaver. Its symbols go to the blocks in turn. It has no CRC, and the decoder is belief
+    propagation with a flooding schedule.
+
+    Args:
+        rate: Message bits over code bits, from 1/5 to 948/1024. The message takes the nearest
+            whole number of bits, which must be from 12 to 8,448.
+        blocks: How many a codeword spans. Each meets a channel of its own.
+        iterations: Of the decoder.
+    """
+
+    rate: float
+    _: KW_ONLY
+    blocks: int = 1
+    iterations: int = 20
+
+    def __post_init__(self) -> None:
+        check.number("rate", self.rate, *_RATES)
+        check.integer("blocks", self.blocks, 1)
+        check.integer("iterations", self.iterations, 1, 1000)
+        _sionna()
+
+
+class Codec:
+    """A code for blocks of so many data symbols, each of ``width`` bits."""
+
+    def __init__(self, code: LDPC, symbols: int, width: int, device: torch.device) -> None:
+        if not isinstance(code, LDPC):
+            raise TypeError(f"code must be an LDPC, as in ta.LDPC(rate=0.75), but is {code!r}")
+        self.blocks, self.width = int(code.blocks), width
+        n = self.blocks * symbols * width
+        k = min(max(round(code.rate * n), -(-n // 5)), int(n * _RATES[1]))
+        sizes = f"a codeword of {n:,} bits at rate {float(code.rate):.3g} has a message of {k:,}"
+        if not _MESSAGE_BITS[0] <= k <= _MESSAGE_BITS[1]:
+            way = "more" if k < _MESSAGE_BITS[0] else "fewer"
+            raise ValueError(
+                f"{sizes}, but 5G's code takes 12 to 8,448: give it {way} blocks or subcarriers"
+            )
+        self._device = str(device) if device.type == "cuda" else "cpu"  # Sionna knows no other.
+        sionna, place = _sionna(), {"precision": "single", "device": self._device}
+        try:
+            self._encoder = sionna.LDPC5GEncoder(k, n, width, **place)
+        except ValueError as error:
+            raise ValueError(f"{sizes}, which Sionna's encoder refuses: {error}") from None
+        self._decoder = sionna.LDPC5GDecoder(self._encoder, num_iter=int(code.iterations), **place)
+        self.message_bits = k
+        self.settings = {"message_bits": k, "code_bits": n, "blocks": self.blocks}
+        self.settings["iterations"] = int(code.iterations)
+
+    def encode(self, messages: Tensor) -> Tensor:
+        """Return the bits ``[codewords * blocks, symbols * width]`` for ``[codewords, k]``."""
+        words = self._encoder(messages.to(self._device).float()).to(messages)
+        symbols = words.unflatten(-1, (-1, self.blocks, self.width))
+        return symbols.transpose(1, 2).flatten(2).flatten(0, 1)
+
+    def decode(self, llr: Tensor) -> Tensor:
+        """Return the messages for those bits' ``ln P(1) / P(0)``."""
+        if llr.isnan().any():
+            raise ValueError("the receiver gave an LLR that is NaN")
+        symbols = llr.float().unflatten(0, (-1, self.blocks)).unflatten(-1, (-1, self.width))
+        words = symbols.transpose(1, 2).flatten(1).to(self._device)
+        size = max(1, _CHUNK // words.shape[-1]) if words.is_cpu else len(words)
+        return torch.cat([self._decoder(some) for some in words.split(size)]).long().to(llr.device)
+
+
+def _sionna() -> ModuleType:
+    try:
+        # Importing it reseeds torch on every device.
+        with torch.random.fork_rng(range(torch.cuda.device_count())):
+            return importlib.import_module("sionna.phy.fec.ldpc")
+    except ImportError as error:
+        raise ImportError(
+            f"the LDPC code needs the ldpc extra: pip install '.[ldpc]' ({error})"
+        ) from None
