@@ -83,7 +83,7 @@ def _in_dft_basis(
 
     def solve(received: Tensor, taps: Tensor, noise: Tensor) -> Tensor:
         solution, factors, noise = _solve(received, taps * phases, noise)
-        lags = torch.stack([_lags(factor, n, bins) for factor in factors]).sum(0)
+        lags = functools.reduce(torch.add, (_lags(factor, n, bins) for factor in factors))
         # A lag stands for its negative too. So the real part of their DFT is the errors.
         lags = torch.cat([lags[:, :bins], 2 * lags[:, bins:]], -1)
         both = torch.stack([solution, noise * (bins / n) * lags], 1).unflatten(-1, (-1, bins))
@@ -167,11 +167,14 @@ def _lags(factor: Factor, n: int, bins: int) -> Tensor:
 
     Sample k belongs to bin ``k mod bins``, and entry ``d * bins + l`` is lag d of bin l.
     """
-    blocks, runs, _, entries = factor.columns.shape
+    # Runs that start in the same bin count as one.
+    columns = factor.columns if factor.stride % bins else factor.columns.flatten(1, 2).unsqueeze(1)
+    blocks, runs, _, entries = columns.shape
     width = min(bins, entries)
-    grid = pad(factor.columns, (0, -entries % width)).unflatten(-1, (-1, width)).mT
+    grid = pad(columns, (0, -entries % width)).unflatten(-1, (-1, width)).mT
     depth = grid.shape[-1]
-    spectra = power(torch.fft.fft(grid, 1 << (2 * depth - 2).bit_length())).sum(2).flatten(1, 2)
+    parts = torch.view_as_real(torch.fft.fft(grid, 1 << (2 * depth - 2).bit_length()))
+    spectra = torch.add(*parts.square().sum(2).flatten(1, 2).unbind(-1))
     places = factor.start + factor.stride * torch.arange(runs).unsqueeze(-1) + torch.arange(width)
     summed = spectra.new_zeros(blocks, bins, spectra.shape[-1])
     summed = summed.index_add(1, places.flatten().to(spectra.device) % bins, spectra)

@@ -10,12 +10,6 @@ from .system import DUST, TILE, System, column_of
 @inlined
 def dot(row: Rows, x: Rows, step: int, count: int) -> Lanes:
     """Return the sum of ``row[k] x[k step]`` for k below ``count``."""
-    # A constant count needs no loop, which would take much of the time for three taps.
-    return _dot(row, x, step, 2) if count == 2 else _dot(row, x, step, count)
-
-
-@inlined
-def _dot(row: Rows, x: Rows, step: int, count: int) -> Lanes:
     # With two sums, the processor works on one while it waits for the other.
     by_real, by_imag = double(DUST + 0j), double(0j)
     for k in range(count):
@@ -73,10 +67,9 @@ def factor(system: System, start: int, stop: int) -> None:
 def separate(system: System, start: int, middle: int, stop: int) -> None:
     """Find b columns W, so that a run's inverse is ``W W^H`` plus the inverses of its two parts.
 
-    The part before the separator must be factored. The one after it will be.
+    Both parts must be factored.
     """
     n, b, right = system.n, system.b, middle + system.b
-    factor(system, right, stop)
     # Only the cycle couples a separator to the far end of a part.
     coupled = start if stop == n else max(start, middle - b)
     for c in range(b):

@@ -35,29 +35,24 @@ def equalize(address: int, first: int, stop: int, batch: Batch, result: int) -> 
     errors e. The adjoint writes ``H G^-1 y`` alone.
     """
     system = system_at(address)
-    n, x = system.n, system.solution
     for group in range(first, stop, DOUBLE_WIDTH):
         count = min(DOUBLE_WIDTH, stop - group)
         _load(system, batch, group, count)
         _form(system, batch.least_noise)
-        factor(system, 0, n - system.b)
-        separate(system, 0, n - system.b, n)
-        if batch.adjoint:
-            _solve(system, system.given)
-            _fade(system)
-        else:
-            _match(system)
-            _solve(system, x)
-            for k in range(0, 3 * system.step_count, 3):
-                start, middle, end = system.steps[k], system.steps[k + 1], system.steps[k + 2]
-                if middle < 0:
-                    add_run(system, start, end)
-                    continue
-                if k:  # The first is done.
-                    separate(system, start, middle, end)
+        for k in range(0, 3 if batch.adjoint else 3 * system.step_count, 3):
+            start, middle, end = system.steps[k], system.steps[k + 1], system.steps[k + 2]
+            if middle < 0:
+                add_run(system, start, end)
+                continue
+            # After the first step, the part before a separator has its factor already.
+            factor(system, middle + system.b if k else start, end if k else middle)
+            separate(system, start, middle, end)
+            if k == 0:
+                _solve(system, batch.adjoint)
+            if not batch.adjoint:
                 add_columns(system, start, end)
         _rescale(system)
-        _store(system, _results_at(result + 32 * n * (group - first)), count)
+        _store(system, _results_at(result + 32 * system.n * (group - first)), count)
     return True
 
 
@@ -153,9 +148,12 @@ def _fade(system: System) -> None:
 
 
 @inner
-def _solve(system: System, x: Rows) -> None:
-    """Multiply x by the inverse of G, just after the first step of the dissection."""
+def _solve(system: System, adjoint: int) -> None:
+    """Find the solution, just after the first step of the dissection."""
     n, b, amounts = system.n, system.b, system.spectrum
+    x = system.given if adjoint else system.solution
+    if not adjoint:
+        _match(system)
     for c in range(b):
         amounts[c] = product(column_of(system, c), x, 0, n)
     substitute(system, x, 1, 0, n - b, 1)
@@ -164,6 +162,8 @@ def _solve(system: System, x: Rows) -> None:
         x[k] = double(0j)
     for c in range(b):
         add_multiple(x, amounts[c], column_of(system, c), 0, n)
+    if adjoint:
+        _fade(system)
 
 
 @inlined

@@ -25,7 +25,9 @@ def add_run(system: System, start: int, stop: int) -> None:
         for k in range(1, count + 1):
             weights[own - k + b * (k > own)] = row[k] * (real(row[0]) * -1)
         for j in range(t + 1, stop):
-            window[j * b + own] = value = dot(weights, after(window, j * b), 1, count)
+            x = after(window, j * b)
+            # A constant count needs no loop, which would take much of the time for three taps.
+            x[own] = value = dot(weights, x, 1, 2) if count == 2 else dot(weights, x, 1, count)
             if j == due:
                 lags[j], due = lags[j] + conj(value), due + bins
         for k in range(1, count + 1):

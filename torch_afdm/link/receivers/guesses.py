@@ -1,5 +1,6 @@
 """Sending a receiver's guesses through its copy of the transmitter."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -96,7 +97,7 @@ class Judge:
         self, labels: Tensor, blocks: Tensor, rows: NDArray
     ) -> Iterator[tuple[Observation, Tensor]]:
         """Yield the observation and the symbols for rows of the labels ``[guesses * blocks]``."""
-        size = _LANES * max(1, _CHUNK // (_LANES * labels.shape[-1]))
+        size = _LANES * math.ceil(_CHUNK / (_LANES * labels.shape[-1]))
         for first in range(0, len(rows), size):
             some = torch.from_numpy(rows[first : first + size]).to(blocks)
             chosen = labels.flatten(0, 1).index_select(0, some).int()
