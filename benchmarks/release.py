@@ -21,7 +21,7 @@ LAST = "0832477"
 ROOT = Path(__file__).resolve().parents[1]
 TDL = (
     "ber --n 256 --channel tdl-c --delay-spread-ns 300 --estimate --c1 0.00390625 "
-    "--receivers mmse ep --snr-db 20 --max-blocks 256"
+    "--receivers mmse ep --snr-db 20 --max-blocks 1024"
 )
 Work = Callable[[], object]
 
@@ -81,12 +81,16 @@ def command(line: str) -> Work:
 
 
 def started(line: str) -> Work:
-    """Return a command as a user runs it: in a new process, with all threads."""
+    """Return a command as a user runs it: in a new process, with all threads.
+
+    Its first call, which is not timed, has one block, and fills the kernels' cache.
+    """
+    limits = iter([" --max-blocks 1"])
 
     def work() -> None:
         with tempfile.TemporaryDirectory() as folder:
-            words = [sys.executable, "-m", "torch_afdm", *line.split(), "-o", "result"]
-            subprocess.run(words, cwd=folder, check=True, capture_output=True)
+            words = f"-m torch_afdm {line}{next(limits, '')} -o result".split()
+            subprocess.run([sys.executable, *words], cwd=folder, check=True, capture_output=True)
 
     return work
 

@@ -41,8 +41,10 @@ class Judge:
         self._keys, self._misfits = np.array([2**63 - 1]), np.array([np.nan])
         self._adapter = Adapter.of(sender.transmitter, sender.modulator)
         # Two different guesses get the same key once in about 2^60.
-        weights = torch.randint(2**62, (sender.frame.count + 1,), generator=stream("keys"))
-        self._weights = weights.to(observation.received.device)
+        weights = torch.randint(
+            2**62, (sender.frame.count + 1,), generator=stream("keys"), device="cpu"
+        )
+        self._weights = weights.numpy()
 
     def misfits(self, labels: Tensor, blocks: Tensor) -> Tensor:
         """Return the misfits alone."""
@@ -70,8 +72,9 @@ class Judge:
 
     def _distinct(self, labels: Tensor, blocks: Tensor) -> tuple[NDArray, NDArray, NDArray]:
         """Return the different keys, a row of each, and each row's place among them."""
-        keys = (labels * self._weights[1:]).sum(-1) + blocks * self._weights[0]
-        distinct, order = np.unique(keys.flatten().cpu().numpy(), return_inverse=True)
+        keys = np.einsum("gbk,k->gb", labels.cpu().numpy(), self._weights[1:])
+        keys += blocks.cpu().numpy() * self._weights[0]
+        distinct, order = np.unique(keys.flatten(), return_inverse=True)
         rows = np.empty_like(distinct)
         rows[order] = np.arange(len(order))
         return distinct, rows, order

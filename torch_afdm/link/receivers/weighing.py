@@ -41,9 +41,11 @@ def evidence_of(
 ) -> Evidence:
     """Return the evidence of a shortlist, and of rounds' scores ``[points, blocks, data]``."""
     n = observation.received.shape[-1]
-    signs = 2 * bits_of(found.labels, len(last).bit_length() - 1).flatten(-2) - 1
+    labels = found.labels.flatten().int()
+    bits = bits_of(torch.arange(len(last), device=last.device), len(last).bit_length() - 1)
+    sure = (_CERTAIN * (2 * bits - 1)).to(last).index_select(0, labels)
     shares = (-found.misfits).log_softmax(0).unsqueeze(-1)
-    listed = mixed_llrs(list(zip(shares, _CERTAIN * signs.to(last), strict=True)))
+    listed = mixed_llrs(list(zip(shares, sure.view(*found.misfits.shape, -1), strict=True)))
     signal = power(observation.gain) * power(observation.taps).sum(-1).mean(-1)
     impairment = signal * observation.spread.total
     misfit = (found.misfits[0] - n) / math.sqrt(n)
