@@ -219,6 +219,12 @@ def test_all_other_derivatives_and_traces_are_those_of_torch():
     assert_near(*by_taps, 1e-5)
 
 
+def test_a_mixture_of_certain_llrs_is_the_ratio_of_their_weights():
+    llr, weights = torch.tensor([1e8, -1e8]), torch.tensor([0.2, 0.8]).log()
+    mixed = mixtures.mixed_llrs([(weights[0], llr), (weights[1], -llr)])
+    assert_close(mixed, torch.tensor([0.25, 4.0]).log())
+
+
 def test_a_trace_records_torch_and_no_kernel():
     qpsk, (y, other) = ta.Constellation(), single(2, 6)
 

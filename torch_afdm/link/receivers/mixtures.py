@@ -63,8 +63,11 @@ def posterior(
 
 def mixed_llrs(mixture: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     """Return the LLRs of the weighted mean of probabilities, given log-weights and LLRs."""
-    ones = [weight + logsigmoid(llr) for weight, llr in mixture]
-    zeros = [one - llr for one, (_, llr) in zip(ones, mixture, strict=True)]
+    ones, zeros = [], []
+    for weight, llr in mixture:
+        one = logsigmoid(llr)
+        ones.append(weight + one)
+        zeros.append(weight + (one - llr))  # In this order, a huge LLR does not swallow the weight.
     return _log_sum(ones) - _log_sum(zeros)
 
 
