@@ -99,13 +99,6 @@ def checked_delays(delays: Tensor | Sequence[float]) -> Tensor:
     return torch.where((delays - whole).abs() <= _ROUNDING * whole + 1e-12, whole, delays)
 
 
-def gains_over_time(paths: Paths, n: int, samples: int | None = None) -> Tensor:
-    """Return each path's gain at each sample, ``[..., paths, samples]``; n samples by default."""
-    k = torch.arange(samples or check.integer("n", n, 1), device=paths.gains.device)
-    turns = paths.dopplers.unsqueeze(-1) * k / n
-    return paths.gains.unsqueeze(-1) * phasor(-2 * math.pi * turns).to(paths.gains)
-
-
 @dataclass(frozen=True)
 class JakesChannel:
     """Rayleigh paths with Jakes Doppler, at unit total power. The defaults are the paper's.

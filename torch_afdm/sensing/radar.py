@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import torch_afdm.check as check
-from torch_afdm.link.channel import Paths, gains_over_time
+from torch_afdm.link.channel import Paths
 from torch_afdm.roles import Modulator, declared
 from torch_afdm.waveform.afdm import AFDM, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING, correlate, safe_ratio
@@ -89,7 +89,7 @@ def reflect(
         sent = advance(sent, -(delays % 1))
     sources = (k - delays.long()).expand(*batch, -1, -1)
     delayed = sent.expand(*sources.shape[:-1], -1).gather(-1, sources)
-    return (gains_over_time(targets, n, length).to(signal) * delayed).sum(-2)
+    return (_gains_over_time(targets, n, length).to(signal) * delayed).sum(-2)
 
 
 def train_starts(signal: Tensor, prefix: int, acf: str) -> Tensor:
@@ -147,6 +147,13 @@ def ambiguity(
     check.blocks("signal", signal)
     shifts = check.constants("dopplers", dopplers, -math.inf).reshape(-1)
     signal = signal.unsqueeze(-2)
-    moving = gains_over_time(Paths(torch.ones_like(shifts), [0], shifts), signal.shape[-1])
+    moving = _gains_over_time(Paths(torch.ones_like(shifts), [0], shifts), signal.shape[-1])
     response = matched_filter(moving.to(signal) * signal, signal, acf, afdm)
     return safe_ratio(response, power(signal).sum(-1, keepdim=True), 0.0)
+
+
+def _gains_over_time(paths: Paths, n: int, samples: int | None = None) -> Tensor:
+    """Return each path's gain at each sample, ``[..., paths, samples]``; n samples by default."""
+    k = torch.arange(samples or check.integer("n", n, 1), device=paths.gains.device)
+    turns = paths.dopplers.unsqueeze(-1) * k / n
+    return paths.gains.unsqueeze(-1) * phasor(-2 * math.pi * turns).to(paths.gains)
