@@ -18,6 +18,7 @@ from torch import Tensor
 
 import torch_afdm as ta
 from benchmarks import peers, release
+from benchmarks.release import qpsk
 from benchmarks.timing import calls, hardware, race, ratio
 from torch_afdm.design.objective import Objective
 from torch_afdm.evaluation.results.tables import table
@@ -47,10 +48,6 @@ class Row(NamedTuple):
             limit and ("met" if met else "MISSED"),
             reached,
         ]
-
-
-def qpsk(blocks: int, n: int = 64) -> Tensor:
-    return ta.Constellation("qpsk").sample(blocks, n, generator=torch.Generator().manual_seed(0))
 
 
 @torch.no_grad()
