@@ -17,7 +17,7 @@ FOREIGN = {
     *("_C", "_are_functorch_transforms_active", "_assert_tensor_metadata", "_conj", "_fft_c2c"),
     *("_to_copy", "_apply", "_forward_hooks", "_forward_pre_hooks", "_modules", "_parameters"),
     *("_load_from_state_dict", "_save_to_state_dict", "_should_accumulate", "_action_groups"),
-    *("_asdict", "_fields", "_replace", "_exit", "_has_storage"),
+    *("_asdict", "_fields", "_replace", "_exit", "_has_storage", "_actions"),
 }
 
 

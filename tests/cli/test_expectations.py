@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import torch_afdm as ta
 from tests import remote
 from tests.blocks import problem, qpsk, seeded
-from torch_afdm.cli.main import COMMANDS, main
+from torch_afdm.cli.main import COMMANDS
 from torch_afdm.evaluation import compare, comparison, load_results, measure_ber, measure_cfar
 from torch_afdm.evaluation.measures import record
 
@@ -268,15 +268,6 @@ def test_long_work_has_a_bar(cli, monkeypatch):
     np.savetxt("x.csv", qpsk(3, 64))
     cli("compare --symbols x.csv --designers conventional")
     assert bars == [(Path("x.csv").stat().st_size,) * 2, (3, 3)]
-
-
-@pytest.mark.parametrize("command", [name for name in COMMANDS if name != "train"])
-def test_help_is_grouped_and_plain(command, capsys):
-    with pytest.raises(SystemExit):
-        main([command, "--help"])
-    text = capsys.readouterr().out
-    assert {"Output", "Run"} <= set(re.findall(r"^(\w+):$", text, re.M))
-    assert not re.search(r"<function|0x|type:|--\w+_", text.replace("--print_config", ""))
 
 
 def test_the_readmes_design_example_runs_as_typed(cli):

@@ -202,7 +202,7 @@ def outcome(cli, monkeypatch, capsys):
         path.touch()
 
     for name, stand_in in {
-        "cli.flags.tuning.tune_for_limits": tune,
+        "cli.builders.tuning.tune_for_limits": tune,
         "cli.commands.export.export_onnx": export,
         "cli.commands.reproduce.save_figure": touch,
         "cli.commands.reproduce._summary": str,

@@ -29,7 +29,7 @@ QUICK = "-o o.npz --backend torch --max-iter 2"
 @pytest.fixture
 def limited(cli, monkeypatch):
     """Run design at 45 dB. All runs share one search."""
-    monkeypatch.setattr("torch_afdm.cli.flags.tuning.tune_for_limits", lambda *_, **__: TUNE())
+    monkeypatch.setattr("torch_afdm.cli.builders.tuning.tune_for_limits", lambda *_, **__: TUNE())
     return lambda flags, status=0: cli(f"design x.npy --aclr-db 45 {flags}", status)
 
 

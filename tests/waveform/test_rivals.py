@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torch_afdm as ta
 from tests.blocks import gaussian, qpsk, seeded
 from tests.reference import modulation_matrix
-from torch_afdm.cli.flags.designers import build
+from torch_afdm.cli.builders.designers import build
 from torch_afdm.cli.flags.names import parse_names
 from torch_afdm.evaluation import compare, measure_ber, measure_cfar
 

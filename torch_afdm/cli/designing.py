@@ -32,11 +32,11 @@ from torch_afdm.waveform.constellation import Constellation, safe_angle_of, warn
 from torch_afdm.waveform.metrics import papr_db, stream_papr_db
 from torch_afdm.waveform.stream import to_stream, windowed
 from torch_afdm.waveform.transmitter import Adapter
-from .flags.designers import build_designers, problem_for
+from .builders.designers import build_designers, problem_for
+from .builders.problem import build_problem
+from .builders.run import open_symbols, recorded
+from .builders.tuning import settle_limits, tuned
 from .flags.names import is_limited, takes_offsets
-from .flags.problem import build_problem
-from .flags.run import open_symbols, recorded
-from .flags.tuning import settle_limits, tuned
 
 _PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 # Ramps of so many samples leave an ACLR of 55 dB at n = 64, and more for longer blocks.

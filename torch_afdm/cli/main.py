@@ -42,8 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         # A program that calls this function outlives Ctrl-C.
         with handled(end, STOPS if arguments is None else (signal.SIGTERM,)), _messages():
-            # Each command is imported only when it is wanted: some load Lightning or Matplotlib.
-            importlib.import_module(f"torch_afdm.cli.commands.{_command(words)}").run(words[1:])
+            _run(_command(words), words[1:])
     except (*_MISTAKES, Warning) as error:
         print(f"torch-afdm: error: {_one_line(error)}", file=sys.stderr)
         return 2
@@ -51,6 +50,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stderr.write(_farewell(signal.SIGINT, words))
         return 128 + signal.SIGINT
     return 0
+
+
+def _run(command: str, arguments: list[str]) -> None:
+    """Read the flags, and only then load torch, which takes seconds."""
+    module = f"torch_afdm.cli.commands.{command}"
+    if command == "train":  # Lightning reads its flags.
+        importlib.import_module(module).run(arguments)
+        return
+    parser = importlib.import_module("torch_afdm.cli.flags.parsers").PARSERS[command]()
+    with parser.read(arguments) as args:
+        importlib.import_module(module).run(args)
 
 
 def _farewell(stop: int, words: list[str]) -> str:

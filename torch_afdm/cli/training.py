@@ -25,7 +25,7 @@ from torch_afdm.training.module import DesignerTraining
 from torch_afdm.training.pictures import points_picture
 from torch_afdm.training.standing import RESULT, SOLVER
 from torch_afdm.waveform.constellation import Constellation
-from .flags.problem import fit_amplifier
+from .builders.problem import fit_amplifier
 
 PREDICTOR = "predictor.safetensors"
 _FILES = ("data.symbols", "data.pa_input", "data.pa_output", "model.start_from", "model.receiver")

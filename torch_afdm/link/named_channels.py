@@ -7,7 +7,7 @@ from torch_afdm.warning import warn
 from .channel import JakesChannel
 from .profiles import PROFILES
 
-CHANNELS = ("jakes", "awgn", *(name.lower() for name in PROFILES))
+_CHANNELS = ("jakes", "awgn", *(name.lower() for name in PROFILES))
 
 
 def named_channel(
@@ -17,7 +17,7 @@ def named_channel(
 
     ``settings`` are those of :class:`JakesChannel`; a profile has its own delays and powers.
     """
-    name = check.choice("channel", str(name).lower(), CHANNELS)
+    name = check.choice("channel", str(name).lower(), _CHANNELS)
     if name in ("jakes", "awgn"):
         if delay_spread_ns is not None:
             raise ValueError("delay_spread_ns needs a channel with a profile, such as tdl-a")

@@ -10,8 +10,6 @@ from .afdm import AFDM, framed, warn_unless_cyclic
 from .metrics import decibels, safe_ratio
 from .spectral import fft, oversample, power
 
-OCCUPANCY = 0.9
-
 
 def to_stream(
     afdm: AFDM, signal: Tensor, prefix: int, *, oversampling: int = 1, window: int = 0
@@ -58,9 +56,7 @@ def windowed(afdm: AFDM, s: Tensor, before: Tensor, prefix: int, window: int, ra
     return torch.cat([edge, rows[..., length:]], -1)
 
 
-def stream_aclr_db(
-    afdm: AFDM, stream: Tensor, oversampling: int, occupancy: float = OCCUPANCY
-) -> Tensor:
+def stream_aclr_db(afdm: AFDM, stream: Tensor, oversampling: int, occupancy: float = 0.9) -> Tensor:
     """Return a looped stream's power in its band over that in the worse adjacent one, in dB.
 
     Args:

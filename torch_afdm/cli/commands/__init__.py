@@ -1,1 +1,1 @@
-"""One file for each command. Each has ``run(arguments)``."""
+"""One file for each command. Each has ``run(args)``; that of ``train`` parses its own flags."""

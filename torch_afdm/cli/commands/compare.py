@@ -19,33 +19,15 @@ from torch_afdm.exact import settings_of
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.warning import warn
 from torch_afdm.waveform.frame import check_frame
-from ..flags.designers import add_contest, build, build_designers
-from ..flags.link import add_receivers, build_frame, build_receiving
+from ..builders.designers import build, build_designers
+from ..builders.link import build_frame, build_receiving
+from ..builders.problem import build_problem
+from ..builders.run import open_symbols, recorded, show
 from ..flags.names import LEARNED, Named, uses
-from ..flags.parser import Parser
-from ..flags.problem import add_problem, build_problem
-from ..flags.run import add_reading, add_run, open_symbols, recorded, show
-
-_USUAL = "conventional solver predictor solver:3+predictor predictor+solver:5 gps per-slot"
 
 
-def run(arguments: list[str]) -> None:
-    parser = Parser("compare", "Compare designers on the same blocks.")
-    flag = parser.flag
-    add_contest(parser, _USUAL)
-    parser.topic("Blocks")
-    flag("blocks", 10_000, "How many random blocks.")
-    flag("symbols", str, "A file of your own blocks, all used in their place.")
-    add_reading(parser)
-    add_problem(parser)
-    add_receivers(parser)
-    parser.topic("Output")
-    flag("ber", float, "Add the BER at this SNR in dB, over the paper's channel.")
-    flag("pd", float, "Add the detection probability at this SNR, for its targets.")
-    flag("no_curves", False, "Do not run solver and predictors at other depths for the figure.")
-    add_run(parser, "results/compare")
-    parser.words["snr_db"] = "--ber or --pd"
-    with parser.read(arguments) as args, claimed_output(args.output):
+def run(args: Namespace) -> None:
+    with claimed_output(args.output):
         show(saved(_compare(args), args.output), args)
 
 

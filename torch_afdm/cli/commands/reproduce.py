@@ -13,22 +13,9 @@ from torch_afdm.evaluation import paper
 from torch_afdm.evaluation.results import files
 from torch_afdm.evaluation.results.plots import save_figure
 from torch_afdm.evaluation.results.tables import table
-from ..flags.parser import Parser
-from ..flags.run import add_run
 
 
-def run(arguments: list[str]) -> None:
-    parser = Parser("reproduce", "Draw the paper's five figures, with baselines and the predictor.")
-    parser.topic("Output")
-    parser.flag("format", "png", "Of the figures: png, pdf or svg.")
-    add_run(parser, "results/paper", "Folder for the figures and their numbers.")
-    parser.flag("quick", False, "Few blocks: it shows that all runs, and little else.")
-    parser.flag("max_offset", float, "Add the predictor of offsets with this EVM, as 0.22.")
-    with parser.read(arguments) as args:
-        _reproduce(args)
-
-
-def _reproduce(args: Namespace) -> None:
+def run(args: Namespace) -> None:
     ending = "." + check.choice("format", args.format, [figure[1:] for figure in files.FIGURES])
     run = paper.Run(seed=check.integer("seed", args.seed, 0), device=check.device(args.device))
     if args.max_offset is not None:

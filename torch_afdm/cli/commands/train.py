@@ -29,17 +29,9 @@ from torch_afdm.training.resume import SafeCheckpointIO, Snapshots, probe_design
 from ..flags.configs import any_encoding
 from ..flags.idle import warn_of_idle
 from ..flags.messages import naming_flags
+from ..train_help import HEADING, TrainingParser
 from ..training import PREDICTOR, FileData, file_contents, summary, write_results
 
-_DESCRIPTION = (
-    "Train a predictor, a constellation or both. RECIPE is a YAML file or a shipped one: unrolled "
-    "(the default), single, shaping, gradient_steps, oversampled, distortion, direct, or any_depth "
-    "and offsets with their variants. Flags override it; --constellation NAME is short for "
-    "--data.constellations [NAME], and --max-offset for --data.coverage.max_offset. Run the same "
-    "command again to resume after a kill. "
-    "--seed_everything sets the first weights and the training's draws."
-)
-_TITLES = {"prog": "torch-afdm train [RECIPE]", "description": _DESCRIPTION}
 _TRAINER: dict[str, object] = {"max_steps": 1000, "max_epochs": -1, "gradient_clip_val": 0.1}
 _TRAINER |= {"check_val_every_n_epoch": None, "num_sanity_val_steps": 0}
 _TRAINER |= {"log_every_n_steps": 10, "enable_checkpointing": False, "enable_model_summary": False}
@@ -113,7 +105,8 @@ def _train(arguments: list[str]) -> None:
         trainer_defaults=_TRAINER | {"enable_progress_bar": sys.stdout.isatty()},
         auto_configure_optimizers=False,
         save_config_kwargs={"overwrite": True},
-        parser_kwargs=_TITLES | {"exit_on_error": False},
+        parser_class=TrainingParser,
+        parser_kwargs=HEADING | {"exit_on_error": False},
     )
     typed = [word.partition("=")[0] for word in arguments if word.startswith("--")]
     warn_of_idle(cli.config, {word[2:]: word for word in typed})

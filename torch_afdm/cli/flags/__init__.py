@@ -1,1 +1,1 @@
-"""The flags that commands share: how each group is read, when it counts, and what it builds."""
+"""How each command's flags are read. Nothing here loads torch, so ``--help`` is quick."""

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from jsonargparse import Namespace
 
-from torch_afdm.io.recordings import SIGMF
 from torch_afdm.warning import warn
 from .names import BOUNDED, LEARNED, MODULATORS, is_limited, is_tuned, takes_offsets, uses
 from .numbers import numbers
@@ -130,7 +129,8 @@ def _link(args: Namespace) -> Idle:
 
 def _files(args: Namespace) -> Idle:
     if args.command == "design":
-        if not (args.output_oversampling or Path(args.output or "").suffix.lower() in SIGMF):
+        recording = Path(args.output or "").suffix.lower().startswith(".sigmf")
+        if not (args.output_oversampling or recording):
             yield "prefix spacing_hz window", "on the file without --output-oversampling or SigMF"
         if (args.output_oversampling or 1) == 1 or not (is_limited(args) or args.window):
             yield "occupancy", "without --output-oversampling, and limits or --window"

@@ -82,6 +82,12 @@ def is_limited(args: Namespace) -> bool:
     return args.command == "power" or (args.get("aclr_db"), args.get("evm")) != (None, None)
 
 
+def method_of(args: Namespace) -> str:
+    """Return the designer of ``design``, which its other flags choose if it is not named."""
+    learned = args.checkpoint or args.model or is_limited(args)
+    return args.method or ("predictor" if learned else "solver")
+
+
 def is_tuned(named: Named, args: Namespace) -> bool:
     """Tell whether those limits choose a designer's problem, in place of the flags."""
     tunable = args.command == "design" or named.chain[0].kind in ("solver", *LEARNED)

@@ -1,15 +1,12 @@
 """Lists and ranges of numbers, as people type them."""
 
+import functools
 import re
 
-import torch_afdm.check as check
-
 MAX_NUMBERS = 65_536
-
-
-def verbatim(word: object) -> str:
-    """Keep a word as typed, for :func:`numbers`."""
-    return str(word)
+# It keeps a word as typed, for numbers. Given str, the parser would read YAML. Given a function of
+# ours, it would ask each parent package for that name, and so load torch.
+verbatim = functools.partial(str)
 
 
 def numbers(name: str, words: list[str]) -> list[float]:
@@ -36,8 +33,3 @@ def numbers(name: str, words: list[str]) -> list[float]:
 def samples(name: str, words: list[str]) -> list[float]:
     """Return :func:`numbers`, with the whole ones as integers."""
     return [value if value % 1 else int(value) for value in numbers(name, words)]
-
-
-def indices(name: str, words: list[str], low: int, high: int) -> list[int]:
-    """Return :func:`numbers` that must be whole, and within two ends."""
-    return [check.integer(f"each {name}", v, low, high) for v in samples(f"{name}s", words)]

@@ -10,6 +10,7 @@ import yaml
 from jsonargparse import ArgumentParser, Namespace, set_loader
 
 from .configs import any_encoding
+from .help import PlainFormatter, with_examples
 from .idle import warn_of_idle
 from .messages import naming_flags
 from .names import parse_names
@@ -33,14 +34,21 @@ set_loader("torch-afdm", lambda text: yaml.load(text, _Loader), (yaml.YAMLError,
 class Parser(ArgumentParser):
     """A command's flags. Each can be written with hyphens or underscores, or in a YAML file."""
 
-    def __init__(self, command: str, description: str, more: str = "") -> None:
-        titles = f"torch-afdm {command}", f"%(prog)s {more}[FLAGS]", description
+    def __init__(self, command: str, description: str, *examples: str) -> None:
+        titles = f"torch-afdm {command}", "%(prog)s [FLAGS]", description
         super().__init__(*titles, exit_on_error=False, parser_mode="torch-afdm")
+        self.formatter_class = PlainFormatter
         self.add_argument("--config", action="config", help="A YAML file with any of these flags.")
-        self.command, self._flags = command, dict[str, Action]()
+        self.command, self._examples, self._flags = command, examples, dict[str, Action]()
         self.words: dict[str, str] = {}  # the flag for each name in the library's messages
+        self.stands_for: dict[str, str] = {}  # such a name, for a flag that takes it if given
         self.names: Callable[[Namespace], Sequence[str]] = lambda _: ()  # of the designers
         self._negative_number_matcher = re.compile(r"-\.?\d")  # So -10:2:10 is a value.
+
+    def operand(self, name: str, help: str) -> None:
+        """Add the word that comes before the flags."""
+        self.usage = f"%(prog)s {name.upper()} [FLAGS]"
+        self.add_argument(name, type=str, help=help)
 
     def topic(self, title: str) -> None:
         """List the flags that follow under a heading, with any that it has already."""
@@ -84,16 +92,12 @@ class Parser(ArgumentParser):
                     args[name] = flag.default
                 elif word or args[name] != flag.default:  # A file may well list every default.
                     spelt[name] = self.words[name] = word or self.words[name]
+            for name in self.stands_for.keys() & {*args.given}:
+                self.words[self.stands_for[name]] = self.words[name]
             args.command = self.command
             args.named = parse_names(self.names(args))
             warn_of_idle(args, spelt)
             yield args
 
     def format_help(self, *formatter: Any) -> str:
-        """Show one spelling of each flag, and no Python types."""
-        text = re.sub(r",\s+--\w+_\w+( [^,\n]+?)?(?=,|\n|  )", "", super().format_help(*formatter))
-        return re.sub(r"\s+\((required,\s+)?type:\s[^()]*?(default:\s+([^()]*))?\)", _default, text)
-
-
-def _default(note: re.Match[str]) -> str:
-    return "" if note[3] in (None, "null") else f" (default: {note[3]})"
+        return with_examples(self.command, self._examples, super().format_help(*formatter))

@@ -10,10 +10,6 @@ from .learned import load_receiver
 from .mmse import MMSEReceiver
 from .replay import ReplayReceiver
 
-RECEIVER_HELP = (
-    "informed, mmse, ep, replay, a trained FILE.safetensors, "
-    "or your own as module.Name or FILE.py:Name"
-)
 _BUILT_IN = {
     "informed": InformedReceiver,
     "mmse": MMSEReceiver,
@@ -27,6 +23,9 @@ def named_receiver(name: str) -> Receiver:
     if name.endswith(".safetensors"):
         return load_receiver(name)
     if name not in _BUILT_IN and not is_import_name(name):
-        raise ValueError(f"the receiver {name!r} is unknown: use {RECEIVER_HELP}")
+        raise ValueError(
+            f"the receiver {name!r} is unknown: use {', '.join(_BUILT_IN)}, a trained "
+            "FILE.safetensors, or your own as module.Name or FILE.py:Name"
+        )
     found = _BUILT_IN.get(name) or import_named(name)
     return found() if inspect.isclass(found) else found  # type: ignore[return-value]

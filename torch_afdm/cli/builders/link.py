@@ -1,53 +1,24 @@
-"""The flags of the channel, the frame, the receivers and the code, and what they build."""
+"""The channel, the frame, the receivers and the code that the flags describe."""
 
 from fractions import Fraction
 
 from jsonargparse import Namespace
 
+import torch_afdm.check as check
 from torch_afdm.exact import settings_of
 from torch_afdm.link.channel import JakesChannel
 from torch_afdm.link.code import LDPC
 from torch_afdm.link.estimator import PilotEstimator
-from torch_afdm.link.named_channels import CHANNELS, named_channel
-from torch_afdm.link.receivers.names import RECEIVER_HELP, named_receiver
+from torch_afdm.link.named_channels import named_channel
+from torch_afdm.link.receivers.names import named_receiver
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.frame import Frame
-from .numbers import indices, samples, verbatim
-from .parser import Parser
+from ..flags.numbers import samples
 
 
-def add_channel(parser: Parser) -> None:
-    flag, paper = parser.flag, JakesChannel()
-    parser.topic("Channel")
-    flag("channel", "jakes", f"jakes for your own Rayleigh paths, or {', '.join(CHANNELS[1:])}.")
-    flag("delay_spread_ns", float, "RMS delay spread of a profile; TDL needs one.")
-    flag("carrier_hz", paper.carrier_hz, "Carrier frequency in Hz.")
-    flag("spacing_hz", paper.spacing_hz, "Subcarrier spacing in Hz.")
-    flag("speed_kmh", paper.speed_kmh, "Speed of the terminal in km/h.")
-    flag("delays", [*paper.delays], "Each path's delay in samples, whole or not.", kind=verbatim)
-    flag("powers_db", [float], "Each path's relative power in dB; equal if unset.")
-
-
-def add_frame(parser: Parser) -> None:
-    flag = parser.flag
-    parser.topic("Frame")
-    flag("known_pilots", False, "Send known symbols on --pilots, in place of data.")
-    flag("empty", [verbatim], "Subcarriers that carry nothing, from 0: a list, or 28:36.")
-    flag("embedded_pilot", False, "Or one pilot on subcarrier 0, between its guards.")
-    flag("max_delay", int, "For that pilot and the estimator; the channel's if unset.")
-    flag("max_doppler", float, "Likewise, in subcarrier spacings.")
-
-
-def add_receivers(parser: Parser) -> None:
-    parser.topic("Receivers")
-    parser.flag("receivers", [str], f"{RECEIVER_HELP}. informed if unset, or with a frame mmse.")
-    parser.flag("estimate", False, "Estimate the channel, from an embedded pilot by default.")
-
-
-def add_code(parser: Parser) -> None:
-    parser.topic("Code")
-    parser.flag("code_rate", float, "Use 5G's LDPC code: 0.75 or 3/4.", kind=float | str)
-    parser.flag("code_blocks", 1, "The blocks that a codeword spans.")
+def indices(name: str, words: list[str], low: int, high: int) -> list[int]:
+    """Return the numbers in some words, which must be whole, and within two ends."""
+    return [check.integer(f"each {name}", v, low, high) for v in samples(f"{name}s", words)]
 
 
 def build_channel(args: Namespace) -> JakesChannel | None:

@@ -1,4 +1,4 @@
-"""The flags of an amplifier's limits, and the designers that are set for them."""
+"""An amplifier's limits, and the designers that are set for them."""
 
 import functools
 import logging
@@ -18,21 +18,14 @@ from torch_afdm.predictors.tuning import tune_for_limits
 from torch_afdm.warning import warn
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import check_frame
+from ..flags.names import Named
 from .designers import build
 from .link import build_frame
-from .names import Named
-from .parser import Parser
 
 # 3GPP's limits on the EVM (TS 38.104, section 6.5.2), and by the bits per symbol, whose limit a
 # constellation borrows if it has none.
 _EVM = {"qpsk": 0.175, "16qam": 0.125, "64qam": 0.08, "256qam": 0.035}
 _NEAREST = {1: "qpsk", 2: "qpsk", 3: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam"}
-
-
-def add_limits(parser: Parser) -> None:
-    parser.topic("Limits")
-    parser.flag("aclr_db", float, "Least ACLR in dB; 45 if unset.")
-    parser.flag("evm", float, "Largest RMS EVM, as 0.175; if unset, 3GPP's for QPSK or square QAM.")
 
 
 def settle_limits(args: Namespace) -> None:

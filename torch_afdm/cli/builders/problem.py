@@ -1,4 +1,4 @@
-"""The flags of the modulator, the problem and the amplifier, and what they build."""
+"""The problem and the amplifier that the flags describe."""
 
 import logging
 
@@ -17,42 +17,8 @@ from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.roles import Amplifier
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import safe_angle_of
-from .link import add_frame, build_frame
-from .numbers import indices, numbers, verbatim
-from .parser import Parser
-
-BOUND_HELP = "Largest rotation: radians, pi/8, 22.5deg, or as safe/2 a share of the safe angle."
-
-
-def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
-    flag, zone = parser.flag, ["--dopplers"] * (parser.command != "cfar")
-    parser.topic("Waveform")
-    flag("n", 64, "Subcarriers per block.")
-    flag("c1", float, "Time-domain chirp rate, cycles per squared sample; 5/(2n) if unset.")
-    flag("c2", 2**0.5, "Subcarrier-domain chirp rate, cycles per squared index.")
-    flag("acf", "periodic", "periodic (prefixed blocks) or aperiodic (zero-padded).")
-    flag("pilots", [verbatim], "Subcarriers to leave untouched, from 0: a list, or 0:8:63.")
-    if parser.command != "design":
-        flag("constellation", "qpsk", "bpsk, qpsk, 8psk, 16qam and so on, or a file of points.")
-    add_frame(parser)
-    parser.topic("Objective")
-    flag("theta_safe", "pi/8", BOUND_HELP, kind=float | str)
-    flag(
-        "max_offset", float, "Add complex offsets with this RMS EVM, as 0.22, in place of rotating."
-    )
-    flag("papr_weight", papr_weight, "Lambda, from 0 (sidelobes only) to 1 (peaks only).")
-    flag("mu", 20.0, "Sharpness of the smoothed PAPR, without unit.")
-    flag("lags", [verbatim], "The zone of lags whose sidelobes count, as 1:8; all if unset.")
-    flag("lag_weights", [verbatim], "Or the linear weight of each lag, from 1 to n-1.")
-    flag("zone_dopplers", [verbatim], "Its shifts, in subcarrier spacings, as -1:0.5:1.", *zone)
-    flag("oversampling", 1, "Rate of the peaks and the amplifier, over the sample rate.")
-    flag("distortion_weight", 0.0, "Rho, the weight of the amplifier's distortion, 0 to 1.")
-    flag("leakage_weight", 0.0, "Kappa, that of its leakage; it needs oversampling.")
-    parser.topic("Amplifier")
-    flag("ibo_db", float, "Input back-off in dB, which leaves Rapp's phase curve; linear if unset.")
-    flag("backoff_db", float, "Drive the amplifier this many dB softer, with its phase curve.")
-    flag("pa_input", str, "Captured input, to replace Rapp's model: FILE or FILE:NAME.")
-    flag("pa_output", str, "Its captured output, unless the same file holds both.")
+from ..flags.numbers import numbers
+from .link import build_frame, indices
 
 
 def build_problem(args: Namespace, source: SymbolFile | None = None) -> Problem:

@@ -1,7 +1,6 @@
-"""The flags that choose designers, and the designers that their names stand for."""
+"""The designers that names on the command line stand for."""
 
 import inspect
-from collections.abc import Sequence
 
 import torch
 from jsonargparse import Namespace
@@ -22,34 +21,11 @@ from torch_afdm.waveform.clipping import ClipAndFilter
 from torch_afdm.waveform.extension import ActiveConstellationExtension
 from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.single_carrier import SingleCarrier
+from ..flags.names import Named, Part
 from .link import build_frame
-from .names import DESIGNER_HELP, Named, Part
-from .parser import Parser
 
 # Of a name's @offsets, unless something else sets it. It reaches the J of rotations of pi/8.
 _USUAL_OFFSET = 0.22
-
-
-def add_predictor(parser: Parser) -> None:
-    parser.topic("Designers")
-    parser.flag("checkpoint", str, "The predictor's file or name; a shipped one if unset.")
-    parser.flag("steps", int, "Its steps, from 2 to 64, where its name gives none.")
-    parser.flag("model", str, "Your own YAML definition or class, for a checkpoint's weights.")
-
-
-def add_designers(parser: Parser) -> None:
-    add_predictor(parser)
-    parser.flag("max_iter", 20, "The solver's iterations, where its name gives none.")
-    parser.flag("last_iterate", False, "Keep the solver's last iterate, as the paper does.")
-    parser.flag("backend", "auto", "auto, numba or torch.")
-
-
-def add_contest(parser: Parser, usual: str, default: Sequence = (str,)) -> None:
-    """Add the flags of several designers, with the usual ones."""
-    parser.topic("Designers")
-    parser.flag("designers", [*default], f"{usual} if unset. Choose from {DESIGNER_HELP}")
-    parser.names = lambda args: args.designers or usual.split()
-    add_designers(parser)
 
 
 def build_designers(args: Namespace, problem: Problem) -> dict[str, nn.Module | None]:

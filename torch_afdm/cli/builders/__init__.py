@@ -1,0 +1,1 @@
+"""The library's objects that the flags stand for."""

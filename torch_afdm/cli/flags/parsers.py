@@ -1,0 +1,196 @@
+"""The flags of each command but ``train``, whose parser is Lightning's."""
+
+from . import groups
+from .groups import BOUND_HELP
+from .names import DESIGNER_HELP, method_of
+from .numbers import verbatim
+from .parser import Parser
+
+
+def design() -> Parser:
+    parser = Parser(
+        "design",
+        "Design the blocks in the file INPUT. The output holds theta (radians), delta_c2 and "
+        "signal, each [blocks, n]; with --max-offset, offsets and signal. A SigMF recording holds "
+        "the signal with its guard. With a frame, INPUT holds the data alone, or whole blocks "
+        "that agree with the frame.",
+        "symbols.mat -o designed.npz --method predictor --theta-safe pi/12",
+        "symbols.mat -o air.sigmf --aclr-db 45 --output-oversampling 4",
+    )
+    parser.operand("input", "A .npy, .npz, .mat, CSV, .cf32 or SigMF file.")
+    flag = parser.flag
+    parser.topic("Input")
+    groups.add_reading(parser)
+    parser.topic("Output")
+    flag("output", str, "Required: a .npz, .mat, .sigmf or .sigmf-meta file.", "-o")
+    flag("output_oversampling", int, "Write the signal with its guard, oversampled by this factor.")
+    flag("prefix", int, "Guard before oversampling, zeros if aperiodic; n/4 if unset.")
+    flag("window", int, "Samples of the guard that taper the edges; if unset, up to 8 with limits.")
+    flag("occupancy", 0.9, "The bandwidth over the channels' spacing, for the stream's ACLR.")
+    flag("spacing_hz", groups.SPACING_HZ, "Subcarrier spacing in Hz, for the sample rate.")
+    parser.topic("Designers")
+    flag("method", str, f"solver if unset; predictor with limits or its flags. {DESIGNER_HELP}")
+    groups.add_designers(parser)
+    groups.add_problem(parser)
+    groups.add_limits(parser)
+    flag("sidelobe_gain_db", 0.0, "With either limit, the wanted fall of the sidelobes in dB.")
+    named = "A name or a file, for limits and safe angles; the symbols' if unset."
+    flag("constellation", str, named)
+    groups.add_device(parser)
+    flag("precision", "single", "single, or double, which runs in torch.")
+    parser.restate(
+        n="Subcarriers per block; 64 if unset, or that of a checkpoint for one n.",
+        theta_safe=f"{BOUND_HELP} pi/8 if unset, or a checkpoint's own, or searched within limits.",
+        max_offset="Use complex offsets with this RMS EVM, and no rotations. A checkpoint's own "
+        "if unset; within limits, --method predictor@offsets searches it.",
+        oversampling="Oversampling of the peaks and the amplifier; 1 if unset, or 4 with limits.",
+    )
+    parser.names = lambda args: [method_of(args)]
+    return parser
+
+
+def compare() -> Parser:
+    parser = Parser(
+        "compare",
+        "Compare designers on the same blocks: objective, PAPR, sidelobes and time.",
+        "--designers conventional solver predictor predictor@offsets",
+        "--n 128 --papr-weight 1 --ibo-db 0 --ber 20 -o results/peaks.pdf",
+    )
+    flag = parser.flag
+    usual = "conventional solver predictor solver:3+predictor predictor+solver:5 gps per-slot"
+    groups.add_contest(parser, usual)
+    parser.topic("Blocks")
+    flag("blocks", 10_000, "How many random blocks.")
+    flag("symbols", str, "A file of your own blocks, all used in their place.")
+    groups.add_reading(parser)
+    groups.add_problem(parser)
+    groups.add_receivers(parser)
+    parser.topic("Output")
+    flag("ber", float, "Add the BER at this SNR in dB, over the paper's channel.")
+    flag("pd", float, "Add the detection probability at this SNR in dB, for the paper's targets.")
+    flag("no_curves", False, "Do not run solver and predictors at other depths for the figure.")
+    groups.add_run(parser, "results/compare")
+    parser.words["snr_db"] = "--ber or --pd"
+    return parser
+
+
+def ber() -> Parser:
+    parser = Parser(
+        "ber",
+        "Measure bit error rates, and with a code block error rates. The SNR is the power at the "
+        "amplifier's input over N0. Run the same command again to resume; "
+        "torchrun -m torch_afdm ber shares the work.",
+        "--ibo-db 0 --snr-db 0:5:25 --receivers mmse",
+        "--designers conventional predictor@offsets --channel eva --ebno-db 0:5:20",
+    )
+    flag = parser.flag
+    groups.add_sweep(parser, "0:5:25", papr_weight=1.0)
+    parser.topic("Sweep")
+    flag("ebno_db", [verbatim], "Eb/N0 in dB, in place of the SNRs, without the prefix.")
+    groups.add_channel(parser)
+    flag("prefix", int, "Prefix in samples; the largest delay if unset.")
+    groups.add_receivers(parser)
+    parser.topic("Code")
+    flag("code_rate", float, "Use 5G's LDPC code at this rate: 0.75 or 3/4.", kind=float | str)
+    flag("code_blocks", 1, "The blocks that a codeword spans.")
+    parser.words |= {"rate": "--code-rate", "blocks": "--code-blocks"}
+    parser.stands_for["ebno_db"] = "snr_db"
+    return parser
+
+
+def cfar() -> Parser:
+    parser = Parser(
+        "cfar",
+        "Measure detection (pd per target, pd_all for all at once) and false alarms (pfa). The SNR "
+        "is the strongest echo's, per sample. The block passes through any amplifier. "
+        "Run the same command again to resume; torchrun -m torch_afdm cfar shares the work.",
+        "--snr-db -10:5:10 --measured-pfa 1e-3",
+        "--delays 5 9 --rcs 1 0.1 --dopplers 0 1.5 --detector os --snr-db 20",
+    )
+    flag = parser.flag
+    groups.add_sweep(parser, "-10:5:10", papr_weight=0.0)
+    parser.topic("Scene and detector")
+    flag("delays", [10, 24], "Each target's round trip in samples.", kind=verbatim)
+    flag("rcs", [1.0, 0.8], "Each target's relative cross section, linear.")
+    flag("dopplers", [float], "Each target's shift in subcarrier spacings; 0 if unset.")
+    flag("pfa", 1e-6, "Nominal false-alarm probability per cell.")
+    flag("measured_pfa", [float], "Set each threshold for these rates, measured beside targets.")
+    flag("training", 8, "Training cells on each side.")
+    flag("guard", 2, "Guard cells on each side.")
+    flag("detector", "ca", "ca for cell averaging, or os for an ordered statistic.")
+    flag("train_blocks", 1, "Blocks that are processed coherently.")
+    flag("prefix", int, "Samples between those blocks; the largest delay if unset.")
+    flag("regularisation", float, "Use the reciprocal filter with this term; matched if unset.")
+    flag("search_doppler", float, "Largest shift to search; the targets' if unset.")
+    flag("carrier_hz", groups.CARRIER_HZ, "Carrier frequency in Hz, for the map's axes.")
+    flag("spacing_hz", groups.SPACING_HZ, "Subcarrier spacing in Hz, for the map's axes.")
+    parser.words["blocks"] = "--train-blocks"
+    parser.stands_for["search_doppler"] = "max_doppler"
+    return parser
+
+
+def power() -> Parser:
+    parser = Parser(
+        "power",
+        "Find how much power each transmitter gets from an amplifier within limits, and what is "
+        "left of that after the link. Solver, predictors, clip and ace get their best settings.",
+        "--aclr-db 45 --designers conventional predictor@offsets clip single-carrier",
+        "--aclr-db 30 --constellation 16qam --sidelobe-gain-db 0 1",
+    )
+    flag, usual = parser.flag, "conventional predictor clip single-carrier ofdm otfs"
+    groups.add_limits(parser)
+    flag("sidelobe_gain_db", ["0"], "Wanted fall of the sidelobes; a design each.", kind=verbatim)
+    groups.add_contest(parser, usual, usual.split())
+    groups.add_problem(parser, papr_weight=1.0)
+    groups.add_channel(parser)
+    flag("receiver", "mmse", f"One of {groups.RECEIVER_HELP}.")
+    flag("information", 0.75, "Bitwise mutual information, in bits, whose SNR is compared.")
+    groups.add_run(parser, "results/power")
+    flag("blocks", int, "How many random blocks; a million symbols' worth if unset.")
+    searched = "Leave it out: it is searched if unset."
+    parser.restate(
+        theta_safe=f"{BOUND_HELP} Searched if unset, but pi/8 with --pilots or your own designer.",
+        max_offset="Use offsets with this EVM, and no rotations; predictor@offsets searches it.",
+        papr_weight="Lambda, only for the baselines and your own designers.",
+        mu="Sharpness of the smoothed PAPR, only for the baselines and your own designers.",
+        oversampling="The amplifier's oversampling factor, at least 3; 4 if unset.",
+        ibo_db="Where Rapp's model saturates, in dB, before the back-off is searched; 0 if unset.",
+        **dict.fromkeys(("backoff_db", "distortion_weight", "leakage_weight"), searched),
+    )
+    return parser
+
+
+def reproduce() -> Parser:
+    parser = Parser(
+        "reproduce",
+        "Draw the paper's five figures, with baselines and the predictor.",
+        "--quick",
+        "--format pdf --max-offset 0.22 -o results/with-offsets",
+    )
+    parser.topic("Output")
+    parser.flag("format", "png", "The figures' format: png, pdf or svg.")
+    groups.add_run(parser, "results/paper", "Folder for the figures and their numbers.")
+    parser.flag("quick", False, "Few blocks: it shows that all runs, and little else.")
+    parser.flag("max_offset", float, "Add the predictor of offsets with this EVM, as 0.22.")
+    return parser
+
+
+def export() -> Parser:
+    parser = Parser(
+        "export",
+        "Write a predictor for one problem as ONNX. Its input iq is float32 [batch, n, 2], and its "
+        "output theta is [batch, n], in radians; with --max-offset it is offsets, shaped as iq. "
+        "Needs the onnx extra.",
+        "-o predictor.onnx --papr-weight 1",
+        "-o offsets.onnx --n 128 --max-offset 0.22 --steps 4",
+    )
+    parser.topic("Output")
+    parser.flag("output", "predictor.onnx", "The file to write.", "-o")
+    groups.add_problem(parser)
+    groups.add_predictor(parser)
+    groups.add_device(parser)
+    parser.names = lambda _: ["predictor"]
+    return parser
+
+
+PARSERS = {make.__name__: make for make in (design, compare, ber, cfar, power, reproduce, export)}
