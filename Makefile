@@ -21,7 +21,7 @@ bench: .venv/.installed-dev
 figures: .venv/.installed
 	$(BIN)/torch-afdm reproduce
 	$(BIN)/torch-afdm compare
-	$(BIN)/python -m benchmarks.offsets tradeoff
+	$(BIN)/python -m benchmarks.results tradeoff
 	cp results/paper/*.png results/compare.png results/offsets.png docs/figures/
 	for share in 12 8; do \
 		$(BIN)/torch-afdm train shaping --data.coverage.theta_safe pi/$$share --overwrite true && \

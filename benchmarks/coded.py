@@ -12,11 +12,12 @@ from torch import nn
 
 import torch_afdm as ta
 from benchmarks.learning import trained
+from benchmarks.results import as_low
 from torch_afdm.evaluation import Point, measure_ber, measure_power
 from torch_afdm.evaluation.power import needed_snr
 from torch_afdm.evaluation.running.levels import best_level
 from torch_afdm.io.constellations import read_constellation
-from torch_afdm.link.limits import Limits, first_crossing
+from torch_afdm.link.limits import Limits
 from torch_afdm.seeds import stream
 
 AFDM, PA, RATE, MMSE = ta.AFDM(), ta.RappPA(), 0.75, ta.MMSEReceiver()
@@ -100,17 +101,6 @@ def designs() -> Iterator[str]:
         links |= {"offsets": (offsets, shifted), "clipping": (as_low(offsets, shifted), shifted)}
         links |= {name: (rival, plain) for name, rival in RIVALS.items()}
         yield from (row(Case(f"{label}, {name}", *link)) for name, link in links.items())
-
-
-def as_low(design: nn.Module, points: ta.Constellation) -> nn.Module:
-    """Return the mildest clipping whose PAPR is as low as a design's."""
-    x = points.sample(4096, 64, generator=stream("clipping level"))
-
-    def papr_db(transmitter: nn.Module) -> float:
-        return float(ta.papr_db(transmitter(x)).quantile(0.99))
-
-    clipping, wanted = functools.partial(ta.ClipAndFilter, AFDM, oversampling=1), papr_db(design)
-    return clipping(first_crossing(lambda v: papr_db(clipping(v)) - wanted, 5.0, (0, 12), 0.01))
 
 
 def within_limits() -> Iterator[Case]:

@@ -29,10 +29,6 @@ def sweep(
     return measure_ber(afdm, designers, snr_db, target_errors=10**9, max_blocks=blocks, **link)
 
 
-def main() -> Iterator[str]:
-    yield sweep([20, 25], 6144, receivers=RECEIVERS).table()
-
-
 def crossings() -> Iterator[str]:
     """The SNR for a BER of 1e-3, by interpolation of its logarithm."""
     for name, snr_db in (
@@ -165,7 +161,7 @@ def peers() -> Iterator[str]:
 
 if __name__ == "__main__":
     torch.set_grad_enabled(False)
-    every = main, crossings, limits, estimation, honesty, against_mmse, peers
+    every = crossings, limits, estimation, honesty, against_mmse, peers
     parts = {part.__name__: part for part in every}
     for part in sys.argv[1:] or parts:
         for text in parts[part]():

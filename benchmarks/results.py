@@ -1,4 +1,4 @@
-"""The figures of docs/offsets.md: ``python -m benchmarks.offsets [PART ...]``."""
+"""The figures of docs/results.md: ``python -m benchmarks.results [PART ...]``."""
 
 import functools
 import math
@@ -6,15 +6,17 @@ import sys
 from pathlib import Path
 
 import torch
+from matplotlib.axes import Axes
 from torch import nn
 
 import torch_afdm as ta
-from torch_afdm.evaluation import compare, measure_ber, measure_power
+from torch_afdm.drawing.figures import Panel, figure_of
+from torch_afdm.drawing.styles import styles
+from torch_afdm.evaluation import compare, measure_ber, measure_cfar, measure_power
 from torch_afdm.evaluation.power import needed_snr
-from torch_afdm.evaluation.results.plots import add_legend, panels, save_figure
 from torch_afdm.evaluation.results.tables import table
 from torch_afdm.evaluation.running.levels import best_level
-from torch_afdm.link.limits import Limits
+from torch_afdm.link.limits import Limits, first_crossing
 from torch_afdm.seeds import stream
 
 AFDM, PA = ta.AFDM(), ta.RappPA()
@@ -22,10 +24,28 @@ ROTATIONS = ta.Problem(AFDM)
 OFFSETS = ROTATIONS.replace(max_offset=0.22)
 DESIGNERS = {
     "conventional": None,
-    "rotations": ta.load_predictor(ROTATIONS),
-    "offsets": ta.load_predictor(OFFSETS, steps=4),
+    "rotations, solver": ta.NMLSSPG(ROTATIONS),
+    "rotations, predictor": ta.load_predictor(ROTATIONS),
+    "offsets, predictor": ta.load_predictor(OFFSETS, steps=4),
 }
 BITS = torch.randint(2, (4096, 128), generator=stream("offsets table"))
+
+
+@torch.no_grad()
+def as_low(design: nn.Module, points: ta.Constellation) -> nn.Module:
+    """Return the mildest clipping whose PAPR is as low as a design's."""
+    x = points.sample(4096, 64, generator=stream("clipping level"))
+
+    def papr_db(transmitter: nn.Module) -> float:
+        return float(ta.papr_db(transmitter(x)).quantile(0.99))
+
+    clipping, wanted = functools.partial(ta.ClipAndFilter, AFDM, oversampling=1), papr_db(design)
+    return clipping(first_crossing(lambda v: papr_db(clipping(v)) - wanted, 5.0, (0, 12), 0.01))
+
+
+DESIGNERS["clipping"] = as_low(
+    ta.PerturbedAFDM(DESIGNERS["offsets, predictor"]), ta.Constellation()
+)
 
 
 @functools.cache
@@ -38,7 +58,7 @@ def snr_lost(transmitter: nn.Module | None) -> float:
 def designs() -> str:
     x, rows = ta.Constellation().map(BITS), []
     for name, score in compare(ROTATIONS, DESIGNERS, blocks=40_000).items():
-        layer = ta.PerturbedAFDM(DESIGNERS[name], AFDM)
+        layer = DESIGNERS[name] if name == "clipping" else ta.PerturbedAFDM(DESIGNERS[name], AFDM)
         evm = (layer(x) - AFDM(x)).norm() / x.norm()
         figures = score.objective, score.papr_db, score.sidelobes_db, evm, snr_lost(layer)
         rows.append([name, *(f"{value:.3f}" for value in figures)])
@@ -54,9 +74,14 @@ def depths() -> str:
 
 
 def bit_errors() -> str:
-    receivers = {"mmse": ta.MMSEReceiver(), "replay": ta.ReplayReceiver()}
+    receivers = {"mmse": ta.MMSEReceiver(), "ep": ta.EPReceiver(), "replay": ta.ReplayReceiver()}
     run = {"pa": PA, "receivers": receivers, "target_errors": 10**9, "max_blocks": 16_384}
     return measure_ber(AFDM, DESIGNERS, [20, 25], **run).table()
+
+
+def detections() -> str:
+    run = {"pa": PA, "measured_pfa": 1e-6, "target_errors": 180, "max_blocks": 3_000_000}
+    return measure_cfar(AFDM, DESIGNERS, [0], **run).table()
 
 
 def distortion() -> str:
@@ -73,9 +98,9 @@ def distortion() -> str:
 def tradeoff() -> str:
     """Draw the SNR that each method loses against what it gains."""
     peaks = ROTATIONS.replace(papr_weight=1.0, oversampling=4)
-    figure, grid = panels("Peaks and sidelobes, lambda 0.5", "Peaks alone")
-    rows, labels = [], ("Objective J", "PAPR at CCDF 1e-2, 4x oversampled (dB)")
-    for axes, problem, label in zip(grid, (ROTATIONS, peaks), labels, strict=True):
+    rows = []
+
+    def draw(problem: ta.Problem, label: str, axes: Axes) -> None:
         bounds = {
             "Rotations": [{"theta_safe": math.pi / k} for k in (48, 24, 16, 12, 10, 8, 7)],
             "Offsets": [{"max_offset": k / 100} for k in (4, 8, 12, 16, 19, 22, 26, 30, 34)],
@@ -88,16 +113,22 @@ def tradeoff() -> str:
             curves["Clipping"] = [ta.ClipAndFilter(AFDM, k) for k in (8, 7, 6, 5, 4, 3, 2.5, 2)]
             extended = functools.partial(ta.ActiveConstellationExtension, AFDM, passes=64)
             curves["ACE"] = [extended(level_db=k) for k in (8, 7, 6, 5.4, 5)]  # Lower is worse.
-        for (name, curve), marker in zip(curves.items(), "osv^", strict=False):
+        for (name, curve), style in zip(curves.items(), styles(curves).values(), strict=True):
             named = {str(place): transmitter for place, transmitter in enumerate(curve)}
             scores = compare(problem.replace(theta_safe=math.pi / 4), named, blocks=10_000)
             gains = [s.papr_4x_db if problem is peaks else s.objective for s in scores.values()]
             losses = [snr_lost(transmitter) for transmitter in curve]
-            axes.plot(gains, losses, marker=marker, markersize=4, label=name)
-            rows += [[name, f"{a:.3f}", f"{b:.2f}"] for a, b in zip(gains, losses, strict=True)]
+            axes.plot(gains, losses, **style)
+            rows.extend([name, f"{a:.3f}", f"{b:.2f}"] for a, b in zip(gains, losses, strict=True))
         axes.set(xlabel=label, ylabel="SNR lost for 0.75 bit (dB)", ylim=(0, 3))
+
+    both = functools.partial(draw, ROTATIONS, "Objective J")
+    alone = functools.partial(draw, peaks, "PAPR at CCDF 1e-2, 4x oversampled (dB)")
+    figure = figure_of(
+        [Panel("Peaks and sidelobes, lambda 0.5", both), Panel("Peaks alone", alone)]
+    )
     Path("results").mkdir(exist_ok=True)
-    save_figure(add_legend(figure), Path("results/offsets.png"))
+    figure.savefig("results/offsets.png")
     return table(["method", "J, or PAPR dB", "SNR lost dB"], rows)
 
 
@@ -118,6 +149,7 @@ def rivals() -> str:
 
 if __name__ == "__main__":
     torch.set_grad_enabled(False)
-    parts = {p.__name__: p for p in (designs, depths, bit_errors, distortion, tradeoff, rivals)}
+    every = designs, depths, bit_errors, detections, distortion, tradeoff, rivals
+    parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         print(parts[name](), end="\n\n", flush=True)

@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib
@@ -10,6 +11,7 @@ import torch
 from hypothesis import settings
 
 from torch_afdm.cli.main import main
+from torch_afdm.drawing.figures import PaperFigure
 
 # The compilers and the exporter make millions of objects, which the collector would keep visiting.
 gc.set_threshold(200_000, 20, 100)
@@ -29,7 +31,7 @@ def threads():
 @pytest.fixture
 def unrendered(monkeypatch):
     """Build each result's figure, but skip its rendering, which takes longer than a small run."""
-    monkeypatch.setattr("torch_afdm.evaluation.results.base.save_figure", lambda _, to: to.touch())
+    monkeypatch.setattr(PaperFigure, "savefig", lambda _, to: Path(to).touch())
 
 
 @pytest.fixture

@@ -11,7 +11,8 @@ import pytest
 import torch_afdm as ta
 
 PACKAGE = Path(ta.__file__).parent
-LAYERS = "waveform kernels link sensing design predictors training evaluation io cli".split()  # noqa: SIM905
+LAYERS = ["drawing", "waveform", "kernels", "link", "sensing", "design", "predictors", "training"]
+LAYERS += ["evaluation", "io", "cli"]
 # What we use of the private names of torch, Lightning, argparse, os and named tuples.
 FOREIGN = {
     *("_C", "_are_functorch_transforms_active", "_assert_tensor_metadata", "_conj", "_fft_c2c"),

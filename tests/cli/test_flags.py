@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +15,9 @@ import torch_afdm as ta
 from tests.blocks import gaussian, qpsk
 from tests.release import surface
 from torch_afdm.cli.main import COMMANDS, main
+from torch_afdm.evaluation import load_results
 
+STORED = Path(__file__).parents[1] / "stored"
 QUICK = "--n 32 --designers solver --backend torch --max-iter 2"
 BASES = {
     "ber": f"ber {QUICK} --snr-db 5 --max-blocks 40 --json",
@@ -24,6 +27,7 @@ BASES = {
     "design": "design x.npy -o o.npz --n 32 --backend torch --method solver",
     "export": "export --n 32",
     "reproduce": "reproduce",
+    "show": "show result.json",
     "train": "train single --data.coverage.n 16 --data.batch_symbols 64 --trainer.max_steps 2 "
     "--data.validation_batches 1 --data.teacher_iterations 1 --overwrite true",
 }
@@ -108,6 +112,8 @@ CASES = {
     "--occupancy": ("0.7", "--output-oversampling 2 --window 2"),
     "--precision": ("double", ""),
     "--format": ("svg", ""),
+    "--panel": ("spectra", "--output f.pdf"),
+    "--width-in": ("5", "--output f.pdf"),
     "--quick": ("", ""),
     "--seed": ("3", ""),
     "--output": ("other.mat", ""),
@@ -194,26 +200,27 @@ def outcome(cli, monkeypatch, capsys):
     def export(predictor, path):
         made.append((path, predictor(qpsk(4, predictor.problem.n)).tolist()))
 
-    def figures(*settings):
+    def reproduce(*settings):
         made.append(repr(settings))
-        return [("papr", None, [{"designer": "it"}])]
+        result = load_results(STORED / "paper-2.json")
+        result.lines = {name: {} for name in ("papr", "papr_4x", "pacf")}
+        return result
 
-    def touch(figure, path):
-        path.touch()
+    def figure(panels, width_in=None, titled=True):
+        made.append(([panel.title for panel in panels], width_in))
+        return SimpleNamespace(savefig=Path.touch)
 
     for name, stand_in in {
         "cli.builders.tuning.tune_for_limits": tune,
         "cli.commands.export.export_onnx": export,
-        "cli.commands.reproduce.save_figure": touch,
-        "cli.commands.reproduce._summary": str,
-        "cli.training.save_figure": touch,
-        "evaluation.paper.figures": figures,
-        "evaluation.results.base.save_figure": touch,
+        "cli.commands.reproduce.figure_of": figure,
+        "training.pictures.figure_of": figure,
+        "evaluation.paper.reproduce": reproduce,
+        "evaluation.results.base.figure_of": figure,
         "evaluation.running.stages._PROBE_SYMBOLS": 512,
         "evaluation.power.first_crossing": lambda *_: 5.0,
         "link.sender._TRIAL_SYMBOLS": 128,
         "cli.commands.compare.STEPS": (2,),
-        **{f"evaluation.{kind}.figure": str for kind in ("Sweep", "Scores", "PowerScores")},
     }.items():
         monkeypatch.setattr(f"torch_afdm.{name}", stand_in)
     monkeypatch.setattr("torch_afdm.training.module.TensorBoardLogger", type(None))  # No pictures.
@@ -228,6 +235,7 @@ def outcome(cli, monkeypatch, capsys):
     for name, values in (inputs | {"out2": u[0] / (1 + 0.2 * abs(u[0]))}).items():
         np.save(name, values)
     np.savez("two.npz", a=qpsk(5, 32), b=qpsk(5, 32, seed=1))
+    shutil.copy(STORED / "release-2" / "power.json", "result.json")
     kept, known = set(Path().iterdir()), {}
 
     def run(line):
@@ -304,6 +312,7 @@ def cases(command):
     assert set(known) <= table.keys() | ELSEWHERE
     for flag in (flag for flag in known if flag not in ELSEWHERE):
         value, context = table[flag]
+        value = "other.svg" if (command, flag) == ("show", "--output") else value
         context = f"{MORE.get((command, flag), '')} {context}".strip()
         if command == "power":  # Its limits set the weights.
             context = context.replace(" --distortion-weight 0.3", "")

@@ -21,7 +21,9 @@ def help_of(command, capsys):
 @pytest.mark.parametrize("command", PARSERS)
 def test_help_is_grouped_and_plain(command, capsys):
     text = help_of(command, capsys)
-    assert {"Output", "Run"} <= set(re.findall(r"^(\w+):$", text, re.M))
+    assert ({"Output"} if command == "show" else {"Output", "Run"}) <= set(
+        re.findall(r"^(\w+):$", text, re.M)
+    )
     assert not re.search(r"<function|0x|type:|--\w+_", text.replace("--print_config", ""))
 
 

@@ -342,11 +342,11 @@ def test_only_what_ran_wholly_compiled_is_called_so():
     assert marked == [name for name in designers if "torch" in name]
     assert "not like for like" in str(scores)
     panel = scores.figure().axes[0]
-    assert [line.get_fillstyle() == "none" for line in panel.lines] == [
+    marked = [text.xy for text in panel.texts if text.get_text() == "in torch"]
+    assert [tuple(line.get_xydata()[0]) in marked for line in panel.lines] == [
         "torch" in k for k in designers
     ]
-    assert "torch" in panel.get_legend().get_texts()[0].get_text()
     assert backend_of(torch.compile(predictor), qpsk(4, 16)).startswith("in torch")
     scores = compare(task, {"solver": solver}, blocks=20)
     assert "*" not in str(scores)
-    assert scores.figure().axes[0].get_legend() is None
+    assert not scores.figure().axes[0].texts

@@ -36,9 +36,16 @@ def test_results_open_whole(name, recwarn):
     assert result.as_dict()["format_version"] == content["format_version"]
 
 
+def test_the_papers_numbers_open_as_the_dictionary_that_they_were():
+    content, result = json.loads((path := STORED / "paper-2.json").read_text()), load_results(path)
+    assert result == {name: content[name] for name in ("papr", "pacf", "pareto", "ber", "pd")}
+    assert result.as_dict() == content
+    assert len(result.figure().axes) == 5  # The file lacks the lines of the others.
+    assert "solver, pi/8 & $" in result.latex()
+
+
 @pytest.mark.parametrize("name", SWEEPS)
-def test_sweeps_go_on(name, cli, monkeypatch):
-    monkeypatch.setattr("torch_afdm.evaluation.results.base.save_figure", lambda _, p: p.touch())
+def test_sweeps_go_on(name, cli, unrendered):
     original = Path(shutil.copy(STORED / f"{name}.json", "old.json")).read_bytes()
     said = cli(f"{LINES[name.split('/')[1]]} -o old").err
     if name in CORRECTED:

@@ -20,6 +20,7 @@ COMMANDS = {
     "ber": "measure bit error rates through amplifier, channel and equalizer",
     "cfar": "measure detection and false-alarm rates",
     "power": "measure the power that an amplifier gives within limits, beside rival waveforms",
+    "show": "print a saved result, or write its panels for a paper or its table as LaTeX",
     "reproduce": "draw the paper's five figures",
     "export": "write a predictor as ONNX",
 }

@@ -11,7 +11,6 @@ from typing import Any
 from jsonargparse import Namespace
 
 from torch_afdm.atomic import write_together
-from torch_afdm.evaluation.results.plots import save_figure
 from torch_afdm.evaluation.results.tables import table
 from torch_afdm.fingerprints import Evidence
 from torch_afdm.io.captures import split_source
@@ -90,8 +89,7 @@ def write_results(training: DesignerTraining, data: DesignData, folder: Path) ->
     if points := training.constellation:
         [start] = data.constellations.values()
         writers["constellation.csv"] = functools.partial(write_constellation, points)
-        picture = points_picture(points, start, data.coverage)
-        writers["constellation.png"] = functools.partial(save_figure, picture)
+        writers["constellation.png"] = points_picture(points, start, data.coverage).savefig
     if receiver := training.learned_receiver:
         writers["receiver.safetensors"] = functools.partial(save_receiver, receiver)
     write_together({folder / name: write for name, write in writers.items()})

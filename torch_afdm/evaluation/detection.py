@@ -22,7 +22,8 @@ from torch_afdm.waveform.metrics import decibels
 from .measures.calibration import check_rates, trials_needed
 from .measures.radar import Radar, Scene
 from .measures.trials import Trials
-from .results.sweeps import RadarMap, Sweep
+from .results.maps import RadarMap
+from .results.sweeps import Sweep
 from .running.monte_carlo import Experiment, Measure, Task, check_snrs
 from .running.stages import Stages
 from .running.transmitters import Designers, as_transmitters, warn_if_unfair
@@ -110,7 +111,9 @@ def measure_cfar(
             last = replace(trials, transmitters={name: transmitters[name]})
             with torch.random.fork_rng([]):
                 [[cells]] = last.maps(snrs[-1], 1, stream("map", seed), shifts)
-            experiment.example = _example(f"One map: {name}, {snrs[-1]:g} dB", cells, radar, shifts)
+            pfa = min(rates, default=scene.pfa)
+            title = f"One map: {name}, {snrs[-1]:g} dB, nominal Pfa {pfa:g}"
+            experiment.example = _example(title, cells, radar, shifts, pfa)
         if rates:
             tasks = [_measured_task(trials, snr, rates, experiment) for snr in snrs]
         else:
@@ -140,9 +143,12 @@ def _measured_task(trials: Trials, snr_db: float, rates: list[float], run: Exper
     return Task(snr_db, measures, trial, deciding=3)
 
 
-def _example(title: str, cells: Tensor, radar: Radar, shifts: Tensor) -> RadarMap:
+def _example(title: str, cells: Tensor, radar: Radar, shifts: Tensor, pfa: float) -> RadarMap:
+    """Return a map for the figure. It may be wider than the search, where alone alarms arise."""
     radio = radar.scene.carrier_hz, radar.scene.spacing_hz
     ranges, speeds = map_axes(radar.n, shifts, *radio)
     targets = ranges[1] * radar.delays, map_axes(radar.n, radar.dopplers, *radio)[1]
     levels = decibels(cells / cells.max()).cpu()
-    return RadarMap(title, levels, ranges, speeds, torch.stack(targets))
+    searched, alarms = torch.isin(shifts, radar.shifts), torch.zeros(levels.shape, dtype=torch.bool)
+    alarms[searched] = radar.excess(cells[None, searched.to(cells.device)], pfa)[0].cpu() > 1
+    return RadarMap(title, levels, ranges, speeds, torch.stack(targets), alarms)

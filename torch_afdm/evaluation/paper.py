@@ -1,12 +1,11 @@
-"""The five figures of the paper, with the baselines and the predictor on them."""
+"""The measurements behind the paper's five figures, with the baselines and the predictor."""
 
+import logging
 import math
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple, TypedDict
 
 import torch
-from matplotlib.figure import Figure
 from torch import nn
 
 from torch_afdm.design.baselines import GPS, PerSlot
@@ -21,26 +20,11 @@ from torch_afdm.waveform.metrics import decibels
 from .ber import measure_ber
 from .comparison import compare
 from .detection import measure_cfar
+from .results.curves import ccdf
 from .results.files import Row
-from .results.plots import Styles, add_legend, panels
-from .results.scores import draw_lobes
-from .results.sweeps import draw_rates
+from .results.reproduction import FIGURES, Reproduction
 
 _DIVISORS = (16, 12, 8)  # of pi, for theta_safe
-_STYLES: Styles = {
-    "conventional": {"color": "black"},
-    "GPS": {"color": "C5", "linestyle": ":"},
-    "per-slot": {"color": "C6", "linestyle": ":"},
-    "solver, pi/16": {"color": "C9"},
-    "solver, pi/12": {"color": "C2"},
-    "solver, pi/8": {"color": "C0"},
-    "predictor, pi/8": {"color": "C3", "linestyle": "--"},
-    "predictor, offsets": {"color": "C4", "linestyle": "-."},
-    "solver, 4x objective": {"color": "C1"},
-    "solver, distortion": {"color": "C8"},
-    "predictor, 4x objective": {"color": "C1", "linestyle": "--"},
-    "predictor, distortion": {"color": "C8", "linestyle": "--"},
-}
 
 
 class Effort(NamedTuple):
@@ -61,16 +45,17 @@ class Run(TypedDict):
 
 
 FULL, QUICK = Effort(40_000, 4000, 5, 2, 11), Effort(200, 50, 15, 10, 3)
+Measured = tuple[list[Row], dict[str, dict[str, list]]]  # a figure's rows, and its panels' lines
 
 
-def figures(
-    effort: Effort, run: Run, max_offset: float | None
-) -> Iterator[tuple[str, Figure, list[Row]]]:
-    """Yield each figure's name, the figure, and its numbers. ``max_offset`` adds our offsets."""
-    makers = {"papr": _papr, "pacf": _pacf, "pareto": _pareto, "ber": _ber, "pd": _detection}
-    for name, make in makers.items():
-        figure, rows = make(effort, run, max_offset)
-        yield name, add_legend(figure), rows
+def reproduce(effort: Effort, run: Run, max_offset: float | None) -> Reproduction:
+    """Measure all that the figures show. ``max_offset`` adds our offsets."""
+    result = Reproduction({"quick": effort == QUICK, "seed": run["seed"], "max_offset": max_offset})
+    for name, measure in zip(FIGURES, (_papr, _pacf, _pareto, _ber, _detection), strict=True):
+        result[name], lines = measure(effort, run, max_offset)
+        result.lines |= lines
+        logging.getLogger(__name__).info("measured %s", name)
+    return result
 
 
 def _proposed(papr_weight: float, max_offset: float | None) -> dict[str, nn.Module]:
@@ -97,60 +82,52 @@ def _moved(designers: dict[str, nn.Module | None], run: Run) -> dict[str, nn.Mod
     return {name: None if d is None else d.to(run["device"]) for name, d in designers.items()}
 
 
-def _papr(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
+def _papr(effort: Effort, run: Run, max_offset: float | None) -> Measured:
     problem = Problem(AFDM(), papr_weight=1.0)
     designers = _contestants(1.0, max_offset)
     fine = problem.replace(oversampling=4)
     designers["solver, 4x objective"] = NMLSSPG(fine, keep_best=False)
     designers["predictor, 4x objective"] = load_predictor(fine)
     scores = compare(problem, _moved(designers, run), blocks=effort.blocks, **run)
-    figure, row = panels("At the sample rate, as in the paper", "4x oversampled")
-    for axes, oversampled in zip(row, (False, True), strict=True):
-        for name, score in scores.items():
-            score.plot(axes, oversampled=oversampled, label=name, **_STYLES[name])
+    lines = {
+        panel: {name: ccdf(s.peaks_db[rate].numpy()).tolist() for name, s in scores.items()}
+        for rate, panel in enumerate(FIGURES["papr"])
+    }
     names = "papr_db papr_4x_db papr_stream_db"
-    return figure, [{"designer": name} | settings_of(scores[name], names) for name in scores]
+    return [{"designer": name} | settings_of(scores[name], names) for name in scores], lines
 
 
-def _pacf(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
+def _pacf(effort: Effort, run: Run, max_offset: float | None) -> Measured:
     problem = Problem(AFDM(), papr_weight=0.0)
     designers = _moved(_contestants(0.0, max_offset), run)
     scores = compare(problem, designers, blocks=effort.blocks, **run)
-    figure, [axes] = panels("Periodic autocorrelation; the main lobe, at lag 0, is 0 dB")
     rows: list[Row] = []
     for name, score in scores.items():
-        draw_lobes(score, axes, label=name, **_STYLES[name])
         rows.append({"designer": name, "mean_power_db": score.sidelobes_db})
         rows[-1]["mean_magnitude_db"] = float(2 * decibels(score.lobes[1].mean()))
-    return figure, rows
+    return rows, {"pacf": {name: score.lobes[0].tolist() for name, score in scores.items()}}
 
 
-def _pareto(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
+def _pareto(effort: Effort, run: Run, max_offset: float | None) -> Measured:
     afdm = AFDM()
     curves: dict[str, dict[str, nn.Module | None]] = {"conventional": {"": None}}
     for weight in (k / (effort.weights - 1) for k in range(effort.weights)):
         rivals = _baselines(Problem(afdm, papr_weight=weight)) | _proposed(weight, max_offset)
         for name, designer in rivals.items():
             curves.setdefault(name, {})[f"lambda={weight:g}"] = designer
-    figure, [axes] = panels("From lambda = 0 (right) to lambda = 1 (left)")
-    rows = []
+    rows: list[Row] = []
     for name, designers in curves.items():
         scores = compare(Problem(afdm), _moved(designers, run), blocks=effort.blocks // 4, **run)
-        front = [(score.papr_db, score.sidelobes_db) for score in scores.values()]
-        axes.plot(*zip(*front, strict=True), marker="o", markersize=4, label=name, **_STYLES[name])
         rows += [
-            {"designer": name, "setting": setting, "papr_db": papr, "sidelobes_db": lobes}
-            for setting, (papr, lobes) in zip(scores, front, strict=True)
+            {"designer": name, "setting": setting} | settings_of(score, "papr_db sidelobes_db")
+            for setting, score in scores.items()
         ]
-    axes.set(xlabel="PAPR at CCDF 1e-2 (dB)", ylabel="Mean sidelobe power (dB)")
-    return figure, rows
+    return rows, {}
 
 
-def _ber(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
-    cases = [("bpsk", 0, 20), ("bpsk", 10, 20), ("qpsk", 0, 30)]
-    figure, row = panels(*(f"{name.upper()}, IBO {ibo_db} dB" for name, ibo_db, _ in cases))
-    rows = []
-    for axes, (name, ibo_db, highest) in zip(row, cases, strict=True):
+def _ber(effort: Effort, run: Run, max_offset: float | None) -> Measured:
+    rows: list[Row] = []
+    for name, ibo_db, highest in (("bpsk", 0, 20), ("bpsk", 10, 20), ("qpsk", 0, 30)):
         designers, pa = _contestants(1.0, max_offset), RappPA(ibo_db)
         if ibo_db == 0:
             problem = Problem(AFDM(), pa=pa, distortion_weight=1.0)
@@ -160,16 +137,13 @@ def _ber(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, li
         measure = partial(measure_ber, target_errors=effort.target_errors, **run)
         measure = partial(measure, max_blocks=effort.blocks // 2)
         sweep = measure(AFDM(), _moved(designers, run), snrs, constellation=points, pa=pa)
-        draw_rates(sweep, axes, "ber", _STYLES)
         rows += [{"constellation": name, "ibo_db": ibo_db} | row for row in sweep.rows()]
-    return figure, rows
+    return rows, {}
 
 
-def _detection(effort: Effort, run: Run, max_offset: float | None) -> tuple[Figure, list[Row]]:
+def _detection(effort: Effort, run: Run, max_offset: float | None) -> Measured:
     designers = _moved(_contestants(0.0, max_offset), run)
     snrs = range(-10, 15, effort.echo_step_db)
     errors, blocks = effort.target_errors, effort.blocks
     sweep = measure_cfar(AFDM(), designers, snrs, target_errors=errors, max_blocks=blocks, **run)
-    figure, [axes] = panels("Two targets, nominal false-alarm rate 1e-6")
-    draw_rates(sweep, axes, "pd", _STYLES)
-    return figure, sweep.rows()
+    return sweep.rows(), {}

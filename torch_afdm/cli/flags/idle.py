@@ -20,7 +20,7 @@ def warn_of_idle(args: Namespace, given: Mapping[str, str]) -> None:
     Where a run without the flag could pass for the one that was meant, a rule raises instead.
     """
     left, groups = dict(given), [_designers, _objective, _link, _files] * ("n" in args)
-    groups = [_training] if "trainer" in args else groups
+    groups = [_training] if "trainer" in args else [_showing] if "panel" in args else groups
     for names, reason in [rule for group in groups for rule in group(args)]:
         for name in (name for name in names.split() if name in left):
             warn(f"{left.pop(name)} has no effect {reason}")
@@ -140,6 +140,11 @@ def _files(args: Namespace) -> Idle:
         yield "blocks seed constellation", "on the blocks of --symbols"
     else:
         yield "blocks", "since all blocks of --symbols are used"
+
+
+def _showing(args: Namespace) -> Idle:
+    if args.output is None or args.output.endswith(".tex"):
+        yield "panel width_in", "on a table: give -o a figure's name"
 
 
 def _training(args: Namespace) -> Idle:

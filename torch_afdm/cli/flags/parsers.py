@@ -160,6 +160,22 @@ def power() -> Parser:
     return parser
 
 
+def show() -> Parser:
+    parser = Parser(
+        "show",
+        "Print the table of a saved result and the names of its panels, or write either for a "
+        "paper. Nothing is measured again.",
+        "results/compare.json --panel papr -o papr.pdf",
+        "results/compare.json -o table.tex",
+    )
+    parser.operand("result", "The JSON file of compare, ber, cfar, power or reproduce.")
+    parser.topic("Output")
+    parser.flag("output", str, "A .pdf, .svg or .png figure, or a .tex table.", "-o")
+    parser.flag("panel", [str], "The panels to draw; the whole figure if unset.")
+    parser.flag("width_in", float, "In inches; if unset, a journal column's 3.5 for each panel.")
+    return parser
+
+
 def reproduce() -> Parser:
     parser = Parser(
         "reproduce",
@@ -193,4 +209,4 @@ def export() -> Parser:
     return parser
 
 
-PARSERS = {make.__name__: make for make in (design, compare, ber, cfar, power, reproduce, export)}
+PARSERS = {f.__name__: f for f in (design, compare, ber, cfar, power, show, reproduce, export)}

@@ -8,9 +8,12 @@ from typing import TypeVar
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+import torch_afdm.check as check
 from torch_afdm.atomic import write_together
-from .files import FORMAT_VERSION, Row, result_files, write_csv, write_json
-from .plots import save_figure
+from torch_afdm.drawing.figures import Panel, add_legend, figure_of, own_axes
+from .files import FORMAT_VERSION, LATEX, Row, result_files, write_csv, write_json
+from .latex import to_latex
+from .tables import Table
 
 Kind = TypeVar("Kind", bound="Result")
 
@@ -26,10 +29,6 @@ class Result(abc.ABC):
     version = FORMAT_VERSION  # A loaded one keeps its own, so that saving it hides no old fault.
 
     @abc.abstractmethod
-    def table(self) -> str:
-        """Return the table for a terminal."""
-
-    @abc.abstractmethod
     def rows(self) -> list[Row]:
         """Return the rows of the CSV file, as ``pandas.DataFrame`` takes them."""
 
@@ -38,21 +37,61 @@ class Result(abc.ABC):
         """Return what ``--json`` prints."""
 
     @abc.abstractmethod
-    def figure(self) -> Figure:
-        """Return the whole figure that :meth:`save` writes."""
+    def panels(self) -> dict[str, Panel]:
+        """Return what can be drawn, by the names that :meth:`figure` and :meth:`plot` take."""
 
     @abc.abstractmethod
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the main panel on these axes, or in a new pyplot figure, and return the axes."""
+    def parts(self) -> list[Table | str]:
+        """Return the tables and the notes that :meth:`table` and :meth:`latex` are made of.
+
+        :meta private:
+        """
 
     def curves(self) -> dict[str, object]:
-        """Return what the JSON file holds beside :meth:`as_dict`, to draw the figure from."""
+        """Return what the JSON file holds beside :meth:`as_dict`, to draw the figure from.
+
+        :meta private:
+        """
         return {}
 
-    def save(self, output: str | Path) -> None:
-        """Write the .json, .csv and .png files of a name. End it in .pdf or .svg for such a figure.
+    def table(self) -> str:
+        """Return the table for a terminal."""
+        return "\n\n".join(str(part) for part in self.parts() if part)
 
-        They replace any that exist: all of them, or none.
+    def latex(self) -> str:
+        """Return the table as a LaTeX ``tabular``, with its notes as comments.
+
+        It needs no package. Names are set as text, whatever signs they hold.
+        """
+        return "\n\n".join(to_latex(part) for part in self.parts() if part) + "\n"
+
+    def figure(self, *panels: str, width_in: float | None = None) -> Figure:
+        """Return a figure for a paper: in 8 pt, and with fonts that ``savefig`` embeds as TrueType.
+
+        Args:
+            panels: Names from :meth:`panels`. One alone has no title, since your caption is that.
+                Without any, it is the whole figure that :meth:`save` writes.
+            width_in: The width in inches. By default each panel has 3.5, a column of IEEE's
+                journals; both columns are 7.16.
+        """
+        known = self.panels()
+        chosen = [known[check.choice("panel", name, known)] for name in panels]
+        width_in = None if width_in is None else check.number("width_in", width_in, 2, 50)
+        usual = [panel for panel in known.values() if panel.usual]
+        return figure_of(chosen or usual, width_in, titled=len(panels) != 1)
+
+    def plot(self, ax: Axes | None = None, *, panel: str | None = None) -> Axes:
+        """Draw one panel on these axes, or in a new pyplot figure, and return the axes."""
+        known = self.panels()
+        draw = known[check.choice("panel", panel or next(iter(known)), known)].draw
+        draw(ax := own_axes(ax))
+        return add_legend(ax)
+
+    def save(self, output: str | Path) -> None:
+        """Write the .json, .csv and .png files of a name. They replace any: all of them, or none.
+
+        A name that ends in .pdf or .svg gives the figure that format. One that ends in .tex gives
+        :meth:`latex` in place of the figure.
         """
         write_together(writers(self, output))
 
@@ -70,9 +109,17 @@ def saved(result: Kind, output: str | Path | None) -> Kind:
 
 def writers(result: Result, output: str | Path) -> dict[Path, Callable[[Path], None]]:
     """Return what writes each of a result's files."""
-    document, sheet, picture = result_files(output)
+    document, sheet, view = result_files(output)
     return {
         document: lambda path: write_json(path, result.as_dict() | result.curves()),
         sheet: lambda path: write_csv(path, result.rows()),
-        picture: lambda path: save_figure(result.figure(), path),
+        view: lambda path: write_view(result, path),
     }
+
+
+def write_view(result: Result, path: Path, *panels: str, width_in: float | None = None) -> None:
+    """Write a result's figure, or its table in LaTeX, by the file's ending."""
+    if path.suffix == LATEX:
+        path.write_text(result.latex(), encoding="utf-8")
+    else:
+        result.figure(*panels, width_in=width_in).savefig(path)

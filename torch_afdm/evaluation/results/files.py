@@ -12,7 +12,8 @@ import torch_afdm.upgrades as upgrades
 from torch_afdm.atomic import claimed
 
 FORMAT_VERSION = 3
-FIGURES = (".png", ".pdf", ".svg")
+FIGURES, LATEX = (".png", ".pdf", ".svg"), ".tex"
+VIEWS = (*FIGURES, LATEX)
 Row = dict[str, object]
 
 
@@ -62,7 +63,7 @@ def write_csv(path: Path, rows: Sequence[Row]) -> None:
     plain = all(str(value).isascii() for row in rows for value in row.values())
     encoding = "ascii" if plain else "utf-8-sig"  # Excel needs the mark; other readers dislike it.
     with path.open("w", newline="", encoding=encoding) as file:
-        writer = csv.DictWriter(file, list(rows[0]))
+        writer = csv.DictWriter(file, list(dict.fromkeys(name for row in rows for name in row)))
         writer.writeheader()
         writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
 
@@ -70,14 +71,14 @@ def write_csv(path: Path, rows: Sequence[Row]) -> None:
 def sibling(stem: str | Path, suffix: str) -> Path:
     """Return one of the files of a result, given their common name or that of any one."""
     stem = Path(stem)
-    name = stem.stem if stem.suffix in (".csv", ".json", *FIGURES) else stem.name
+    name = stem.stem if stem.suffix in (".csv", ".json", *VIEWS) else stem.name
     return stem.with_name(name + suffix)
 
 
 def result_files(stem: str | Path) -> list[Path]:
-    """Return the JSON, the CSV and the figure of a result, whose name may give its format."""
-    figure = Path(stem).suffix if Path(stem).suffix in FIGURES else ".png"
-    return [sibling(stem, suffix) for suffix in (".json", ".csv", figure)]
+    """Return the JSON, the CSV and the view of a result, whose name may give its format."""
+    view = Path(stem).suffix if Path(stem).suffix in VIEWS else ".png"
+    return [sibling(stem, suffix) for suffix in (".json", ".csv", view)]
 
 
 def _inert(value: object) -> object:

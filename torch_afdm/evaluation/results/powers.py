@@ -1,21 +1,26 @@
 """What the harness of power returns."""
 
 import math
+import textwrap
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
+from torch_afdm.drawing.figures import Panel
+from torch_afdm.drawing.styles import plain, styles
 from .base import Result
+from .curves import SIDELOBES
 from .files import Row, document
-from .plots import add_legend, colours, own_axes, panels
-from .tables import share_of_data, table
+from .tables import Table, share_of_data
 
 _HEADER = ["transmitter", "back-off", "power", "gain", "EVM %", "ACLR", "sidelobes"]
 _HEADER += ["SNR lost", "net gain"]
+_BARS = (-0.18, "gain", "Power gain", "white"), (0.18, "net_gain", "Net gain after the link", "0.6")
+_STEP_DB = 10  # At one ACLR the spectra are so alike that they would hide each other.
+_WITH_ERROR = "_db", "_error_db"
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ class PowerScores(Result, dict[str, PowerScore]):
         content = {"settings": self.settings, "designers": self.rows(), "spectra_db": spectra}
         return document("power", self.version) | content
 
-    def table(self) -> str:
+    def parts(self) -> list[Table | str]:
         known = self.settings
         caption = [
             "{constellation} at an ACLR of {aclr_db:g} dB and an EVM of {evm:.1%}. In dB, with 95% "
@@ -93,30 +98,46 @@ class PowerScores(Result, dict[str, PowerScore]):
             share_of_data(known.get("frame")),
         ]
         rows = [[name, *_cells(score)] for name, score in self.items()]
-        return f"{' '.join(filter(None, caption))}\n\n{table(_HEADER, rows)}"
+        return [" ".join(filter(None, caption)), Table(_HEADER, rows)]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the useful power against the sidelobes, and return the axes."""
-        return add_legend(self._draw_powers(own_axes(ax)))
+    def panels(self) -> dict[str, Panel]:
+        """They are ``gain``, ``sidelobes`` and ``spectra``."""
+        return {
+            "gain": Panel("Gains within the limits, with 95% intervals", self._draw_gains),
+            "sidelobes": Panel("Power against sidelobes", self._draw_powers),
+            "spectra": Panel("Spectra behind the amplifier", self._draw_spectra),
+        }
 
-    def figure(self) -> Figure:
-        titles = "Behind the amplifier", "Within the limits, with 95% intervals"
-        figure, (spectra, powers) = panels(*titles)
-        for name, style in colours(self).items():
-            levels = self[name].spectrum_db
-            across = (np.arange(len(levels)) - len(levels) // 2) / max(len(levels), 1)
-            spectra.plot(across * self.settings["oversampling"], levels, linewidth=1, **style)
-        spectra.set(xlabel="Frequency (bandwidths)", ylabel="Power density (dB)")
-        self._draw_powers(powers)
-        return add_legend(figure)
+    def plot(self, ax: Axes | None = None, *, panel: str | None = None) -> Axes:
+        """Draw the useful power against the sidelobes, or another panel, and return the axes."""
+        return super().plot(ax, panel=panel or "sidelobes")
 
-    def _draw_powers(self, axes: Axes) -> Axes:
-        for name, style in colours(self).items():
+    def _draw_gains(self, axes: Axes) -> None:
+        places, bar = np.arange(len(self)), {"height": 0.36, "edgecolor": "k", "linewidth": 0.6}
+        for shift, key, label, shade in _BARS:
+            gains, errors = ([row[f"{key}{end}"] for row in self.rows()] for end in _WITH_ERROR)
+            axes.barh(places + shift, gains, xerr=errors, label=label, color=shade, **bar)  # type: ignore[arg-type]
+        missing = (" (misses the limits)" * math.isnan(s.backoff_db) for s in self.values())
+        names = (textwrap.fill(a + b, 22) for a, b in zip(self, missing, strict=True))
+        axes.set_yticks(places, [plain(name) for name in names])
+        axes.set(xlabel="Gain over conventional AFDM (dB)", ylim=(len(self) - 0.4, -0.6))
+        axes.yaxis.grid(False)
+
+    def _draw_powers(self, axes: Axes) -> None:
+        for name, style in styles(self, len(axes.lines)).items():
             score = self[name]
-            axes.plot(score.sidelobes_db, score.power_db, "o", label=name, **style)
-            axes.errorbar(score.sidelobes_db, score.power_db, score.power_error_db, **style)
-        axes.set(xlabel="Mean sidelobe power (dB)", ylabel="Useful power (dB)")
-        return axes
+            axes.plot(score.sidelobes_db, score.power_db, **style)
+            low, high = (score.power_db + sign * score.power_error_db for sign in (-1, 1))
+            axes.vlines(score.sidelobes_db, low, high, color=style["color"], linewidth=0.8)
+        axes.set(xlabel=SIDELOBES, ylabel="Useful power (dB)")
+
+    def _draw_spectra(self, axes: Axes) -> None:
+        for place, (name, style) in enumerate(styles(self, len(axes.lines), dense=True).items()):
+            levels = np.array(self[name].spectrum_db, float) - _STEP_DB * place
+            across = (np.arange(len(levels)) - len(levels) // 2) / max(len(levels), 1)
+            axes.plot(across * self.settings["oversampling"], levels, **style)
+        density = f"Power density (dB), each\nshifted {_STEP_DB} dB below the last"
+        axes.set(xlabel="Frequency (bandwidths)", ylabel=density)
 
 
 def _cells(s: PowerScore) -> list[str]:

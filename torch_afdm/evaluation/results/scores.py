@@ -3,29 +3,29 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter
 from torch import Tensor
 
 from torch_afdm.design.backend import COMPILED
+from torch_afdm.drawing.axes import draw_surface, ones_twos_fives
+from torch_afdm.drawing.figures import Panel, own_axes
+from torch_afdm.drawing.styles import styles
 from torch_afdm.waveform.metrics import decibels
 from .base import Result
+from .curves import ccdf, draw_ccdf, draw_lobes
 from .files import Row, document
-from .plots import add_legend, colours, draw_surface, own_axes, panels
-from .tables import AMPLIFIER_COLUMNS, rate_text, share_of_data, table_of
+from .tables import AMPLIFIER_COLUMNS, Table, rate_text, share_of_data, table_of
 
 # Shares of blocks above each stored PAPR: even in the bulk, and ever finer in the tail.
 _SHARES = np.r_[np.linspace(1, 0.1, 46)[:-1], np.geomspace(0.1, 1e-6, 51), 0]
 _IN_TORCH = "In torch, wholly or in part, so this time is not like for like with a compiled one"
-_FILLED: dict[str, Any] = {"marker": "o", "markersize": 4}
-_HOLLOW = {**_FILLED, "marker": "s", "markersize": 5, "fillstyle": "none", "linestyle": "--"}
+_LABELLED = 2, 4, 5, 8, 10, 20, 32, 50, 500  # depths; more would crowd each other
 _COLUMNS = {
     "designer": ("designer", ""),
     "objective": ("objective", ".3f"),
@@ -96,11 +96,8 @@ class Score:
 
     def plot(self, ax: Axes | None = None, *, oversampled: bool = False, **style: Any) -> Axes:
         """Draw the CCDF of the PAPR, and return the axes. ``style`` goes to Matplotlib's line."""
-        if not len(peaks := self.peaks_db[int(oversampled)].numpy()):
-            raise ValueError("the file that this score came from holds no distribution of the PAPR")
-        ax, shares = own_axes(ax), np.geomspace(1, min(10 / len(peaks), 0.1), 200)
-        ax.semilogy(np.quantile(peaks, 1 - shares), shares, **style)
-        ax.set(xlabel="PAPR (dB)", ylabel="CCDF")
+        curve = ccdf(self.peaks_db[int(oversampled)].numpy())
+        draw_ccdf(ax := own_axes(ax), curve, oversampled, style)
         return ax
 
     def __repr__(self) -> str:
@@ -150,7 +147,7 @@ class Scores(Result, dict[str, Score]):
         zone = {"lag_weights": self.lag_weights, "doppler_reach": self.doppler_reach}
         return {"curves": curves, "zone": zone}
 
-    def table(self) -> str:
+    def parts(self) -> list[Table | str]:
         rows, columns = self.rows(), dict(_COLUMNS)
         for key in (key for key in rows[0] if f"{key}_high" in rows[0]):
             columns[key] = "Pd" if key == "pd" else f"BER {key[4:]}".strip(), ""
@@ -164,35 +161,30 @@ class Scores(Result, dict[str, Score]):
             for way in dict.fromkeys(score.backend for score in self.values() if score.backend)
         ]
         ways = [f"* {_IN_TORCH}."] * marked + ways
-        parts = [self._caption(), table_of(rows, columns), "\n".join(ways)]
-        return "\n\n".join(filter(None, parts))
+        return [self._caption(), table_of(rows, columns), "\n".join(ways)]
 
-    def plot(self, ax: Axes | None = None, *, oversampled: bool = False) -> Axes:
-        """Draw each designer's CCDF of the PAPR, and return the axes."""
-        return add_legend(self._draw_peaks(own_axes(ax), oversampled))
+    def panels(self) -> dict[str, Panel]:
+        """They are ``objective``, ``papr``, ``papr_4x``, ``acf``, and with shifts ``ambiguity``."""
+        peaks = all(score.peaks_db.numel() for score in self.values())  # An old file may have none.
+        zone, timed = self.lag_weights is not None, any(map(self._costs, self))
+        panels = {
+            "objective": Panel("Objective against run time", self._draw_costs, timed or not peaks),
+            "papr": Panel("PAPR at the sample rate", partial(self._draw_peaks, False), peaks),
+            "papr_4x": Panel("PAPR, 4x oversampled", partial(self._draw_peaks, True), peaks),
+        }
+        if peaks:
+            title = "Autocorrelation" + ", with the zone shaded" * zone
+            panels["acf"] = Panel(title, self._draw_lobes, zone)
+        if (surface := self[self._best].surface) is not None:
+            title = f"Mean ambiguity function: {self._best}"
+            panels["ambiguity"] = Panel(title, partial(self._draw_ambiguity, surface))
+        return panels
 
-    def figure(self) -> Figure:
-        surface, weights = self[self._best].surface, self.lag_weights
-        titles = ["Objective against run time", "At the sample rate", "4x oversampled"]
-        titles += ["Autocorrelation, with the zone shaded"] * (weights is not None)
-        titles += [f"Mean ambiguity function: {self._best}"] * (surface is not None)
-        figure, grid = panels(*titles)
-        self._draw_costs(grid[0])
-        if all(score.peaks_db.numel() for score in self.values()):  # An old file may have none.
-            self._draw_peaks(grid[1], False)
-            self._draw_peaks(grid[2], True)
-        if weights is not None:
-            for name, style in colours(self).items():
-                draw_lobes(self[name], grid[3], label=name, **style)
-            lags, height = np.arange(len(weights)) + 1, np.divide(weights, max(weights) or 1)
-            edge = grid[3].get_xaxis_transform()
-            grid[3].fill_between(lags, height, step="mid", color="0.88", zorder=0, transform=edge)
-        if surface is not None:
-            levels, lags = decibels(surface), np.arange(surface.shape[1])
-            shifts = np.linspace(-1, 1, len(surface)) * (self.doppler_reach or 1)
-            draw_surface(grid[-1], lags, shifts, levels.numpy(), float(levels.median()) + 5, 15)
-            grid[-1].set(xlabel="Lag (samples)", ylabel="Doppler (subcarrier spacings)")
-        return add_legend(figure)
+    def plot(
+        self, ax: Axes | None = None, *, oversampled: bool = False, panel: str | None = None
+    ) -> Axes:
+        """Draw each designer's CCDF of the PAPR, or another panel, and return the axes."""
+        return super().plot(ax, panel=panel or ("papr_4x" if oversampled else "papr"))
 
     @property
     def _best(self) -> str:
@@ -209,44 +201,50 @@ class Scores(Result, dict[str, Score]):
             text += f" Agreement is the correlation with the theta of {known.get('reference')}."
         return f"{text} {share_of_data(known.get('frame'))}".rstrip()
 
-    def _draw_peaks(self, axes: Axes, oversampled: bool) -> Axes:
-        for name, style in colours(self).items():
-            self[name].plot(axes, oversampled=oversampled, label=name, **style)
-        return axes
+    def _draw_peaks(self, oversampled: bool, axes: Axes) -> None:
+        for name, style in styles(self, len(axes.lines), dense=True).items():
+            self[name].plot(axes, oversampled=oversampled, **style)
+
+    def _draw_lobes(self, axes: Axes) -> None:
+        for name, style in styles(self, len(axes.lines), dense=True).items():
+            draw_lobes(axes, self[name].lobes[0].numpy(), style)
+        if (weights := self.lag_weights) is not None:
+            lags, height = np.arange(len(weights)) + 1, np.divide(weights, max(weights) or 1)
+            edge = axes.get_xaxis_transform()
+            axes.fill_between(lags, height, step="mid", color="0.92", zorder=0, transform=edge)
+
+    def _draw_ambiguity(self, surface: Tensor, axes: Axes) -> None:
+        levels, lags = decibels(surface), np.arange(surface.shape[1])
+        shifts = np.linspace(-1, 1, len(surface)) * (self.doppler_reach or 1)
+        draw_surface(axes, lags, shifts, levels.numpy(), float(levels.median()) + 5, 15)
+        axes.set(xlabel="Lag (samples)", ylabel="Doppler shift (subcarrier spacings)")
+
+    def _costs(self, name: str) -> list[Cost]:
+        """Return a designer at its depths, or else alone. The baselines would flatten the scale."""
+        score, costs = self[name], [cost for cost in self.tradeoff if cost.designer == name]
+        alone = [Cost(name, 0, 0, score.objective, score.microseconds)]
+        return costs or alone * (score.microseconds > 0 and not score.side_information_bits)
 
     def _draw_costs(self, axes: Axes) -> None:
-        for name, style in colours(self).items():
-            score, costs = self[name], [cost for cost in self.tradeoff if cost.designer == name]
+        for name, style in styles(self, len(axes.lines)).items():
+            if not (costs := self._costs(name)):
+                continue
             places = [(cost.microseconds, cost.objective) for cost in costs]
-            mark = style | (_HOLLOW if _in_torch(score) else _FILLED)
-            if costs:
-                axes.plot(*zip(*places, strict=True), **mark)
-            # The baselines would flatten the scale.
-            elif score.microseconds and not score.side_information_bits:
-                axes.plot(score.microseconds, score.objective, **mark)
+            axes.plot(*zip(*places, strict=True), **style)
+            text: dict = {"textcoords": "offset points", "size": "small", "color": style["color"]}
             for cost, place in zip(costs, places, strict=True):
-                if cost.depth not in (3, 6, 12, 24, 200):  # They would crowd the others.
-                    text = {"textcoords": "offset points", "fontsize": "x-small", **style}
+                if cost.depth in _LABELLED:
                     axes.annotate(str(cost.depth), place, (3, 4), **text)
-        axes.set(xlabel="Time per block (\u00b5s)", ylabel="Objective")
+            if _in_torch(self[name]):
+                axes.annotate("in torch", places[0], (0, -10), ha="center", **text)
+        axes.set(xlabel="Time per block (\u00b5s)", ylabel="Objective J")
+        axes.margins(0.1)
         if axes.lines:
-            axes.set_xscale("log")
-            axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
-        if any(line.get_marker() == _HOLLOW["marker"] for line in axes.lines):
-            key = Line2D([], [], color="0.3", **_HOLLOW)
-            axes.legend([key], ["Ran in torch, not compiled"], fontsize="small")
-        axes.margins(0.08)
+            ones_twos_fives(axes)
 
 
 def _in_torch(score: Score) -> bool:
     return score.backend not in (None, COMPILED)
-
-
-def draw_lobes(score: Score, axes: Axes, **style: Any) -> None:
-    """Draw the mean sidelobe power at each lag."""
-    levels = decibels(score.lobes[0]).clamp(min=-70).numpy()
-    axes.plot(range(1, len(levels) + 1), levels, **style)
-    axes.set(xlabel="Lag (samples)", ylabel="Mean sidelobe power (dB)")
 
 
 def scores_of(content: dict[str, Any], path: Path) -> Scores:

@@ -3,28 +3,30 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from torch import Tensor
 
 import torch_afdm.check as check
+from torch_afdm.drawing.axes import decades
+from torch_afdm.drawing.figures import Panel
+from torch_afdm.drawing.styles import styles
 from .base import Result
+from .curves import RATES, draw_rates
 from .files import FORMAT_VERSION, Row, document
-from .plots import Styles, add_legend, colours, draw_surface, own_axes, panels
-from .tables import AMPLIFIER_COLUMNS, rate_text, share_of_data, table_of
+from .maps import RadarMap
+from .tables import AMPLIFIER_COLUMNS, Table, rate_text, share_of_data, table_of
 
-_STORED_CELLS = 2**16  # of a range-Doppler map
-_PANELS = {
-    "ber": {"ber": "95% intervals; \u25bc bounds a point without errors"},
-    "cfar": {
-        "pd": "Per target, with 95% intervals",
-        "pfa": "Beside the targets; \u25bc is a bound",
-    },
+_MAIN = {"ber": "ber", "cfar": "pd"}
+_TITLES = {
+    "ber": "Bit error rate, with 95% intervals",
+    "bler": "Block error rate, with 95% intervals",
+    "pd": "Detection per target, with 95% intervals",
+    "pd_all": "Detection of all targets, with 95% intervals",
+    "pfa": "False alarms beside the targets",
 }
 _COLUMNS = {
     "designer": ("designer", ""),
@@ -38,13 +40,6 @@ _COLUMNS = {
     "events": ("events", ""),
     "trials": ("trials", ""),
     **AMPLIFIER_COLUMNS,
-}
-_LABELS = {
-    "ber": "BER",
-    "bler": "Block error rate",
-    "pd": "Detection probability",
-    "pd_all": "Probability of detecting all",
-    "pfa": "False alarms per cell",
 }
 
 
@@ -83,16 +78,6 @@ class Point:
     def as_dict(self) -> Row:
         """Return the fields that apply."""
         return {k: v for k, v in vars(self).items() if v is not None or k == "snr_db"}
-
-
-class RadarMap(NamedTuple):
-    """One output of the radar's filter."""
-
-    title: str
-    power_db: Tensor  # [speeds, ranges], over the highest cell
-    ranges_m: Tensor
-    speeds_mps: Tensor
-    targets: Tensor  # [2, targets]: their ranges and speeds
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,7 +124,7 @@ class Sweep(Result):
         if receivers := self.settings.get("receivers"):
             alone = next(iter(receivers)) if len(receivers) == 1 else None
             receiver = check.choice("receiver", receiver or alone, receivers)
-        wanted = designer, measure or next(iter(_PANELS[self.kind])), receiver
+        wanted = designer, measure or _MAIN[self.kind], receiver
         if target_pfa not in (None, *(rates := self.settings.get("measured_pfa", ()))):
             raise ValueError(f"target_pfa is {target_pfa}, but the sweep has {list(rates)}")
         points = (p for p in self.points if (p.designer, p.measure, p.receiver) == wanted)
@@ -157,14 +142,9 @@ class Sweep(Result):
         return content | ({"amplifier": self.amplifier} if self.amplifier else {})
 
     def curves(self) -> dict[str, object]:
-        if self.example is None or self.example.power_db.numel() > _STORED_CELLS:
-            return {}
-        arrays = (
-            torch.stack([*values]).double().nan_to_num(neginf=-999) for values in self.example[1:]
-        )
-        return {"map": [self.example.title, *(a.round(decimals=2).tolist() for a in arrays)]}
+        return {"map": self.example.as_list()} if self.example else {}
 
-    def table(self) -> str:
+    def parts(self) -> list[Table | str]:
         rows = self.rows()
         for p, row in zip(self.points, rows, strict=True):
             row["snr_db"] = "noise" if p.snr_db is None else f"{round(p.snr_db, 4):g}"
@@ -173,38 +153,65 @@ class Sweep(Result):
         amplified = [{"designer": name, **row} for name, row in (self.amplifier or {}).items()]
         tables = (table_of(part, _COLUMNS) for part in (rows, amplified) if part)
         notes = share_of_data(self.settings.get("frame")), _code_text(self.settings.get("code"))
-        return "\n\n".join(filter(None, [*notes, *tables]))
+        return [*notes, *tables]
 
-    def figure(self) -> Figure:
-        titles, example = dict(_PANELS[self.kind]), self.example
-        if "code" in self.settings:
-            titles["bler"] = "Codewords with an error"
+    def panels(self) -> dict[str, Panel]:
+        """There is one for each measure. CFAR also has ``map``, and at measured rates ``roc``."""
+        measures = dict.fromkeys([_MAIN[self.kind], *(point.measure for point in self.points)])
+        panels = {
+            name: Panel(title, partial(self._draw_rates, name), name != "pd_all")
+            for name, title in _TITLES.items()
+            if name in measures
+        }
         if "measured_pfa" in self.settings:
-            titles["roc"] = "Against the measured false-alarm rate"
-        figure, row = panels(*titles.values(), *([example.title] if example else []))
-        for axes, measure in zip(row, titles, strict=False):
-            draw_rates(self, axes, measure, colours(self.settings["designers"]))
-        if example:
-            levels, ranges, speeds = (values.numpy() for values in example[1:4])
-            draw_surface(row[-1], ranges, speeds, levels, 0, 30)
-            ranges, speeds = (values.numpy() for values in example.targets)
-            row[-1].scatter(ranges, speeds, s=120, facecolors="none", edgecolors="r")
-            row[-1].set(xlabel="Range (m)", ylabel="Speed away from the radar (m/s)")
-        return add_legend(figure)
+            panels["roc"] = Panel("Detection against measured false alarms", self._draw_roc)
+        if self.example:
+            panels["map"] = Panel(self.example.title, self.example.draw)
+        return panels
 
-    def plot(self, ax: Axes | None = None, *, measure: str | None = None) -> Axes:
+    def plot(
+        self, ax: Axes | None = None, *, measure: str | None = None, panel: str | None = None
+    ) -> Axes:
         """Draw each designer's curve with its 95% intervals, and return the axes.
 
         Args:
             ax: Where to draw; a new pyplot figure by default.
             measure: As for :meth:`curve`. A sweep at measured false-alarm rates also has ``"roc"``,
                 which draws Pd against them; its other measures are drawn for the lowest.
+            panel: The same, by the name that all results use.
         """
-        measures = list(dict.fromkeys(point.measure for point in self.points))
-        measures += ["roc"] * ("measured_pfa" in self.settings)
-        measure = check.choice("measure", measure or next(iter(_PANELS[self.kind])), measures)
-        styles = colours(self.settings["designers"])
-        return add_legend(draw_rates(self, own_axes(ax), measure, styles))
+        measure = measure and check.choice("measure", measure, self.panels())
+        return super().plot(ax, panel=panel or measure)
+
+    def _draw_rates(self, measure: str, axes: Axes) -> None:
+        settings, curves = self.settings, {}
+        pfa = min(settings.get("measured_pfa", [None]))  # The ROC shows any others.
+        for name, by in itertools.product(settings["designers"], settings.get("receivers", [None])):
+            points = (p for p in self.curve(name, measure, by, pfa) if p.snr_db is not None)
+            curves[f"{name}, {by}" if by else name] = [point.as_dict() for point in points]
+        draw_rates(axes, curves, measure, styles(curves, len(axes.lines)))
+        if pfa:
+            axes.set_ylabel(f"{RATES[measure]}, set for Pfa {pfa:g}")
+
+    def _draw_roc(self, axes: Axes) -> None:
+        """Draw Pd against the false alarms of the same trials, with both intervals, at each SNR."""
+        snrs, names = dict.fromkeys(p.snr_db for p in self.points), self.settings["designers"]
+        cases = {
+            f"{name}, {snr_db:g} dB" if len(snrs) > 1 else name: (name, snr_db)
+            for name, snr_db in itertools.product(names, snrs)
+        }
+        # With several SNRs, these curves stand in one legend with those of the other panels.
+        for label, style in styles(cases, len(axes.lines) + len(names) * (len(snrs) > 1)).items():
+            name, snr_db = cases[label]
+            (pfa, *across), (pd, *up) = (
+                np.array([(p.rate, p.low, p.high) for p in curve if p.snr_db == snr_db]).T
+                for curve in (self.curve(name, "pfa"), self.curve(name, "pd"))
+            )
+            axes.plot(pfa, pd, **style)
+            axes.hlines(pd, *across, color=style["color"], linewidth=0.8)
+            axes.vlines(pfa, *up, color=style["color"], linewidth=0.8)
+        axes.set(xlabel=RATES["pfa"], ylabel=RATES["pd"])
+        decades(axes, "x")
 
     def __repr__(self) -> str:
         snrs = sorted({point.snr_db for point in self.points if point.snr_db is not None})
@@ -221,55 +228,12 @@ def _code_text(code: Mapping[str, int] | None) -> str:
     return f"An LDPC codeword has {k:g} message bits in {n:g}, a rate of {k / n:.3g}, in {span}."
 
 
-def draw_rates(sweep: Sweep, axes: Axes, measure: str, styles: Styles) -> Axes:
-    """Draw rates with their intervals. A triangle bounds a point without events."""
-    if measure == "roc":
-        return _draw_roc(sweep, axes, styles)
-    logarithmic, settings = not measure.startswith("pd"), sweep.settings
-    per_bit = all(point.ebno_db is not None for point in sweep.points)
-    pfa = min(settings.get("measured_pfa", [None]))  # The ROC shows any others.
-    dashes = zip(settings.get("receivers", [None]), itertools.cycle(["-", "--", ":", "-."]))
-    for name, (receiver, dash) in itertools.product(settings["designers"], dashes):
-        points = [p for p in sweep.curve(name, measure, receiver, pfa) if p.snr_db is not None]
-        style = {"linestyle": dash, "label": f"{name}, {receiver}" if receiver else name}
-        rows = [(p.ebno_db if per_bit else p.snr_db, p.rate, p.low, p.high) for p in points]
-        table = np.array(rows).reshape(-1, 4)
-        seen = table[:, 1] > 0 if logarithmic else np.ones(len(table), bool)
-        snr, rate, low, high = table[seen].T
-        [line] = axes.plot(snr, rate, marker=".", **style | styles[name])
-        axes.vlines(snr, low, high, color=line.get_color())
-        axes.scatter(*table[~seen][:, [0, 3]].T, marker="v", color=line.get_color())
-    label = _LABELS[measure] + (f", set for Pfa {pfa:g}" if pfa else "")
-    axes.set(xlabel="Eb/N0 (dB)" if per_bit else "SNR (dB)", ylabel=label)
-    axes.set_yscale("log" if logarithmic else "linear")
-    return axes
-
-
-def _draw_roc(sweep: Sweep, axes: Axes, styles: Styles) -> Axes:
-    """Draw Pd against the false alarms of the same trials, with both intervals, for each SNR."""
-    snrs = list(dict.fromkeys(point.snr_db for point in sweep.points))
-    for name, (snr_db, marker) in itertools.product(
-        sweep.settings["designers"], zip(snrs, itertools.cycle("osD^P"))
-    ):
-        (pfa, *across), (pd, *up) = (
-            np.array([(p.rate, p.low, p.high) for p in curve if p.snr_db == snr_db]).T
-            for curve in (sweep.curve(name, "pfa"), sweep.curve(name, "pd"))
-        )
-        label = f"{name}, {snr_db:g} dB" if len(snrs) > 1 else name
-        style = {"marker": marker, "markersize": 4, "label": label}
-        [line] = axes.plot(pfa, pd, **style | styles[name])
-        axes.hlines(pd, *across, color=line.get_color(), linewidth=0.8)
-        axes.vlines(pfa, *up, color=line.get_color(), linewidth=0.8)
-    axes.set(xlabel=_LABELS["pfa"], ylabel=_LABELS["pd"], xscale="log")
-    return axes
-
-
 def sweep_of(content: dict[str, Any], path: Path) -> Sweep:
     """Return the sweep that a file holds."""
     kind, example = content["format"].removeprefix("torch-afdm "), content.get("map")
     unchecked = list(content["unchecked_snr_db"])
     points, probes = [Point(**point) for point in content["points"]], dict(content["probes"])
     sweep = Sweep(kind, content["settings"], points, path, 0, probes, unchecked)
-    example = example and RadarMap(example[0], *map(torch.tensor, example[1:]))
+    example = example and RadarMap.of(example)
     amplifier, version = content.get("amplifier"), content["format_version"]
     return replace(sweep, example=example, amplifier=amplifier, version=version)

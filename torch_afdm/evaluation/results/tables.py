@@ -1,7 +1,8 @@
-"""Tables for the terminal."""
+"""Tables, and their form in a terminal."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 from .files import Row
 
@@ -10,25 +11,38 @@ AMPLIFIER_COLUMNS = {
     "equalized_evm_db": ("equalized", ".2f"),
     "aclr_db": ("ACLR dB", ".2f"),
 }
+_NAMES = ("designer", "receiver", "measure")
+
+
+class Table(NamedTuple):
+    """Formatted cells. As text, the first column is aligned left, and the others right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    names: Collection[int] = (0,)  # the columns that hold names; the others hold numbers
+
+    def __str__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        return "\n".join(
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            for row in (self.header, ["-" * width for width in widths], *self.rows)
+        )
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Return aligned columns: the first to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in (header, ["-" * width for width in widths], *rows)
-    )
+    """Return a :class:`Table` as text."""
+    return str(Table(header, rows))
 
 
-def table_of(rows: Sequence[Row], columns: Mapping[str, tuple[str, str]]) -> str:
+def table_of(rows: Sequence[Row], columns: Mapping[str, tuple[str, str]]) -> Table:
     """Return a table of the keys that any row has a value for, each with its title and format."""
     shown = {k: columns[k] for k in columns if any(row.get(k) is not None for row in rows)}
     cells = [
         ["" if row.get(k) is None else format(row[k], style) for k, (_, style) in shown.items()]
         for row in rows
     ]
-    return table([title for title, _ in shown.values()], cells)
+    names = [place for place, key in enumerate(shown) if key in _NAMES]
+    return Table([title for title, _ in shown.values()], cells, names)
 
 
 def share_of_data(frame: object) -> str:
@@ -40,6 +54,7 @@ def share_of_data(frame: object) -> str:
 
 
 def rate_text(measure: str, rate: object, high: object = None) -> str:
-    """Return a rate, or its upper bound if there were no events."""
-    style = ".4f" if measure.startswith("pd") else ".2e"
-    return f"{rate:{style}}" if rate or high is None else f"< {high:{style}}"
+    """Return a rate; without events, 0 and its bound. The bound alone could pass for a rate."""
+    if rate:
+        return format(rate, ".4f" if measure.startswith("pd") else ".2e")
+    return "0" if high is None else f"0 (< {rate_text(measure, high)})"

@@ -18,7 +18,8 @@ from torch_afdm.seeds import stream
 from ..measures.rates import Tally
 from ..results.base import writers
 from ..results.files import result_files
-from ..results.sweeps import Point, RadarMap, Sweep
+from ..results.maps import RadarMap
+from ..results.sweeps import Point, Sweep
 from .processes import ProcessGroup
 from .progress import Progress
 from .resuming import open_sweep

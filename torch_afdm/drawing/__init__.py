@@ -1,0 +1,1 @@
+"""Figures for papers, of any result: their curves, axes, legends and fonts."""

@@ -1,0 +1,71 @@
+"""The plots that several results share: peaks, sidelobes and rates."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike, NDArray
+
+from torch_afdm.drawing.axes import decades, mark_zeros
+from torch_afdm.drawing.styles import Style
+from .files import Row
+
+RATES = {
+    "ber": "BER",
+    "bler": "Block error rate",
+    "pd": "Detection probability",
+    "pd_all": "Probability of detecting all",
+    "pfa": "False alarms per cell",
+}
+SIDELOBES = "Mean sidelobe power (dB)"
+
+
+def ccdf(peaks_db: NDArray) -> NDArray:
+    """Return levels and the shares of blocks above them, ``[2, points]``, down to ten blocks."""
+    if not len(peaks_db):
+        raise ValueError("the file that this score came from holds no distribution of the PAPR")
+    shares = np.geomspace(1, min(10 / len(peaks_db), 0.1), 200)
+    return np.stack([np.quantile(peaks_db, 1 - shares), shares])
+
+
+def draw_ccdf(axes: Axes, curve: Iterable[ArrayLike], oversampled: bool, style: Mapping) -> None:
+    """Draw what :func:`ccdf` returns."""
+    axes.plot(*curve, **style)
+    axes.set(xlabel=f"PAPR{', 4x oversampled' * oversampled} (dB)", ylabel="CCDF")
+    decades(axes, "y")
+
+
+def draw_lobes(axes: Axes, powers: ArrayLike, style: Style) -> None:
+    """Draw the linear mean power of lags 1 to n - 1, in dB."""
+    levels = 10 * np.log10(np.maximum(powers, 1e-7))
+    axes.plot(range(1, len(levels) + 1), levels, **style)
+    axes.set(xlabel="Lag (samples)", ylabel=SIDELOBES)
+
+
+def draw_rates(
+    axes: Axes, curves: Mapping[str, Sequence[Row]], measure: str, styles: Mapping[str, Style]
+) -> None:
+    """Draw each curve's points against the SNR, with their intervals.
+
+    On a logarithmic axis, a point without events is marked below all others. Its upper bound could
+    lie above their rates, and pass for the worst result.
+    """
+    per_bit = all("ebno_db" in point for points in curves.values() for point in points)
+    keys = "ebno_db" if per_bit else "snr_db", "rate", "low", "high"
+    logarithmic, zeros, least = not measure.startswith("pd"), [], 1.0
+    for name, points in curves.items():
+        table = np.array([[point[key] for key in keys] for point in points], float).reshape(-1, 4)
+        seen = (table[:, 1] > 0) | (not logarithmic)
+        snr, rate, low, high = table[seen].T
+        axes.plot(snr, rate, **styles[name])
+        axes.vlines(snr, low, high, color=styles[name]["color"], linewidth=0.8)
+        if not seen.all():
+            zeros.append((table[~seen, 0], styles[name]))
+            least = min(least, table[:, 3].min())
+    axes.set(xlabel="Eb/N0 (dB)" if per_bit else "SNR (dB)", ylabel=RATES[measure])
+    if zeros:
+        mark_zeros(axes, zeros, "No\nalarms" if measure == "pfa" else "No\nerrors")
+    if logarithmic:
+        decades(axes, "y", least)
+    else:
+        axes.set_ylim(-0.03, 1.03)
