@@ -150,7 +150,7 @@ def test_reproduce_quickly(cli):
         assert Path(f"paper/{name}.png").stat().st_size > 10_000
     said = cli("show paper/paper.json").out
     assert "QPSK BER" in said
-    assert "panels: papr, papr_4x, pacf, pareto, ber_bpsk_0, ber_bpsk_10, ber_qpsk_0, pd" in said
+    assert "panels: papr, papr_4x, pacf, pareto, ber_bpsk_0, ber_bpsk_10, ber_qpsk_0, ratio" in said
 
 
 def test_ranges_are_read_as_matlab_reads_them(cli):

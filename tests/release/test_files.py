@@ -40,7 +40,7 @@ def test_the_papers_numbers_open_as_the_dictionary_that_they_were():
     content, result = json.loads((path := STORED / "paper-2.json").read_text()), load_results(path)
     assert result == {name: content[name] for name in ("papr", "pacf", "pareto", "ber", "pd")}
     assert result.as_dict() == content
-    assert len(result.figure().axes) == 5  # The file lacks the lines of the others.
+    assert len(result.figure().axes) == 8  # The file lacks the lines of the others.
     assert "solver, pi/8 & $" in result.latex()
 
 

@@ -61,9 +61,10 @@ def measure_ber(
         channel: As for :class:`Link`; the paper's by default, and None for noise alone.
         prefix: Length in samples; None takes the channel's largest delay.
         oversampling: The amplifier's rate over the sample rate.
-        target_errors: A point ends when every designer has made this many bit errors, spread
-            over enough blocks to be worth a tenth as many equal bursts,
-        max_blocks: or after this many blocks.
+        target_errors: A point ends when every designer has made this many bit errors. Errors
+            cluster in faded blocks, so it also needs an effective sample size,
+            ``(sum e)^2 / sum e^2`` over its blocks, of a tenth of this.
+        max_blocks: A point ends after this many blocks in any case.
         seed: Of the bits, the channels and the noise.
         output: Common name of the .json, .csv and .png files, as for :meth:`Result.save`. Points
             that the first holds are not measured again, unless a stage acts otherwise by now,

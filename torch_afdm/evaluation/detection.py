@@ -65,8 +65,8 @@ def measure_cfar(
         scene: The targets and the detector.
         constellation: QPSK by default.
         target_errors: A point ends when every designer has this many misses, or false alarms for
-            noise alone, in as many blocks as :func:`measure_ber` asks for,
-        max_blocks: or after this many blocks, or trains.
+            noise alone, in as many blocks as :func:`measure_ber` asks for.
+        max_blocks: A point ends after this many blocks, or trains, in any case.
         seed: Of the symbols, the targets' phases and the noise.
         output: As for :func:`measure_ber`.
         progress: Show bars on a terminal.

@@ -46,12 +46,12 @@ def load_predictor(
     Args:
         problem: What to minimise.
         checkpoint: A safetensors file, or the name of a shipped one; it warns if that was trained
-            for other problems. None picks the shipped one
-            that covers the problem, or says how to train one.
+            for other problems. None picks the shipped one that covers the problem, or says how to
+            train one.
         backend: ``"auto"``, ``"torch"``, or ``"numba"``, which freezes the weights and raises
             wherever the kernel cannot run.
         model: For the checkpoint of your own architecture, an instance to load it into. A file
-            never causes an import. The result is held to the problem's bounds.
+            never causes an import. Its output is projected onto the problem's bounds.
         steps: From 2 to 64: more take longer, and come nearer to the optimum. None takes the
             checkpoint's usual number, which is 8; 12 for peaks between the samples, 16 for leakage.
 

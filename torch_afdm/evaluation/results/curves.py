@@ -63,6 +63,7 @@ def draw_rates(
             zeros.append((table[~seen, 0], styles[name]))
             least = min(least, table[:, 3].min())
     axes.set(xlabel="Eb/N0 (dB)" if per_bit else "SNR (dB)", ylabel=RATES[measure])
+    axes.locator_params("x", steps=[1, 2, 5, 10])
     if zeros:
         mark_zeros(axes, zeros, "No\nalarms" if measure == "pfa" else "No\nerrors")
     if logarithmic:

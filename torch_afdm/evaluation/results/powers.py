@@ -67,7 +67,10 @@ class PowerScores(Result, dict[str, PowerScore]):
 
     @classmethod
     def of(cls, content: dict[str, Any], path: Path | None = None) -> Self:
-        """Undo :meth:`as_dict`."""
+        """Undo :meth:`as_dict`.
+
+        :meta private:
+        """
         scores = cls()
         for row in content["designers"]:
             numbers = {k: math.nan if v is None else v for k, v in row.items() if k != "designer"}
@@ -101,7 +104,7 @@ class PowerScores(Result, dict[str, PowerScore]):
         return [" ".join(filter(None, caption)), Table(_HEADER, rows)]
 
     def panels(self) -> dict[str, Panel]:
-        """They are ``gain``, ``sidelobes`` and ``spectra``."""
+        """Return ``gain``, ``sidelobes`` and ``spectra``."""
         return {
             "gain": Panel("Gains within the limits, with 95% intervals", self._draw_gains),
             "sidelobes": Panel("Power against sidelobes", self._draw_powers),

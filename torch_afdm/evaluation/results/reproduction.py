@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from torch_afdm.drawing.figures import Panel
@@ -14,12 +15,14 @@ from .curves import SIDELOBES, draw_ccdf, draw_lobes, draw_rates
 from .files import Row, document
 from .tables import Table, rate_text
 
+_LINKS = "bpsk_0", "bpsk_10", "qpsk_0"  # the constellation, and the back-off in dB
+_LEAST_ERRORS = 500  # in each of two rates, for their ratio to be drawn
 # Each figure's panels.
 FIGURES = {
     "papr": ("papr", "papr_4x"),
     "pacf": ("pacf",),
     "pareto": ("pareto",),
-    "ber": ("ber_bpsk_0", "ber_bpsk_10", "ber_qpsk_0"),
+    "ber": tuple(f"{kind}_{link}" for kind in ("ber", "ratio") for link in _LINKS),
     "pd": ("pd",),
 }
 # Each column's figure, key, format and row.
@@ -78,11 +81,10 @@ class Reproduction(Result, dict[str, list[Row]]):
         panels = {k: Panel(titles[k], partial(self._draw_lines, panel=k)) for k in self.lines}
         panels["pareto"] = Panel("Pareto fronts: lambda is 1 at the left", self._draw_fronts)
         for name in FIGURES["ber"]:
-            _, points, ibo_db = name.split("_")
-            draw = partial(
-                self._draw_rates, "ber", {"constellation": points, "ibo_db": int(ibo_db)}
-            )
-            panels[name] = Panel(f"{points.upper()}, IBO {ibo_db} dB", draw)
+            kind, points, ibo_db = name.split("_")
+            link: Row = {"constellation": points, "ibo_db": int(ibo_db)}
+            method = partial(self._draw_rates, "ber") if kind == "ber" else self._draw_ratios
+            panels[name] = Panel(f"{points.upper()}, IBO {ibo_db} dB", partial(method, link))
         draw = partial(self._draw_rates, "pd", {"measure": "pd"})
         return panels | {"pd": Panel("Two targets, nominal false-alarm rate 1e-6", draw)}
 
@@ -113,3 +115,17 @@ class Reproduction(Result, dict[str, list[Row]]):
 
     def _draw_rates(self, figure: str, where: Row, axes: Axes) -> None:
         draw_rates(axes, self._by_designer(figure, where), figure, self._styles())
+
+    def _draw_ratios(self, link: Row, axes: Axes) -> None:
+        """The curves of BPSK all but coincide, and only their ratios can be told apart."""
+        looks, keys = self._styles(), ("snr_db", "rate", "events")
+        curves = {
+            name: np.array([[row[key] for key in keys] for row in rows], float).T
+            for name, rows in self._by_designer("ber", link).items()
+        }
+        _, usual, errors = curves["conventional"]
+        for name, (snr_db, rate, events) in curves.items():
+            sure = np.minimum(events, errors) >= _LEAST_ERRORS
+            axes.plot(snr_db[sure], rate[sure] / usual[sure], **looks[name])
+        axes.set(xlabel="SNR (dB)", ylabel="BER over conventional AFDM's")
+        axes.locator_params("x", steps=[1, 2, 5, 10])

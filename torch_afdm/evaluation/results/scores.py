@@ -164,7 +164,7 @@ class Scores(Result, dict[str, Score]):
         return [self._caption(), table_of(rows, columns), "\n".join(ways)]
 
     def panels(self) -> dict[str, Panel]:
-        """They are ``objective``, ``papr``, ``papr_4x``, ``acf``, and with shifts ``ambiguity``."""
+        """Return ``objective``, ``papr``, ``papr_4x``, ``acf``, and with shifts ``ambiguity``."""
         peaks = all(score.peaks_db.numel() for score in self.values())  # An old file may have none.
         zone, timed = self.lag_weights is not None, any(map(self._costs, self))
         panels = {

@@ -156,7 +156,7 @@ class Sweep(Result):
         return [*notes, *tables]
 
     def panels(self) -> dict[str, Panel]:
-        """There is one for each measure. CFAR also has ``map``, and at measured rates ``roc``."""
+        """Return one for each measure. CFAR also has ``map``, and at measured rates ``roc``."""
         measures = dict.fromkeys([_MAIN[self.kind], *(point.measure for point in self.points)])
         panels = {
             name: Panel(title, partial(self._draw_rates, name), name != "pd_all")
@@ -191,7 +191,7 @@ class Sweep(Result):
             curves[f"{name}, {by}" if by else name] = [point.as_dict() for point in points]
         draw_rates(axes, curves, measure, styles(curves, len(axes.lines)))
         if pfa:
-            axes.set_ylabel(f"{RATES[measure]}, set for Pfa {pfa:g}")
+            axes.set_ylabel(f"{RATES[measure]},\nset for Pfa {pfa:g}")
 
     def _draw_roc(self, axes: Axes) -> None:
         """Draw Pd against the false alarms of the same trials, with both intervals, at each SNR."""
