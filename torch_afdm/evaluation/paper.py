@@ -11,6 +11,7 @@ from torch import nn
 from torch_afdm.design.baselines import GPS, PerSlot
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
+from torch_afdm.drawing.peaks import ccdf
 from torch_afdm.exact import settings_of
 from torch_afdm.link.amplifier import RappPA
 from torch_afdm.predictors.checkpoint import load_predictor
@@ -20,7 +21,6 @@ from torch_afdm.waveform.metrics import decibels
 from .ber import measure_ber
 from .comparison import compare
 from .detection import measure_cfar
-from .results.curves import ccdf
 from .results.files import Row
 from .results.reproduction import FIGURES, Reproduction
 

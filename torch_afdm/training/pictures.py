@@ -2,14 +2,13 @@
 
 import math
 
-import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch_afdm.drawing.axes import decades
 from torch_afdm.drawing.figures import COLUMN_IN, Panel, figure_of
+from torch_afdm.drawing.peaks import ccdf, draw_ccdf
 from torch_afdm.drawing.styles import plain, styles
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.waveform.afdm import modulate
@@ -29,10 +28,8 @@ def ccdf_picture(batch: Batch, designs: dict[str, Tensor]) -> Figure:
     def draw(axes: Axes) -> None:
         for name, style in styles(designs, dense=True).items():
             sent = modulate(problem.afdm, batch.symbols, designs[name])
-            peaks = papr_db(sent, problem.oversampling).flatten().sort().values.numpy(force=True)
-            axes.plot(peaks, 1 - np.arange(len(peaks)) / len(peaks), **style)
-        axes.set(xlabel="PAPR (dB)", ylabel="CCDF")
-        decades(axes, "y")
+            peaks = papr_db(sent, problem.oversampling).flatten().numpy(force=True)
+            draw_ccdf(axes, ccdf(peaks), problem.oversampling, style)
 
     return figure_of([Panel("", draw)])
 

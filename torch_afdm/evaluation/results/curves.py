@@ -1,10 +1,10 @@
-"""The plots that several results share: peaks, sidelobes and rates."""
+"""The plots that several results share: sidelobes and rates."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from torch_afdm.drawing.axes import decades, mark_zeros
 from torch_afdm.drawing.styles import Style
@@ -18,21 +18,6 @@ RATES = {
     "pfa": "False alarms per cell",
 }
 SIDELOBES = "Mean sidelobe power (dB)"
-
-
-def ccdf(peaks_db: NDArray) -> NDArray:
-    """Return levels and the shares of blocks above them, ``[2, points]``, down to ten blocks."""
-    if not len(peaks_db):
-        raise ValueError("the file that this score came from holds no distribution of the PAPR")
-    shares = np.geomspace(1, min(10 / len(peaks_db), 0.1), 200)
-    return np.stack([np.quantile(peaks_db, 1 - shares), shares])
-
-
-def draw_ccdf(axes: Axes, curve: Iterable[ArrayLike], oversampled: bool, style: Mapping) -> None:
-    """Draw what :func:`ccdf` returns."""
-    axes.plot(*curve, **style)
-    axes.set(xlabel=f"PAPR{', 4x oversampled' * oversampled} (dB)", ylabel="CCDF")
-    decades(axes, "y")
 
 
 def draw_lobes(axes: Axes, powers: ArrayLike, style: Style) -> None:

@@ -9,9 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torch_afdm.drawing.figures import Panel
+from torch_afdm.drawing.peaks import draw_ccdf
 from torch_afdm.drawing.styles import Style, styles
 from .base import Result
-from .curves import SIDELOBES, draw_ccdf, draw_lobes, draw_rates
+from .curves import SIDELOBES, draw_lobes, draw_rates
 from .files import Row, document
 from .tables import Table, rate_text
 
@@ -104,7 +105,7 @@ class Reproduction(Result, dict[str, list[Row]]):
             if panel == "pacf":
                 draw_lobes(axes, line, looks[name])
             else:
-                draw_ccdf(axes, line, panel == "papr_4x", looks[name])
+                draw_ccdf(axes, line, 4 if panel == "papr_4x" else 1, looks[name])
 
     def _draw_fronts(self, axes: Axes) -> None:
         looks = self._styles()

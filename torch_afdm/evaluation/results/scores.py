@@ -15,10 +15,11 @@ from torch import Tensor
 from torch_afdm.design.backend import COMPILED
 from torch_afdm.drawing.axes import draw_surface, ones_twos_fives
 from torch_afdm.drawing.figures import Panel, own_axes
+from torch_afdm.drawing.peaks import ccdf, draw_ccdf
 from torch_afdm.drawing.styles import styles
 from torch_afdm.waveform.metrics import decibels
 from .base import Result
-from .curves import ccdf, draw_ccdf, draw_lobes
+from .curves import draw_lobes
 from .files import Row, document
 from .tables import AMPLIFIER_COLUMNS, Table, rate_text, share_of_data, table_of
 
@@ -96,8 +97,9 @@ class Score:
 
     def plot(self, ax: Axes | None = None, *, oversampled: bool = False, **style: Any) -> Axes:
         """Draw the CCDF of the PAPR, and return the axes. ``style`` goes to Matplotlib's line."""
-        curve = ccdf(self.peaks_db[int(oversampled)].numpy())
-        draw_ccdf(ax := own_axes(ax), curve, oversampled, style)
+        if not len(peaks := self.peaks_db[int(oversampled)].numpy()):
+            raise ValueError("the file that this score came from holds no distribution of the PAPR")
+        draw_ccdf(ax := own_axes(ax), ccdf(peaks), 4 if oversampled else 1, style)
         return ax
 
     def __repr__(self) -> str:
