@@ -1,6 +1,6 @@
 """The settings of modules: constants that survive casts, and are read by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from torch import Tensor, nn
@@ -36,3 +36,8 @@ class ExactModule(nn.Module):
 def settings_of(owner: object, names: str) -> dict[str, Any]:
     """Return the attributes that are named, with spaces between them."""
     return {name: getattr(owner, name) for name in names.split()}
+
+
+def as_arguments(settings: Mapping[str, object]) -> str:
+    """Return settings as a module's ``extra_repr`` shows them."""
+    return ", ".join(f"{name}={value}" for name, value in settings.items())

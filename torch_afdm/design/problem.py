@@ -9,6 +9,7 @@ from torch import Tensor
 
 import torch_afdm.check as check
 import torch_afdm.upgrades as upgrades
+from torch_afdm.bridge import needs_gradient
 from torch_afdm.exact import ExactModule, settings_of
 from torch_afdm.link.response import equalizer_of
 from torch_afdm.roles import Amplifier, declared
@@ -134,9 +135,8 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
                 offsets d; ``x + d`` is then scaled to the energy of x, as the bounds have it.
         """
         (x, theta), engine = self._checked(x, theta), self.engine
-        wanted = torch.is_grad_enabled() and (x.requires_grad or theta.requires_grad)
         # Under torch.func the plain formulas serve better: they allow forward mode as well.
-        if not wanted or check.is_transformed():
+        if not needs_gradient(x, theta) or check.is_transformed():
             return engine.objective(x).value(theta)
         worthwhile = check.holds_values(x) and not x.requires_grad and x.numel() >= _KERNEL_SYMBOLS
         if worthwhile and not (engine.offsets or isinstance(kernels := engine.kernels(x), str)):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
 import torch_afdm.check as check
+from torch_afdm.exact import as_arguments
 from .backend import CompiledDesigner
 from .problem import Problem
 from .spg import Rules, Solution, minimise
@@ -103,7 +104,7 @@ class NMLSSPG(CompiledDesigner):
         return self._solve(x, theta0)
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self._rules._asdict().items())
+        return as_arguments(self._rules._asdict())
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._rules, name) if name in Rules._fields else super().__getattr__(name)

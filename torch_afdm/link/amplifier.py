@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_afdm.check as check
-from torch_afdm.exact import settings_of
+from torch_afdm.exact import as_arguments, settings_of
 from torch_afdm.roles import Amplifier, declared
 from torch_afdm.warning import warn
 from torch_afdm.waveform.metrics import decibels, safe_ratio
@@ -93,7 +93,7 @@ class RappPA(nn.Module):
 
     def extra_repr(self) -> str:
         names = "ibo_db nominal_power smoothness phase_gain phase_knee phase_order"
-        return ", ".join(f"{name}={value}" for name, value in settings_of(self, names).items())
+        return as_arguments(settings_of(self, names))
 
 
 def bussgang_gain(clean: Tensor, amplified: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_afdm.check as check
-from torch_afdm.exact import settings_of
+from torch_afdm.exact import as_arguments, settings_of
 from torch_afdm.warning import warn
 from torch_afdm.waveform.alphabets import point_probabilities
 from torch_afdm.waveform.constellation import exact_points
@@ -74,8 +74,7 @@ class PilotEstimator(nn.Module):
         return taps, noise
 
     def extra_repr(self) -> str:
-        settings = settings_of(self, "max_delay max_doppler refinements")
-        return ", ".join(f"{name}={value}" for name, value in settings.items())
+        return as_arguments(settings_of(self, "max_delay max_doppler refinements"))
 
     def _estimate(
         self, received: Tensor, noise_var: Tensor, sender: Sender, receiver: Receiver, basis: Tensor

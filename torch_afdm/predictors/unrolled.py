@@ -14,6 +14,7 @@ import torch_afdm.check as check
 from torch_afdm.design.backend import CompiledDesigner
 from torch_afdm.design.objective import REFERENCE_FLOOR, Objective
 from torch_afdm.design.problem import Problem
+from torch_afdm.exact import as_arguments
 from torch_afdm.waveform.spectral import power
 from .limiter import GradientLimiter
 
@@ -97,7 +98,7 @@ class UnrolledPredictor(CompiledDesigner):
         return kernels.predict(x, None, self.step_weights(), self.terms, self._steering, True)
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self.architecture().items())
+        return as_arguments(self.architecture())
 
     def step_weights(self) -> tuple[Tensor, Tensor]:
         """Return the hidden layer's, and each step's."""

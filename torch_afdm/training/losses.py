@@ -115,7 +115,7 @@ def bits_loss(batch: Batch, designer: nn.Module, trial: Trial, detach: bool) -> 
 
 
 class Given(nn.Module):
-    """A designer that has already made up its mind about a batch's symbols."""
+    """A designer whose theta for a batch's symbols is already computed."""
 
     def __init__(self, designer: nn.Module, batch: Batch, theta: Tensor) -> None:
         super().__init__()

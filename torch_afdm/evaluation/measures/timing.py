@@ -1,4 +1,4 @@
-"""The time per block, and the objective that it buys at several depths."""
+"""The time per block, and the objective against it at several depths."""
 
 import time
 from collections.abc import Callable
