@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench figures checkpoints
+.PHONY: run test lint docs tutorials bench figures checkpoints
 
 run: .venv/.installed
 	$(BIN)/torch-afdm compare
@@ -14,6 +14,15 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.installed-dev
+	rm -rf build/docs site
+	$(BIN)/sphinx-build -M html . build/docs --conf-dir docs --quiet --fail-on-warning
+	cp build/docs/html/README.html build/docs/html/index.html
+	mv build/docs/html site
+
+tutorials: .venv/.installed-dev
+	$(BIN)/python docs/run_tutorials.py --store docs/tutorials/*.ipynb
 
 bench: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.speed

@@ -9,6 +9,8 @@ import pytest
 import torch
 
 import torch_afdm as ta
+from torch_afdm import evaluation
+from torch_afdm.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -30,9 +32,23 @@ def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
         exec(compile(snippet, page.name, "exec"), names)
 
 
-def test_the_api_page_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in ta.__all__ if f"`{name}" not in text] == []
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    listed = re.findall("`(.*?)`", "".join(re.findall(r"^\|.*?\|", text, re.M)))
+    commands = [f"torch-afdm {name}" for name in COMMANDS]
+    assert sorted(listed) == sorted([*ta.__all__, *evaluation.__all__, *commands])
+
+
+@pytest.mark.parametrize("name", ["train", "layer", "compare"])
+def test_a_tutorial_holds_the_output_of_one_whole_run(name):
+    """The continuous integration runs them; this catches an edit without ``make tutorials``."""
+    cells = json.loads((ROOT / "docs" / "tutorials" / f"{name}.ipynb").read_bytes())["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in code] == [k + 1 for k in range(len(code))]
+    outputs = [output for cell in code for output in cell["outputs"]]
+    assert any(output.get("name") == "stdout" for output in outputs)
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert not [output for output in outputs if output["output_type"] == "error"]
 
 
 @pytest.mark.filterwarnings("ignore:theta_safe is")

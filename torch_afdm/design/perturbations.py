@@ -1,6 +1,8 @@
 """The two kinds of perturbation, behind one interface: apply, pull back and project.
 
-The solver and the predictors know no more of either. ``kernels/perturbations`` repeats both.
+The solver and the predictors know no more of either, and the terms see only the samples. Elsewhere
+the dtype tells the kind: theta is real for rotations, and complex for offsets.
+``kernels/perturbations`` repeats both.
 """
 
 from typing import Protocol

@@ -54,11 +54,12 @@ def measure_ber(
     Args:
         afdm: The modulator.
         designers: By name; None is conventional AFDM. Each may be a whole transmitter, such as
-            :class:`ClipAndFilter`, :class:`OTFS` or another :class:`AFDM`.
+            :class:`~torch_afdm.ClipAndFilter`, :class:`~torch_afdm.OTFS` or another
+            :class:`~torch_afdm.AFDM`.
         snr_db: Nominal power at the amplifier's input over N0, in dB.
         constellation: QPSK by default.
         pa: The amplifier; None is linear.
-        channel: As for :class:`Link`; the paper's by default, and None for noise alone.
+        channel: As for :class:`~torch_afdm.Link`; the paper's by default, and None for noise alone.
         prefix: Length in samples; None takes the channel's largest delay.
         oversampling: The amplifier's rate over the sample rate.
         target_errors: A point ends when every designer has made this many bit errors. Errors

@@ -90,8 +90,8 @@ def measure_power(
         constellation: QPSK by default.
         oversampling: The amplifier's rate over the sample rate, at least 3.
         information: The bitwise mutual information, in bits, whose SNR is compared.
-        receiver: :class:`MMSEReceiver` by default. It knows the channel, and with it the
-            amplifier's frequency response.
+        receiver: :class:`~torch_afdm.MMSEReceiver` by default. It knows the channel, and with it
+            the amplifier's frequency response.
         channel: As for :func:`measure_ber`.
         frame: As for :func:`measure_ber`.
         blocks: How many; a million symbols' worth by default. An eighth go through the link.
@@ -99,7 +99,7 @@ def measure_power(
         output: A name to :meth:`Result.save` the scores under.
         progress: Show a bar on a terminal.
         device: Where to compute.
-        acf: Of the sidelobes that are reported, as for :class:`Problem`.
+        acf: Of the sidelobes that are reported, as for :class:`~torch_afdm.Problem`.
         lag_weights: Likewise.
         dopplers: Likewise.
     """

@@ -171,7 +171,7 @@ class JakesChannel:
 
     @property
     def max_delay(self) -> int:
-        """The last tap's delay in samples, with any bulk delay: the prefix that is needed."""
+        """The last tap's delay in samples, with any bulk delay. The prefix must be this long."""
         return Paths([0j], self.delays, [0.0]).max_delay
 
     @property

@@ -4,7 +4,8 @@ Row k of H touches the unknowns k - b to k. A run of rows therefore shares only 
 the run on each side. Eliminating the others leaves a small matrix on those 2b, and two such runs
 merge into one by eliminating the b between them. Each elimination gives columns W that are zero
 outside their run, and ``G^-1`` is the sum of all ``W W^H``. That yields both ``G^-1 y`` and the
-diagonal of ``G^-1`` in the DFT basis, in O(n log^2 n) for a fixed b.
+diagonal of ``G^-1`` in the DFT basis, in O(n log^2 n) for a fixed b. Unbiasing needs that
+diagonal. The cost grows faster than linearly with b.
 """
 
 from collections.abc import Iterator
