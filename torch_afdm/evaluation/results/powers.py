@@ -16,8 +16,8 @@ from .curves import SIDELOBES
 from .files import Row, document
 from .tables import Table, share_of_data
 
-_HEADER = ["transmitter", "back-off", "power", "gain", "EVM %", "ACLR", "sidelobes"]
-_HEADER += ["SNR lost", "net gain"]
+_HEADER = ["transmitter", "back-off dB", "power dB", "gain dB", "EVM %", "ACLR dB", "sidelobes dB"]
+_HEADER += ["SNR lost dB", "net gain dB"]
 _BARS = (-0.18, "gain", "Power gain", "white"), (0.18, "net_gain", "Net gain after the link", "0.6")
 _STEP_DB = 10  # At one ACLR the spectra are so alike that they would hide each other.
 _WITH_ERROR = "_db", "_error_db"
@@ -94,8 +94,8 @@ class PowerScores(Result, dict[str, PowerScore]):
     def parts(self) -> list[Table | str]:
         known = self.settings
         caption = [
-            "{constellation} at an ACLR of {aclr_db:g} dB and an EVM of {evm:.1%}. In dB, with 95% "
-            "intervals; gains are over conventional AFDM.".format_map(known),
+            "{constellation} at an ACLR of {aclr_db:g} dB and an EVM of {evm:.1%}. Gains are over "
+            "conventional AFDM, with 95% intervals.".format_map(known),
             "The ACF is aperiodic." * (known.get("acf") == "aperiodic"),
             "Sidelobes are in the zone." * bool(known.get("lag_weights") or known.get("dopplers")),
             share_of_data(known.get("frame")),
