@@ -41,7 +41,6 @@ def test_the_reference_lists_every_public_name():
 
 @pytest.mark.parametrize("name", ["train", "layer", "compare"])
 def test_a_tutorial_holds_the_output_of_one_whole_run(name):
-    """The continuous integration runs them; this catches an edit without ``make tutorials``."""
     cells = json.loads((ROOT / "docs" / "tutorials" / f"{name}.ipynb").read_bytes())["cells"]
     code = [cell for cell in cells if cell["cell_type"] == "code"]
     assert [cell["execution_count"] for cell in code] == [k + 1 for k in range(len(code))]
