@@ -58,7 +58,8 @@ class Link(nn.Module):
         demapper: For the default receiver; called as ``demapper(symbols, noise_var)``.
         receiver: The :class:`Receiver`. The default is the paper's :class:`InformedReceiver`; with
             a frame or an estimator, and in :meth:`receive`, it is :class:`MMSEReceiver`.
-        frame: Where the data and the pilots lie. Bits fill only the data subcarriers.
+        frame: Where the data and the pilots lie. Bits fill only the data subcarriers. Unlike
+            the harnesses, a link does not adapt the frame to another waveform.
         estimator: The :class:`Estimator`, to find the channel where it is not given.
 
     Example:
