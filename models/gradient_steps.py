@@ -9,7 +9,7 @@ class GradientSteps(nn.Module):
         super().__init__()
         self.problem = problem
         inputs = len(problem.engine.terms()) + 2
-        self.log_mu = nn.Parameter(torch.linspace(0, 2, steps))  # The soft peak sharpens.
+        self.log_mu = nn.Parameter(torch.linspace(0, 2, steps))  # mu rises step by step.
         self.networks = nn.ModuleList(
             nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, 1))
             for _ in range(steps)
