@@ -20,6 +20,12 @@ settings.register_profile("quick", max_examples=25, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True)
+def _same_draws():
+    """A test that draws without a generator gets the same numbers, whichever tests ran before."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture
 def threads():
     """Set the number of threads for one test."""

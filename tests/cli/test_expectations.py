@@ -158,8 +158,8 @@ def test_a_designer_gets_its_symbols_where_it_lives():
     assert all(s.curve("here")[0].events == s.curve("there")[0].events for s in sweeps)
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_every_command_names_a_device_that_is_not_there(cli, command):
+@pytest.mark.parametrize("command", [name for name in COMMANDS if name != "show"])
+def test_every_command_that_computes_names_a_device_that_is_not_there(cli, command):
     np.save("x.npy", qpsk(5, 64))
     extra = {"design": "x.npy -o y.npz", "train": "single"}.get(command, "")
     assert (
