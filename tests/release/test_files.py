@@ -10,11 +10,12 @@ import torch
 from safetensors.torch import load_file
 
 import torch_afdm as ta
+from tests.blocks import qpsk
 from tests.release import files
 from torch_afdm.evaluation import load_results, measure_ber
 
 STORED = Path(__file__).parents[1] / "stored"
-LINES = files.LINES | files.SECOND
+LINES = files.LINES | files.SECOND | files.THIRD
 RESULTS = sorted(f"{path.parent.name}/{path.stem}" for path in STORED.glob("release-*/*.json"))
 SWEEPS = [name for name in RESULTS if name.split("/")[1].startswith(("ber", "cfar"))]
 # The default predictor was another one in the first release.
@@ -25,7 +26,8 @@ CORRECTED["release-2/ber-rivals"] = "replay was overconfident"
 @pytest.mark.parametrize("name", RESULTS)
 def test_results_open_whole(name, recwarn):
     content, result = json.loads((STORED / f"{name}.json").read_text()), load_results(STORED / name)
-    assert ["own ratio" in str(w.message) for w in recwarn] == [True] * name.endswith("/compare")
+    per_block = name in ("release-1/compare", "release-2/compare")
+    assert ["own ratio" in str(w.message) for w in recwarn] == [True] * per_block
     stored = content.get("points") or content["designers"]
     assert all(old.items() <= new.items() for old, new in zip(stored, result.rows(), strict=True))
     assert content["settings"].items() <= result.settings.items()
@@ -47,6 +49,7 @@ def test_the_papers_numbers_open_as_the_dictionary_that_they_were():
 @pytest.mark.parametrize("name", SWEEPS)
 def test_sweeps_go_on(name, cli, unrendered):
     original = Path(shutil.copy(STORED / f"{name}.json", "old.json")).read_bytes()
+    shutil.copytree(STORED / "release-3/shaping", "shaping")
     said = cli(f"{LINES[name.split('/')[1]]} -o old").err
     if name in CORRECTED:
         assert CORRECTED[name] in said
@@ -58,7 +61,7 @@ def test_sweeps_go_on(name, cli, unrendered):
     assert Path("old.json").read_bytes() == original
 
 
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_an_old_sweep_takes_more_points_but_no_other_solver(release, cli):
     shutil.copy(STORED / f"release-{release}/ber-solver.json", "old.json")
     line, before = f"{LINES['ber-solver']} -o old", load_results("old").points
@@ -108,7 +111,7 @@ def test_points_that_skipped_a_layers_forward_are_measured_again(tmp_path):
     assert path.with_suffix(".v2.json").read_bytes() == (STORED / "silent-2.json").read_bytes()
 
 
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_training_goes_on_with_its_targets_and_ends_on_its_checkpoint(release, cli):
     folder = STORED / f"release-{release}"
     Path("scratch").mkdir()
@@ -122,12 +125,41 @@ def test_training_goes_on_with_its_targets_and_ends_on_its_checkpoint(release, c
     assert ta.load_predictor(problem, folder / "predictor.safetensors").output.isfinite().all()
 
 
-@pytest.mark.parametrize("release", [1, 2])
-def test_a_design_is_written_as_it_was(release, cli):
-    shutil.copy(STORED / f"release-{release}/symbols.npy", ".")
-    cli(f"{files.DESIGN} -o design.npz")
-    with np.load(STORED / f"release-{release}/design.npz") as old, np.load("design.npz") as new:
-        for name in ("theta", "delta_c2", "signal", "format_version"):
+def test_a_run_with_offsets_goes_on_with_its_targets(cli):
+    stored = Path(shutil.copytree(STORED / "release-3/offsets", "offsets"))
+    old, targets = load_file(stored / "predictor.safetensors"), stored / "targets.safetensors"
+    old, before = {name: weights.clone() for name, weights in old.items()}, targets.read_bytes()
+    (stored / "predictor.safetensors").unlink()
+    cli(f"{files.TRAIN} {files.OFFSETS} --data.targets offsets/targets.safetensors -o offsets")
+    torch.testing.assert_close(load_file(stored / "predictor.safetensors"), old, atol=0, rtol=0)
+    assert targets.read_bytes() == before
+
+
+def test_a_run_with_a_receiver_goes_on_and_ends_on_its_files(cli, unrendered):
+    stored = STORED / "release-3/shaping"
+    Path("run").mkdir()
+    shutil.copy(stored / "resume.safetensors", "run")
+    cli(f"{files.SHAPING} -o run")
+    assert Path("run/constellation.csv").read_text() == (stored / "constellation.csv").read_text()
+    old, new = (load_file(at / "receiver.safetensors") for at in (stored, Path("run")))
+    torch.testing.assert_close(new, old, atol=0, rtol=0)
+
+
+def test_an_export_gives_the_offsets_of_todays_predictor():
+    runtime = pytest.importorskip("onnxruntime")
+    session, x = runtime.InferenceSession(STORED / "release-3/offsets/predictor.onnx"), qpsk(9, 16)
+    [offsets] = session.run(["offsets"], {"iq": torch.view_as_real(x).numpy()})
+    predictor = ta.load_predictor(ta.Problem(ta.AFDM(16), max_offset=0.2), "offsets", steps=2)
+    np.testing.assert_allclose(offsets @ [1, 1j], predictor(x).detach(), atol=1e-4)
+
+
+@pytest.mark.parametrize("folder", ["release-1", "release-2", "release-3", "release-3/offsets"])
+def test_a_design_is_written_as_it_was(folder, cli):
+    release, _, offsets = folder.partition("/")
+    shutil.copy(STORED / release / "symbols.npy", ".")
+    cli(f"{files.DESIGN} {files.OFFSETS if offsets else ''} -o design.npz")
+    with np.load(STORED / folder / "design.npz") as old, np.load("design.npz") as new:
+        for name in {*old} - {"settings"}:
             np.testing.assert_allclose(new[name], old[name], atol=1e-9)
         was, now = (json.loads(str(design["settings"])) for design in (old, new))
         assert was.items() <= now.items()

@@ -14,15 +14,19 @@ from tests.blocks import gaussian
 from tests.release import models, program, surface
 from tests.release.second import models as second_models
 from tests.release.second import program as second_program
+from tests.release.third import models as third_models
+from tests.release.third import program as third_program
 from torch_afdm import evaluation
 
 HERE = Path(__file__).parent
-FOLDERS = {"first": HERE, "second": HERE / "second"}
+FOLDERS = {"first": HERE, "second": HERE / "second", "third": HERE / "third"}
+PROGRAMS = {"first": program, "second": second_program, "third": third_program}
+MAKERS = {"second": second_models.MAKERS, "third": third_models.MAKERS}
 SURFACES = {name: json.loads((at / "surface.json").read_text()) for name, at in FOLDERS.items()}
 
 
 # The second release's LLRs were too large with comb pilots, and with replay.
-OVERCONFIDENT = {("links", 5), ("links", 7)}
+OVERCONFIDENT = {("second", "links", 5), ("second", "links", 7)}
 
 
 def assert_same_decisions(now, released, sure):
@@ -85,14 +89,14 @@ def test_flags_and_their_defaults(release, command):
 
 
 @pytest.mark.filterwarnings("ignore:these pilots cannot tell the paths apart")
-@pytest.mark.parametrize(("release", "script"), [("first", program), ("second", second_program)])
-def test_a_program_gives_its_results(release, script, tmp_path):
-    found = script.results(tmp_path)
+@pytest.mark.parametrize("release", PROGRAMS)
+def test_a_program_gives_its_results(release, tmp_path):
+    found = PROGRAMS[release].results(tmp_path)
     for name, parts in json.loads((FOLDERS[release] / "program.json").read_text()).items():
         # Counts and quantiles pass through float32, which another processor may round otherwise.
         slack = 2e-3 if name in ("counts", "scores", "ber", "llr", "powers") else 1e-5
         for index, (got, released) in enumerate(zip(found[name], parts, strict=True)):
-            if (name, index) in OVERCONFIDENT:
+            if (release, name, index) in OVERCONFIDENT:
                 assert_same_decisions(np.array(got), np.array(released), 5)
                 continue
             np.testing.assert_allclose(got, released, rtol=slack, atol=slack / 10, err_msg=name)
@@ -127,14 +131,16 @@ def test_state_dicts_load_and_pickled_models_run(name):
     assert pickled(gaussian(5, 16, dtype=torch.complex64) / 4).isfinite().all()
 
 
-@pytest.mark.parametrize("name", [*second_models.MAKERS, "tuned"])
+@pytest.mark.parametrize(
+    ("release", "name"), [("second", "tuned"), *((k, name) for k in MAKERS for name in MAKERS[k])]
+)
 @torch.no_grad()
-def test_the_second_releases_models_and_links_load_and_run(name):
-    stored = load_file(FOLDERS["second"] / "models.safetensors")
-    loaded = [torch.load(FOLDERS["second"] / "models.pt", weights_only=False)[name]]
-    if name in second_models.MAKERS:
+def test_later_releases_models_and_links_load_and_run(release, name):
+    stored = load_file(FOLDERS[release] / "models.safetensors")
+    loaded = [torch.load(FOLDERS[release] / "models.pt", weights_only=False)[name]]
+    if name in MAKERS[release]:
         state = {k.partition("/")[2]: v for k, v in stored.items() if k.startswith(f"{name}/")}
-        loaded.append(second_models.MAKERS[name]())
+        loaded.append(MAKERS[release][name]())
         loaded[-1].load_state_dict(state)
     for model in loaded:
         if name == "replay":
@@ -152,3 +158,14 @@ def test_the_second_releases_pickled_results_load():
         old, new = (getattr(results[kind]["plain"], figure) for results in (stored, fresh))
         assert old == pytest.approx(new, abs=1e-3)
     assert all(stored[kind].plot().lines for kind in ("compare", "cfar", "power"))
+
+
+def test_the_third_releases_pickled_results_load():
+    stored = torch.load(FOLDERS["third"] / "models.pt", weights_only=False)
+    fresh = third_models.results()
+    assert stored["code"] == fresh["code"]
+    assert all(stored[kind].points == fresh[kind].points for kind in ("coded", "cfar"))
+    for kind, figure in (("compare", "papr_db"), ("power", "power_db")):
+        old, new = (getattr(results[kind]["plain"], figure) for results in (stored, fresh))
+        assert old == pytest.approx(new, abs=1e-3)
+    assert all(stored[kind].latex() for kind in ("compare", "coded", "cfar", "power"))
