@@ -3,8 +3,8 @@
 import contextlib
 import errno
 import os
+import secrets
 import shutil
-import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -75,7 +75,9 @@ def _scratch_folder(paths: Sequence[Path]) -> Iterator[Path]:
     try:
         with contextlib.suppress(FileExistsError):  # The next step has the clearer error.
             paths[0].parent.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=".partial-", dir=paths[0].parent))
+        # Not by mkdtemp: on Windows its files are the owner's alone, and stay so when they move.
+        (made := paths[0].with_name(f".partial-{secrets.token_hex(8)}")).mkdir()
+        folder = made
         with cleaned_by(lambda: shutil.rmtree(folder)):
             yield folder
     except OSError as error:

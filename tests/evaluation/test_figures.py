@@ -66,7 +66,7 @@ def test_a_point_without_errors_lies_below_all_others(later):
         axes.bbox.y0
         < none
         < axes.transData.transform((0, min(ticks(axes.yaxis))))[1]
-        < min(heights)
+        <= min(heights) + 1e-9  # A rate of 1e-4 lies on that tick.
     )
     assert [text.get_text() for text in axes.texts] == ["No\nerrors"]
     assert "0 (< 2.00e-02)" in str(sweep({"better": [0]}))
@@ -152,10 +152,29 @@ def test_latex_keeps_names_as_text_and_numbers_as_mathematics():
     assert r"& $0$ ($<$ $2.00 \times 10^{-2}$) &" in lines[5]
 
 
+@pytest.mark.parametrize(
+    ("name", "latex"),
+    [
+        ("EVM ≤ 8 ≈ √2", r"EVM $\leq$ 8 $\approx$ $\surd$2"),
+        ("c₂ \u22123 dB", r"c\textsubscript{2} $-$3 dB"),
+        ("Łódź, cafe\u0301", "Łódź, café"),
+        ("ą", r"\ifcsname\encodingdefault\string\k\endcsname ą\else a\fi{}"),
+        ("中", r"\ifdefined\Umathchar 中\else {[}U+4E2D]\fi{}"),
+    ],
+)
+def test_latex_sets_signs_that_pdflatex_does_not_read(name, latex):
+    assert f"\n{latex} & " in sweep({name: (0.1, 0)}).latex()
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles(tmp_path):
-    tables = [result.latex() for result in (*results(), sweep(dict.fromkeys(NAMES, (0.1, 0))))]
-    text = "\n".join([r"\documentclass{article}\begin{document}", *tables, r"\end{document}"])
+@pytest.mark.parametrize("preamble", ["", r"\usepackage[T1]{fontenc}"])
+def test_latex_compiles(preamble, tmp_path):
+    signs = [chr(code) for code in (*range(0xA1, 0x500), *range(0x1E00, 0x2300), 0x4E2D, 0x1F600)]
+    names = [*NAMES, *("a" + "".join(signs[k : k + 40]) for k in range(0, len(signs), 40))]
+    tables = [result.latex() for result in (*results(), sweep(dict.fromkeys(names, (0.1, 0))))]
+    text = "\n".join(
+        [r"\documentclass{article}", preamble, r"\begin{document}", *tables, r"\end{document}"]
+    )
     (tmp_path / "all.tex").write_text(text, encoding="utf-8")
     run = ["pdflatex", "-halt-on-error", "-interaction=batchmode", "all.tex"]
     assert subprocess.run(run, cwd=tmp_path, check=False).returncode == 0

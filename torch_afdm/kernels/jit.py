@@ -48,10 +48,17 @@ class entry:
         def build(**cache: bool) -> Any:
             return _njit(function, nogil=True, **cache, **_OPTIONS)
 
+        self._build = build
         self.kernel, self.launch = _cached(build, function), self._first_launch
 
     def _first_launch(self, *arguments: Any) -> bool:
-        result = self.kernel(*arguments)
+        try:
+            result = self.kernel(*arguments)
+        except OSError as error:  # It comes from the cache, before the kernel has run.
+            _tell_of(error)
+            if not self.kernel.overloads:
+                self.kernel = self._build()
+            result = self.kernel(*arguments)
         # From now on skip the dispatch on types, which a lone block would feel.
         [self.launch] = (compiled.entry_point for compiled in self.kernel.overloads.values())
         return result
@@ -82,6 +89,17 @@ def _cached(build: Callable[..., Any], function: Callable[..., Any]) -> Any:
         return build(cache=True)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
         return build()
+    except OSError as error:
+        _tell_of(error)
+        return build()
+
+
+def _tell_of(error: OSError) -> None:
+    logging.getLogger(__name__).warning(
+        "Numba's cache cannot be used (%s), so each run compiles anew; NUMBA_CACHE_DIR can name "
+        "another folder",
+        error.strerror or error,
+    )
 
 
 class _Announcer(event.Listener):
