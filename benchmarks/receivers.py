@@ -3,6 +3,7 @@
 import itertools
 import math
 import sys
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -91,6 +92,40 @@ def estimation() -> Iterator[str]:
             yield f"Doppler {doppler}, {a.snr_db:g} dB: {b.rate / a.rate:.2f} times {a.rate:.2e}"
 
 
+def information_of(link: ta.Link, blocks: int, snr_db: float) -> str:
+    """The information in the LLRs in bits, the BER that they predict, and the true one."""
+    generator = torch.Generator().manual_seed(104)
+    shape = blocks, link.sender.frame.count * link.constellation.bits_per_symbol
+    bits = torch.randint(2, shape, generator=generator).double()
+    llr = link(bits, snr_db, generator).double()
+    predicted, true = torch.sigmoid(-llr.abs()).mean(), ((llr > 0) != bits).double().mean()
+    return f"{1 - entropy(llr, bits) / math.log(2):.3f} ({predicted:.1e} for {true:.1e})"
+
+
+def refining() -> Iterator[str]:
+    """Conventional QPSK, with the pilots' estimate alone and with its refinements."""
+    frames = {
+        "embedded": ta.Frame.embedded_pilot(ta.AFDM(256), 2, FADING.max_doppler),
+        "comb": ta.Frame.of(64, range(0, 64, 8)),
+    }
+    for (name, frame), refinements in itertools.product(frames.items(), (0, 2)):
+        estimator = ta.PilotEstimator(2, FADING.max_doppler, refinements)
+        link = ta.Link(ta.AFDM(frame.n), channel=FADING, frame=frame, estimator=estimator)
+        with warnings.catch_warnings(action="ignore"):  # It warns of the comb.
+            cells = [information_of(link, 1500, snr_db) for snr_db in (-10, 0, 10, 20, 30)]
+        yield f"{name}, {refinements} refinements, at -10, 0, 10, 20, 30 dB: {', '.join(cells)}"
+
+
+def information() -> Iterator[str]:
+    """Rotations of pi/8 in noise alone. They pass the safe angle of QAM, and meet 8-PSK's."""
+    layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM())))
+    for points, name in itertools.product(("16qam", "64qam", "8psk"), (None, *RECEIVERS)):
+        with warnings.catch_warnings(action="ignore"):  # It warns of the bound.
+            link = ta.Link(layer, ta.Constellation(points), receiver=RECEIVERS.get(name))
+        cells = [information_of(link, 1000, snr_db) for snr_db in (20, 25, 30, 40, 60)]
+        yield f"{points}, {name or 'informed'}, at 20, 25, 30, 40, 60 dB: {', '.join(cells)}"
+
+
 def honesty() -> Iterator[str]:
     """By how much the best scale lowers the cross-entropy."""
     for max_offset, name in itertools.product((None, 0.22), (None, *RECEIVERS)):
@@ -161,7 +196,7 @@ def peers() -> Iterator[str]:
 
 if __name__ == "__main__":
     torch.set_grad_enabled(False)
-    every = crossings, limits, estimation, honesty, against_mmse, peers
+    every = crossings, limits, estimation, refining, information, honesty, against_mmse, peers
     parts = {part.__name__: part for part in every}
     for part in sys.argv[1:] or parts:
         for text in parts[part]():

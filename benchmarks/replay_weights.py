@@ -1,12 +1,14 @@
 """Fit the constants of link/receivers/weighing.py: ``python -m benchmarks.replay_weights``.
 
 They minimise the mean logarithm of the cross-entropy over many links, with a penalty wherever it
-passes that of the MMSE receiver. ``python -m benchmarks.receivers against_mmse`` checks them on
-other links and draws.
+passes that of the MMSE receiver. ``python -m benchmarks.receivers against_mmse information`` checks
+them on other links and draws. ``safe`` or ``unsafe`` as an argument fits that model alone.
 """
 
 import itertools
 import math
+import sys
+import warnings
 from collections.abc import Iterator
 
 import torch
@@ -22,6 +24,14 @@ from torch_afdm.link.receivers.weighing import Evidence, weighed
 SETTINGS = {
     "qpsk": (math.pi / 8, 0.0, (0, 3, 6, 9, 12), (0, 5, 10, 15, 20, 25)),
     "16qam": (math.pi / 16, 3.0, (0, 5, 10, 14, 18, 22), (0, 7, 14, 20, 25, 30)),
+}
+
+# Bounds at the safe angle and beyond it.
+UNSAFE_BOUNDS = {
+    "qpsk": (math.pi / 4,),
+    "8psk": (math.pi / 8, math.pi / 6),
+    "16qam": (math.pi / 10, math.pi / 8, math.pi / 5),
+    "64qam": (math.pi / 16, math.pi / 8),
 }
 
 
@@ -56,17 +66,35 @@ def links(n: int, name: str) -> Iterator[tuple[str, ta.Link, tuple[int, ...]]]:
 
 
 @torch.no_grad()
-def cases() -> Iterator[tuple[Evidence, Tensor]]:
+def recorded(
+    link: ta.Link, blocks: int, snr_db: float, generator: torch.Generator
+) -> tuple[Evidence, Tensor]:
+    shape = blocks, link.afdm.n * link.constellation.bits_per_symbol
+    bits, link.receiver = torch.randint(2, shape, generator=generator), Recorder()
+    link(bits, float(snr_db), generator)
+    fields = zip(*link.receiver.parts, strict=True)
+    return Evidence(*map(torch.cat, fields)), bits.float()
+
+
+def safe() -> Iterator[tuple[Evidence, Tensor]]:
     generator = torch.Generator().manual_seed(0)
     for n, name in itertools.product((16, 64, 256), SETTINGS):
         for _, link, snrs in links(n, name):
             for snr_db in snrs:
                 blocks = 2 ** (14 + (snr_db >= 20) - (n > 64)) // n
-                shape = blocks, n * link.constellation.bits_per_symbol
-                bits, link.receiver = torch.randint(2, shape, generator=generator), Recorder()
-                link(bits, float(snr_db), generator)
-                fields = zip(*link.receiver.parts, strict=True)
-                yield Evidence(*map(torch.cat, fields)), bits.float()
+                yield recorded(link, blocks, snr_db, generator)
+
+
+def unsafe() -> Iterator[tuple[Evidence, Tensor]]:
+    generator = torch.Generator().manual_seed(1)
+    for n, name in itertools.product((16, 64, 256), UNSAFE_BOUNDS):
+        for bound, impaired in itertools.product(UNSAFE_BOUNDS[name], (False, True)):
+            layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM(n), bound)))
+            stages = {"pa": ta.RappPA(3.0), "channel": ta.JakesChannel()} if impaired else {}
+            with warnings.catch_warnings(action="ignore"):  # It warns of the bound.
+                link = ta.Link(layer, ta.Constellation(name), **stages)
+            for snr_db in (0, 10, 20, 25, 30, 40, 50, 60):
+                yield recorded(link, 2**12 // n, snr_db, generator)
 
 
 def fit(data: list[tuple[Evidence, Tensor]]) -> tuple[Tensor, Tensor]:
@@ -92,5 +120,6 @@ def fit(data: list[tuple[Evidence, Tensor]]) -> tuple[Tensor, Tensor]:
 
 
 if __name__ == "__main__":
-    found, factor = fit(list(cases()))
-    print("WEIGHTS =", found.double().round(decimals=2).tolist(), f"\nSCALE = {factor:.2f}")
+    for model in sys.argv[1:] or ("safe", "unsafe"):
+        found, factor = fit(list({"safe": safe, "unsafe": unsafe}[model]()))
+        print(model, found.double().round(decimals=2).tolist(), f"scale {factor:.2f}")

@@ -1,5 +1,6 @@
 """All speed figures, each beside its target: ``make bench``."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -20,6 +21,7 @@ import torch_afdm as ta
 from benchmarks import peers, release
 from benchmarks.release import qpsk
 from benchmarks.timing import calls, hardware, race, ratio
+from tests import remote
 from torch_afdm.design.objective import Objective
 from torch_afdm.evaluation.results.tables import table
 
@@ -292,6 +294,29 @@ def links() -> Iterator[Row]:
         yield Row(name, ratio(times, name, "F") / 1024, "F", most)
 
 
+@torch.no_grad()
+def device() -> Iterator[Row]:
+    """What one batch of ``ber`` asks of a GPU. The simulated one gives counts, but no times."""
+    tdl = ta.JakesChannel.profile("tdl-a", 256, 100e-9)
+    frame = ta.Frame.embedded_pilot(ta.AFDM(256), 2, 0.13)
+    estimated = {"frame": frame, "estimator": ta.PilotEstimator(2, 0.13)}
+    cases = {"": (64, {}), ", TDL-A at n = 256": (256, {"channel": tdl})}
+    cases[", estimated at n = 256"] = 256, estimated
+    receivers = {"MMSE": ta.MMSEReceiver(), "EP": ta.EPReceiver()}
+    for (case, (n, stages)), name in itertools.product(cases.items(), receivers):
+        bounds = stages.get("frame", ta.Frame.of(n)).bounds(np.pi / 8)
+        layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM(n), bounds)))
+        stages = {"pa": ta.RappPA(), "channel": ta.JakesChannel()} | stages
+        link = ta.Link(layer, receiver=receivers[name], **stages)
+        with remote.RemoteDevice():
+            bits = torch.randint(2, (2**16 // n, 2 * link.sender.frame.count)).to(remote.DEVICE)
+            link.to(remote.DEVICE)
+        with remote.RemoteDevice() as counted:
+            link(bits, 20.0, torch.Generator().manual_seed(0))
+        yield Row(f"simulated GPU, a batch with {name}{case}", counted.waits, "waits", 10)
+        yield Row("  its operations", counted.operations, "")
+
+
 def replay() -> Iterator[Row]:
     case = partial(paper_link, ta.ReplayReceiver())
     times = race({64: case(64, 1024), 256: case(256, 120), 2560: case(2560, 24)}, rounds=5)
@@ -336,8 +361,8 @@ def equalizer() -> Iterator[Row]:
 
 
 def estimation() -> Iterator[Row]:
-    [(_, speed_up)] = release.speed_ups(release.LAST, ["ber, TDL-C"])
-    yield Row(f"ber with TDL-C, estimated, speed-up over {release.LAST}", speed_up, "x", least=5)
+    [(_, speed_up)] = release.speed_ups("0832477", ["ber, TDL-C"])
+    yield Row("ber with TDL-C, estimated, speed-up over release 0.2", speed_up, "x", least=5)
 
 
 def processes() -> Iterator[Row]:
@@ -376,6 +401,7 @@ if __name__ == "__main__":
             rivals,
             equalizer,
             links,
+            device,
             replay,
             estimation,
             processes,

@@ -129,11 +129,13 @@ def emission(s, x, matrix, data, amplifier, rate):
             sent
         )
 
-    energy = (abs(wanted) ** 2).sum(0)
+    sent = amplifier_bands(s, lambda u: u, 1)[0]  # The equalizer undoes the amplifier alone.
+    energy = (abs(sent) ** 2).sum(0)
     used = energy > 1e-6 * energy.mean()
-    response = np.where(used, (wanted.conj() * own).sum(0) / np.where(used, energy, 1), 1)
+    response = np.where(used, (sent.conj() * own).sum(0) / np.where(used, energy, 1), 1)
+    power = abs(np.vdot(wanted, own)) ** 2 / np.vdot(wanted, wanted).real / len(s)
     return {
-        "power_db": 10 * np.log10(abs(np.vdot(wanted, own)) ** 2 / energy.sum() / len(s)),
+        "power_db": 10 * np.log10(power),
         "aclr_db": 20 * np.log10(np.linalg.norm(own) / max(map(np.linalg.norm, (lower, upper)))),
         "evm": evm(own / response),
         "unequalized_evm": evm(own),

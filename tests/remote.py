@@ -1,11 +1,15 @@
 """A stand-in for a GPU: its tensors hold values, and refuse to meet those of the CPU."""
 
+import functools
+
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("lazy", 0)
 aten = torch.ops.aten
+_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+# These return tensors, but the host must first learn how large they are, or whether they failed.
+_BLOCKING = {"nonzero", "masked_select", "_unique2", "unique_dim", "bincount"}
 
 
 class Remote(torch.Tensor):
@@ -24,7 +28,12 @@ class Remote(torch.Tensor):
         return made
 
     def tolist(self):
-        return self.held.tolist()
+        return self.cpu().tolist()
+
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError("a tensor on this device must be copied to the CPU first")
+        return self.detach().cpu().numpy(force=True)
 
     def __repr__(self):
         return repr(self.held)
@@ -39,15 +48,22 @@ class _Constants(torch.overrides.TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        if function in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE:
-            return function(*args, **kwargs | {"device": None}).to(DEVICE)
+        makes = function in (torch.tensor, torch.as_tensor) and not _any_remote(args[:1])
+        if makes and kwargs.get("device") == DEVICE:
+            return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        if function is torch.Tensor.new_tensor and isinstance(args[0], Remote):
+            return args[0].held.new_tensor(*args[1:], **kwargs).to(DEVICE)
         return function(*args, **kwargs)
 
 
 class RemoteDevice(TorchDispatchMode):
-    """While it is active, ``DEVICE`` can be used. It counts the transforms that ran there."""
+    """While it is active, ``DEVICE`` can be used. It counts what runs there.
 
-    transforms = 0
+    A wait is whatever would have the host wait for a GPU's queue: reading a value, a result whose
+    size depends on values, or a copy to the device that is not marked ``non_blocking``.
+    """
+
+    operations = transforms = waits = 0
 
     def __enter__(self):
         self.constants = _Constants().__enter__()
@@ -58,14 +74,63 @@ class RemoteDevice(TorchDispatchMode):
         self.constants.__exit__(*error)
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.transforms += function is aten._fft_c2c.default and isinstance(args[0], Remote)
-        return _run(function, args, kwargs or {})
+        kwargs = kwargs or {}
+        if _is_composite(function):  # In inference mode, "to" and its like arrive whole.
+            super().__enter__()
+            try:
+                return function._op_dk(_COMPOSITE, *args, **kwargs)
+            finally:
+                super().__exit__(None, None, None)
+        result = _run(function, args, kwargs)
+        if _any_remote(args) or _any_remote([result]):
+            self.operations += 1
+            self.transforms += function is aten._fft_c2c.default
+            self.waits += _waits(function, args, kwargs, result)
+        return result
+
+
+@functools.cache
+def _is_composite(function):
+    return function.has_kernel_for_dispatch_key(_COMPOSITE)
+
+
+def _tensors(values):
+    """Yield the tensors in nested lists. Torch's pytrees would take most of a test's time."""
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors(value)
+
+
+def _mapped(change, value):
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(change, item) for item in value])
+    return change(value) if isinstance(value, torch.Tensor) else value
+
+
+def _any_remote(values):
+    return any(isinstance(tensor, Remote) for tensor in _tensors(values))
+
+
+def _held(tensor):
+    return tensor.held if isinstance(tensor, Remote) else tensor
+
+
+def _waits(function, args, kwargs, result):
+    if function is aten._to_copy.default and not _any_remote(args):
+        return not kwargs.get("non_blocking")
+    if function is aten.copy_.default and not _any_remote(args[1:]):
+        return not any(args[2:])
+    if function in (aten.index.Tensor, aten.index_put_.default):
+        return any(index.dtype is torch.bool or index.is_cpu for index in _tensors(args[1]))
+    return function.overloadpacket.__name__ in _BLOCKING or not _any_remote([result])
 
 
 def _run(function, args, kwargs):
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-    remote = any(isinstance(tensor, Remote) for tensor in tensors)
-    local = [tensor for tensor in tensors if tensor.ndim and not isinstance(tensor, Remote)]
+    tensors = list(_tensors([args, *kwargs.values()]))
+    remote = _any_remote(tensors)
+    local = [tensor for tensor in tensors if not isinstance(tensor, Remote) and tensor.ndim]
     indexes = function is aten.index.Tensor and isinstance(args[0], Remote)
     if remote and local and not indexes and function is not aten.copy_.default:
         raise RuntimeError(f"{function} got tensors on two devices")
@@ -74,10 +139,24 @@ def _run(function, args, kwargs):
         if remote and kwargs.get("generator") is not None:
             raise RuntimeError(f"{function} got a generator of another device")
         kwargs = kwargs | {"device": torch.device("cpu")} if remote else kwargs
-    held = tree_map(lambda v: v.held if isinstance(v, Remote) else v, (args, kwargs))
+    is_view = function.is_view
     if remote and function is aten._conj.default:
         function = aten._conj_physical.default
-    result = function(*held[0], **held[1])
+    result = function(*_mapped(_held, args), **{k: _mapped(_held, v) for k, v in kwargs.items()})
     if function._schema.is_mutable:
-        return args[0]
-    return tree_map(lambda v: Remote(v) if remote and isinstance(v, torch.Tensor) else v, result)
+        return args[0] if function._schema.returns else None
+    if remote and is_view and torch.is_inference_mode_enabled():
+        with torch.inference_mode(args[0].is_inference()):  # A view is of its base's kind.
+            return _mapped(Remote, result)
+    return _mapped(Remote, result) if remote else result
+
+
+def use_as_cuda(monkeypatch):
+    """Have Lightning take ``DEVICE`` for the accelerator cuda. All else in its Trainer is real."""
+    from lightning.pytorch.accelerators import CUDAAccelerator
+
+    monkeypatch.setattr(CUDAAccelerator, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(CUDAAccelerator, "parse_devices", staticmethod(lambda _: [0]))
+    monkeypatch.setattr(CUDAAccelerator, "get_parallel_devices", staticmethod(lambda _: [DEVICE]))
+    for name in ("setup", "setup_device", "teardown"):
+        monkeypatch.setattr(CUDAAccelerator, name, lambda *_: None)

@@ -1,15 +1,30 @@
 """Argument checks for the public boundary. An error names what came and what was wanted."""
 
 import cmath
+import functools
 import math
 import re
-from collections.abc import Collection, Sequence
+import threading
+from collections.abc import Callable, Collection, Sequence
 from numbers import Integral, Real
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        # Conditions on a device that are not read yet, each with its error. None reads at once.
+        self.pending: list[tuple[Tensor, str]] | None = None
+
+
+_THREAD = _Thread()
 
 
 def is_transformed() -> bool:
@@ -22,6 +37,38 @@ def holds_values(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling():
         return False
     return not (tensor.is_meta or is_transformed() or isinstance(tensor, FakeTensor))
+
+
+def deferred(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Have a function wait for a GPU once, at its end, for all the values that it checks there."""
+
+    @functools.wraps(function)
+    def checked(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
+        if torch.compiler.is_compiling() or _THREAD.pending is not None:
+            return function(*arguments, **named)
+        pending = _THREAD.pending = []
+        try:
+            result = function(*arguments, **named)
+        finally:
+            _THREAD.pending = None
+        if pending:
+            device = pending[0][0].device
+            verdicts = torch.stack([holds.to(device) for holds, _ in pending]).tolist()
+            if False in verdicts:
+                raise ValueError(pending[verdicts.index(False)][1])
+        return result
+
+    return checked
+
+
+def require(condition: Tensor, error: str) -> None:
+    """Raise a ValueError unless all of a condition holds, wherever the values can be read."""
+    if not holds_values(condition):
+        return
+    if _THREAD.pending is not None and not condition.is_cpu:
+        _THREAD.pending.append((condition.all(), error))
+    elif not condition.all():
+        raise ValueError(error)
 
 
 def integer(name: str, value: object, low: int, high: float = math.inf) -> int:
@@ -144,8 +191,12 @@ def perturbation(name: str, theta: Tensor, n: int, offsets: bool | None = None) 
 
 def finite(name: str, tensor: Tensor) -> None:
     """Refuse NaN and infinity, wherever the values can be read."""
+    if not holds_values(tensor):
+        return
+    if not tensor.is_cpu and _THREAD.pending is not None:
+        require(tensor.isfinite(), f"{name} has a NaN or infinite value")
     # A sum is far cheaper than a mask, and is finite unless an entry is not, or it overflows.
-    if holds_values(tensor) and not cmath.isfinite(tensor.detach().sum().item()):
+    elif not cmath.isfinite(tensor.detach().sum().item()):
         faults = (~tensor.isfinite()).nonzero()
         if len(faults):
             raise ValueError(f"{name} has a NaN or infinite value at index {faults[0].tolist()}")

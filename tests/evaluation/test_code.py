@@ -135,7 +135,7 @@ def test_without_the_extra_one_line_says_how_to_install_it(cli, monkeypatch):
         ("--code-rate 0.5 --code-blocks 4 --max-blocks 3", "--max-blocks must be .*at least 4"),
         ("--code-rate 0.5 --n 8", "message of 8, .* more blocks"),
         ("--code-rate 0.5 --code-blocks 400", "message of 25,600, .* fewer blocks"),
-        ("--code-rate 0.3 --code-blocks 120", "message of 4,608, which Sionna's encoder refuses"),
+        ("--code-rate 0.3 --code-blocks 120", "message of 4,608, but below rate 1/3"),
     ],
 )
 def test_mistakes_are_named(flags, cause, cli):

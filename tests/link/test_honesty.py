@@ -1,5 +1,8 @@
 """LLRs that mean what they say, delays that do, and captures that drift."""
 
+import functools
+import itertools
+import json
 import math
 import re
 
@@ -9,7 +12,9 @@ import torch
 from torch.nn.functional import binary_cross_entropy_with_logits as entropy
 
 import torch_afdm as ta
-from tests.blocks import gaussian, seeded
+from tests.blocks import gaussian, problem, seeded
+from torch_afdm.evaluation import measure_ber
+from torch_afdm.link.receivers.learned import LearnedReceiver
 
 FADING = ta.JakesChannel()
 
@@ -24,6 +29,150 @@ def llrs(link, blocks, snr_db):
 def error_rates(llr, bits):
     """Return the rate that the LLRs predict, and the true one."""
     return float(torch.sigmoid(-llr.abs()).mean()), float(((llr > 0) != bits).float().mean())
+
+
+def information(llr, bits):
+    return 1 - float(entropy(llr, bits)) / math.log(2)
+
+
+@pytest.mark.parametrize(
+    ("n", "name", "comb", "stages"),
+    [
+        (256, "qpsk", False, {}),
+        (128, "16qam", False, {"receiver": ta.EPReceiver(3)}),
+        (99, "qpsk", False, {"pa": ta.RappPA(), "max_offset": 0.2}),
+        (64, "qpsk", True, {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:these pilots cannot")
+def test_refining_the_estimate_never_loses_information(n, name, comb, stages):
+    afdm, stages = ta.AFDM(n, 2 / n), dict(stages)
+    frame = ta.Frame.of(n, range(0, n, 8)) if comb else ta.Frame.embedded_pilot(afdm, 2, 0.13)
+    if max_offset := stages.pop("max_offset", None):
+        task = ta.Problem(afdm, frame.bounds(1.0), max_offset=max_offset)
+        afdm = ta.PerturbedAFDM(ta.load_predictor(task, steps=2))
+    link, gains = ta.Link(afdm, ta.Constellation(name), channel=FADING, frame=frame, **stages), []
+    for snr_db in (-10.0, -5.0, 0.0, 5.0, 10.0, 20.0, 60.0):
+        found = []
+        for refinements in (0, 2):
+            link.estimator = ta.PilotEstimator(2, 0.13, refinements)
+            found.append(llrs(link, 2**15 // n, snr_db))
+        gains.append(information(*found[1]) - information(*found[0]))
+        predicted, true = error_rates(*found[1])
+        assert snr_db > 5 or predicted == pytest.approx(true, rel=0.1)
+    assert min(gains) > -2e-4
+    assert max(gains) > 5e-3
+
+
+def test_a_code_of_a_low_rate_fails_no_more_often_for_the_refinements():
+    afdm, failures = ta.AFDM(256), []
+    link = {
+        "frame": ta.Frame.embedded_pilot(afdm, 2, 0.13),
+        "code": ta.LDPC(0.2),
+        "max_blocks": 256,
+    }
+    for refinements in (0, 2):
+        estimator = ta.PilotEstimator(2, 0.13, refinements)
+        sweep = measure_ber(afdm, {"it": None}, [0], estimator=estimator, **link)
+        failures.append(sweep.curve("it", "bler")[0].events)
+    assert 10 < failures[1] <= failures[0] + 2
+
+
+class Unbounded(torch.nn.Module):
+    """Its rotations have long tails, and it declares no bounds."""
+
+    def forward(self, x):
+        return 0.14 * (x * x.roll(1, -1) + x.roll(2, -1) + 1j * x.roll(5, -1) + x.roll(7, -1)).real
+
+
+RECEIVERS = {
+    "informed": lambda _: ta.InformedReceiver(),
+    "an own equalizer": lambda _: ta.InformedReceiver(lambda *given: ta.mmse_equalize(*given)),
+    "mmse": lambda _: ta.MMSEReceiver(),
+    "ep": lambda _: ta.EPReceiver(3),
+    "replay": lambda _: ta.ReplayReceiver(2),
+    "learned": lambda points: LearnedReceiver(points, False, 0.9 * points.safe_angle),
+    "learned and informed": lambda points: LearnedReceiver(points, True, 1.4 * points.safe_angle),
+}
+UNSAFE = {
+    "16-QAM": (64, "16qam", lambda n: ta.load_predictor(problem(n)), {}),
+    "64-QAM in a frame": (
+        34,
+        "64qam",
+        lambda n: ta.NMLSSPG(problem(n, theta_safe=0.2), 3),
+        {"frame": ta.Frame.of(34, empty=[7, 8]), "channel": FADING},
+    ),
+    "long tails": (33, "16qam", lambda _: Unbounded(), {}),
+}
+
+
+@pytest.mark.parametrize("case", UNSAFE)
+@pytest.mark.parametrize("receiver", RECEIVERS)
+@pytest.mark.filterwarnings("ignore:theta_safe is")
+def test_beyond_the_safe_angle_the_information_does_not_fall_as_the_snr_rises(receiver, case):
+    n, name, designer, stages = UNSAFE[case]
+    layer, points = ta.PerturbedAFDM(designer(n), ta.AFDM(n)), ta.Constellation(name)
+    link = ta.Link(layer, points, receiver=RECEIVERS[receiver](points), **stages)
+    found = [
+        information(*llrs(link, 2**13 // n, snr_db)) for snr_db in (20.0, 25.0, 30.0, 40.0, 60.0)
+    ]
+    # Replay's search takes another way at each SNR, so its figures scatter.
+    slack = 5e-3 if receiver == "replay" else 1e-3
+    assert all(later > earlier - slack for earlier, later in itertools.combinations(found, 2))
+    assert found[-1] > 0.85
+
+
+@pytest.mark.filterwarnings("ignore:theta_safe is")
+@torch.no_grad()
+def test_beyond_the_safe_angle_the_llrs_come_near_the_exact_ones():
+    """Those average each point's likelihood over a thousand rotations of other blocks."""
+    qam, predictor = ta.Constellation("16qam"), ta.load_predictor(problem())
+    link = ta.Link(ta.PerturbedAFDM(predictor), qam, receiver=ta.MMSEReceiver())
+    bits = torch.randint(2, (60, 256), generator=seeded()).float()
+    received = ta.awgn(link.send(bits), 10**-2.5, seeded(1))
+    theta = predictor(qam.sample(16, 64, generator=seeded(2))).flatten()
+    y, labels = link.afdm.demodulate(received), torch.arange(16)
+    centres = qam.points[:, None] * (1j * theta).exp()
+    scores = torch.stack(
+        [(-((y[..., None] - c).abs() ** 2) * 10**2.5).logsumexp(-1) for c in centres]
+    )
+    ones = [labels >> shift & 1 == 1 for shift in (3, 2, 1, 0)]
+    exact = torch.stack([scores[k].logsumexp(0) - scores[~k].logsumexp(0) for k in ones], -1)
+    best = information(exact.flatten(1), bits)
+    assert information(link.receive(received, 25.0), bits) == pytest.approx(best, abs=0.006)
+
+
+@pytest.mark.filterwarnings("ignore:theta_safe is")
+def test_an_informed_blocks_llrs_do_not_depend_on_its_neighbours_bounds():
+    qam, bits = ta.Constellation("16qam"), torch.randint(2, (2, 128), generator=seeded())
+    found = []
+    for other in (0.1, 0.6):
+        task = problem(32, theta_safe=torch.tensor([[0.2], [other]]))
+        link = ta.Link(ta.PerturbedAFDM(ta.NMLSSPG(task, 2)), qam)
+        found.append(link(bits, 30.0, seeded(1))[0])
+    torch.testing.assert_close(*found, rtol=1e-4, atol=1e-3)
+
+
+def test_a_code_that_corrects_unsafe_rotations_still_does_at_a_high_snr(cli, unrendered):
+    line = "ber --constellation 16qam --papr-weight 0.5 --channel awgn --code-rate 3/4 --json"
+    said = cli(f"{line} --designers predictor --snr-db 25 40 60 --max-blocks 500")
+    assert [point["events"] for point in json.loads(said.out)["points"]] == [0] * 6
+
+
+@pytest.mark.parametrize("wrong", ["receiver", "demapper"])
+def test_llrs_of_the_opposite_sign_are_counted_as_they_are_with_a_warning(wrong):
+    ends = {
+        "receiver": lambda *given: -ta.MMSEReceiver()(*given),
+        "demapper": ta.MMSEReceiver(demapper=lambda y, v: -ta.Constellation().llr(y, v)),
+    }
+    run = functools.partial(measure_ber, ta.AFDM(), {"it": None}, max_blocks=200)
+    usual = run([0], receivers={"": ta.MMSEReceiver()}).points[0]
+    with pytest.warns(UserWarning, match=r"opposite sign: ours are ln P\(1\) / P\(0\)"):
+        flipped = run([0], receivers={"": ends[wrong]}).points[0]
+    assert flipped.events == usual.trials - usual.events
+    with pytest.warns(UserWarning, match="opposite sign"):
+        run([5], receivers={"": ends[wrong]}, code=ta.LDPC(0.5))
+    assert run([-100], receivers={"": ends[wrong]}).points[0].rate == pytest.approx(0.5, abs=0.01)
 
 
 @pytest.mark.parametrize(

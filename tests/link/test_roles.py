@@ -282,6 +282,7 @@ def zero_forcing(afdm, received, taps, noise_var):
 
 
 @pytest.mark.parametrize("informed", [False, True])
+@pytest.mark.filterwarnings("ignore:the receiver gets most bits wrong")  # It gives the symbols.
 def test_an_own_equalizer_and_demapper_work_with_a_frame(informed):
     own = {
         "equalizer": zero_forcing,

@@ -74,7 +74,7 @@ def test_learnable_points_get_gradients_and_keep_unit_power():
     [
         (lambda: ta.Constellation("2048qam"), "'2048qam' is unknown"),
         (lambda: ta.Constellation([1, 2, 3]), "power of two"),
-        (lambda: ta.Constellation([1, 1]), "occurs twice"),
+        (lambda: ta.Constellation([1, 1]), "must not all be the same"),
         (lambda: ta.Constellation().map(torch.ones(3)), "multiple of 2"),
         (lambda: ta.Constellation().map(torch.tensor([1, -1])), "0 or 1"),
         (lambda: ta.Constellation().llr(gaussian(4), 0.0), "noise_var must be above 0"),

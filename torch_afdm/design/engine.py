@@ -9,6 +9,7 @@ from torch import Tensor
 
 import torch_afdm.check as check
 from torch_afdm.bridge import is_disabled
+from torch_afdm.devices import chunk_size, to_device
 from torch_afdm.kernels.radices import radices
 from torch_afdm.waveform.afdm import AFDM, paired
 from .objective import Objective
@@ -19,8 +20,7 @@ if TYPE_CHECKING:
     from .compiled import Kernels
 
 Terms = list[tuple[Tensor, Term]]
-# Samples that a designer takes at once: on a CPU they stay in the cache, elsewhere in memory.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**17, 2**24
+_CACHED_SAMPLES = 2**17
 
 
 class Engine:
@@ -75,7 +75,7 @@ class Engine:
         if like is None:
             return self._bounds64
         double = like.dtype in (torch.float64, torch.complex128)
-        return (self._bounds64 if double else self._bounds32).to(like.device)
+        return to_device(self._bounds64 if double else self._bounds32, like)
 
     def objective(self, x: Tensor) -> Objective:
         """Return the objective of the symbols ``[..., n]``, in torch, without the bounds."""
@@ -105,7 +105,7 @@ class Engine:
         n, batch = self.n, x.shape[:-1]
         rows = [tensor.expand(x.shape).reshape(-1, n) for tensor in whole]
         terms = [(weight.expand(batch).reshape(-1), term) for weight, term in self.terms()]
-        size = max(1, (_CPU_CHUNK if x.is_cpu else _ACCELERATOR_CHUNK) // (n * self._oversampling))
+        size = chunk_size(x.device, n * self._oversampling, _CACHED_SAMPLES)
         chunks = [slice(start, start + size) for start in range(0, max(len(rows[0]), 1), size)]
         parts = [
             run(rows[0][k], rows[1][k], rows[2][k], [(weight[k], term) for weight, term in terms])

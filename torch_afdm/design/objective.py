@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torch_afdm.devices import cast
 from torch_afdm.waveform.afdm import AFDM, chirps
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power
 from .perturbations import Perturbation, dot
@@ -48,7 +49,7 @@ class Objective:
         origin = Origin(post * ifft(unit), rms)
         terms = tuple(term for _, term in weighted)
         references = torch.stack([term.value(origin.signal, origin) for term in terms], -1)
-        weights = [weight.to(references).expand(x.shape[:-1]) for weight, _ in weighted]
+        weights = [cast(weight, references).expand(x.shape[:-1]) for weight, _ in weighted]
         weighing = torch.stack(weights, -1), references
         return cls(terms, (pre, post), unit, kind(unit, bounds), origin, *weighing)
 

@@ -259,8 +259,10 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
             distortion = Distortion(self.pa, self.oversampling, self._equalizer)
             terms.append((own * self.distortion_weight, distortion))
             terms.append((own * self.leakage_weight, Leakage(self.pa, self.oversampling)))
+        # Adding a number to a tensor on a GPU needs no copy, which would wait for the device.
+        zero = self._bounds64.new_zeros(())
         return [
-            (torch.as_tensor(weight, dtype=torch.float64, device=self._bounds64.device), term)
+            (zero + weight, term)
             for weight, term in (*terms, *self.extra_terms)
             if isinstance(weight, Tensor) or weight
         ]

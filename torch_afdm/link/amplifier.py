@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_afdm.check as check
+from torch_afdm.devices import cast
 from torch_afdm.exact import as_arguments, settings_of
 from torch_afdm.roles import Amplifier, declared
 from torch_afdm.warning import warn
@@ -147,7 +148,7 @@ def amplify_in_band(
     None is a linear amplifier.
     """
     output = signal if pa is None else decimate(amplify(pa, signal, oversampling), oversampling)
-    return output if equalizer is None else ifft(fft(output) * equalizer.to(output))
+    return output if equalizer is None else ifft(fft(output) * cast(equalizer, output))
 
 
 def channels(pa: Amplifier, signal: Tensor, oversampling: int) -> list[Tensor]:

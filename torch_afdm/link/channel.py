@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 import torch_afdm.check as check
+from torch_afdm.devices import cast
 from torch_afdm.roles import Modulator
 from torch_afdm.warning import warn
 from torch_afdm.waveform.spectral import phasor
@@ -203,7 +204,7 @@ def as_taps(channel: Paths | Tensor, n: int, like: Tensor | None = None) -> Tens
             return channel.taps(n)
         channel = copy.copy(channel)  # Taps in double precision would take twice the time.
         channel.gains = channel.gains.to(like.dtype)
-        return channel.taps(n).to(like)
+        return cast(channel.taps(n), like)
     check.complex_tensor("taps", channel)
     if channel.ndim < 2 or channel.shape[-2] not in (1, n) or not 0 < channel.shape[-1] <= n + 1:
         raise ValueError(
@@ -211,7 +212,7 @@ def as_taps(channel: Paths | Tensor, n: int, like: Tensor | None = None) -> Tens
             f"[..., 1, taps] if constant, with 1 to {n + 1} taps"
         )
     check.finite("taps", channel)
-    channel = channel if like is None else channel.to(like)
+    channel = channel if like is None else cast(channel, like)
     return channel.expand(*channel.shape[:-2], n, -1)
 
 
@@ -279,4 +280,4 @@ def awgn(
     check.fits("noise_var", variance.shape, "the batch", signal.shape[:-1])
     device = generator.device if generator else signal.device
     noise = torch.randn(signal.shape, dtype=signal.dtype, device=device, generator=generator)
-    return signal + noise.to(signal) * variance.sqrt().unsqueeze(-1).to(signal.real)
+    return signal + cast(noise, signal) * cast(variance.sqrt().unsqueeze(-1), signal.real)

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 import torch_afdm.check as check
+from torch_afdm.devices import chunk_size
 
 # The least rate of TS 38.212 without repetition, and the highest of TS 38.214.
 _RATES = 1 / 5, 948 / 1024
 _MESSAGE_BITS = 12, 8448
-# Bits that are decoded at once, so that the work stays in the cache.
-_CHUNK = 2**15
+# Longer messages take base graph 1, which has no rate below 1/3.
+_LONGEST_AT_LOW_RATES, _LONGEST_AT_A_QUARTER = 3824, 3840
+_CACHED_BITS = 2**15
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,8 @@ class LDPC:
 
     Args:
         rate: Message bits over code bits, from 1/5 to 948/1024. The message takes the nearest
-            whole number of bits, which must be from 12 to 8,448.
+            whole number of bits, which must be from 12 to 8,448. Below rate 1/3 it can be at most
+            3,824, or 3,840 up to rate 1/4.
         blocks: How many a codeword spans. Each meets a channel of its own.
         iterations: Of the decoder.
     """
@@ -52,11 +55,18 @@ class Codec:
         self.blocks, self.width = int(code.blocks), width
         n = self.blocks * symbols * width
         k = min(max(round(code.rate * n), -(-n // 5)), int(n * _RATES[1]))
+        if k > _LONGEST_AT_LOW_RATES and 3 * k < n and code.rate >= 0.333:
+            k = -(-n // 3)  # The rate is meant as 1/3, and rounding has taken it just below.
         sizes = f"a codeword of {n:,} bits at rate {float(code.rate):.3g} has a message of {k:,}"
         if not _MESSAGE_BITS[0] <= k <= _MESSAGE_BITS[1]:
             way = "more" if k < _MESSAGE_BITS[0] else "fewer"
             raise ValueError(
                 f"{sizes}, but 5G's code takes 12 to 8,448: give it {way} blocks or subcarriers"
+            )
+        if 3 * k < n and k > (_LONGEST_AT_LOW_RATES if 4 * k > n else _LONGEST_AT_A_QUARTER):
+            raise ValueError(
+                f"{sizes}, but below rate 1/3 5G's code takes at most 3,824, or 3,840 up to rate "
+                "1/4: give it fewer blocks or subcarriers"
             )
         self._device = str(device) if device.type == "cuda" else "cpu"  # Sionna knows no other.
         sionna, place = _sionna(), {"precision": "single", "device": self._device}
@@ -81,7 +91,7 @@ class Codec:
             raise ValueError("the receiver gave an LLR that is NaN")
         symbols = llr.float().unflatten(0, (-1, self.blocks)).unflatten(-1, (-1, self.width))
         words = symbols.transpose(1, 2).flatten(1).to(self._device)
-        size = max(1, _CHUNK // words.shape[-1]) if words.is_cpu else len(words)
+        size = chunk_size(words.device, words.shape[-1], _CACHED_BITS)
         return torch.cat([self._decoder(some) for some in words.split(size)]).long().to(llr.device)
 
 

@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+import torch_afdm.check as check
+
 # Rows in the smallest runs, unless the band needs more.
 _LEAF_ROWS = 8
 
@@ -103,7 +105,7 @@ def _close(whole: _Runs) -> Factor:
     b = whole.matrix.shape[-1] // 2
     matrix = whole.matrix.unflatten(-1, (2, b)).unflatten(-3, (2, b)).sum((-4, -2))
     shapes = whole.shapes.unflatten(-2, (2, b)).sum(-3)[..., b:]
-    return Factor(0, whole.rows, _whitener(matrix).conj() @ shapes)
+    return Factor(0, whole.rows, inverse_cholesky(matrix).conj() @ shapes)
 
 
 def _eliminate(gram: Tensor, b: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -112,14 +114,16 @@ def _eliminate(gram: Tensor, b: int) -> tuple[Tensor, Tensor, Tensor]:
     Return W transposed, the Schur complement, and how the inner unknowns follow each outer one.
     """
     outer = torch.cat([gram[..., :b], gram[..., -b:]], -1)
-    whitener = _whitener(gram[..., b:-b, b:-b])
+    whitener = inverse_cholesky(gram[..., b:-b, b:-b])
     coupling = whitener @ outer[..., b:-b, :]
     schur = torch.cat([outer[..., :b, :], outer[..., -b:, :]], -2) - coupling.mH @ coupling
     columns = whitener.conj().resolve_conj()
     return columns, schur, -coupling.mT @ columns
 
 
-def _whitener(gram: Tensor) -> Tensor:
-    """Return the inverse of the Cholesky factor."""
+def inverse_cholesky(gram: Tensor) -> Tensor:
+    """Return the inverse of the lower Cholesky factor of matrices ``[..., size, size]``."""
+    factor, failures = torch.linalg.cholesky_ex(gram)
+    check.require(failures == 0, "the channel's matrix is singular at this noise_var")
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky(gram), identity, upper=False)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 import torch_afdm.check as check
 from torch_afdm.bridge import needs_gradient
+from torch_afdm.devices import chunk_size, to_device
 from torch_afdm.roles import Modulator
 from torch_afdm.waveform.afdm import AFDM, chirps
 from torch_afdm.waveform.otfs import OTFS
@@ -17,8 +18,7 @@ from .backend import kernels_for
 from .channel import Paths, as_taps, cyclic_taps
 from .dissection import Factor, inverse_factors
 
-# Taps that are worked on at once, so that memory stays bounded and the work stays in the cache.
-_CHUNK = 2**15
+_CACHED_TAPS = 2**15
 # The most taps of a block that the kernel takes: it needs over 600 bytes for each.
 _MOST_COMPILED = 2**18
 _FEW, _SMALL = 4, 2**18
@@ -26,6 +26,7 @@ _FEW, _SMALL = 4, 2**18
 _LEAST_NOISE = 1e-12
 
 
+@check.deferred
 def mmse_equalize(
     afdm: Modulator, received: Tensor, channel: Paths | Tensor, noise_var: float | Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -50,10 +51,11 @@ def mmse_equalize(
     check.finite("received", received)
     taps = as_taps(channel, n, received)
     taps = pad(taps, (0, 1)) if taps.shape[-1] == 1 else taps
-    noise = torch.as_tensor(noise_var, dtype=torch.float64, device=received.device)
+    place = noise_var.device if isinstance(noise_var, Tensor) else "cpu"
+    noise = torch.as_tensor(noise_var, dtype=torch.float64, device=place)
     check.finite("noise_var", noise)
-    if check.holds_values(noise) and (noise < 0).any():
-        raise ValueError(f"noise_var must be at least 0, but has {noise.min():g}")
+    check.require(noise >= 0, "noise_var must be at least 0, but has a negative value")
+    noise = to_device(noise, received)
     batch = received.shape[:-1]
     batch = check.common_shape("the channel's batch", taps.shape[:-2], "received", batch)
     batch = check.common_shape("noise_var", noise.shape, "the batch", batch)
@@ -137,7 +139,8 @@ def _in_any_basis(
 
 def _in_chunks(function: Callable[..., Tensor], entries: int, *blocks: Tensor) -> Tensor:
     """Apply a function to a few blocks at a time, given the entries that each needs."""
-    chunks = zip(*(tensor.split(max(1, _CHUNK // entries)) for tensor in blocks), strict=True)
+    size = chunk_size(blocks[0].device, entries, _CACHED_TAPS)
+    chunks = zip(*(tensor.split(size) for tensor in blocks), strict=True)
     return torch.cat([function(*chunk) for chunk in chunks])
 
 
@@ -177,5 +180,5 @@ def _lags(factor: Factor, n: int, bins: int) -> Tensor:
     spectra = torch.add(*parts.square().sum(2).flatten(1, 2).unbind(-1))
     places = factor.start + factor.stride * torch.arange(runs).unsqueeze(-1) + torch.arange(width)
     summed = spectra.new_zeros(blocks, bins, spectra.shape[-1])
-    summed = summed.index_add(1, places.flatten().to(spectra.device) % bins, spectra)
+    summed = summed.index_add(1, to_device(places.flatten() % bins, spectra), spectra)
     return pad(torch.fft.ifft(summed)[..., :depth], (0, n // bins - depth)).mT.flatten(1)

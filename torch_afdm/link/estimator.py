@@ -8,25 +8,27 @@ import torch
 from torch import Tensor, nn
 
 import torch_afdm.check as check
+from torch_afdm.devices import cast, chunk_size
 from torch_afdm.exact import as_arguments, settings_of
 from torch_afdm.warning import warn
 from torch_afdm.waveform.alphabets import point_probabilities
 from torch_afdm.waveform.constellation import exact_points
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power, rotate
 from .channel import faded
+from .dissection import inverse_cholesky
 from .roles import Receiver
-from .sender import Sender, Spread
+from .sender import Sender
+from .spread import Spread
 
 # Of a tap's power, what its basis may leave out.
 _LEFT_OUT = 1e-5
 # The rotations and the distortion count as wholly unknown once the symbols' variance is 1 / this.
 _ERROR_GROWTH = 10.0
 # The error of the pilots' own estimate lingers in full if 1 / this of the symbols are wrong.
-_LINGERING = 4.0
+_LINGERING = 3.0
 # Of the channel's power, what pilots leave unknown: at most between guards, and without a warning.
 _GUARDED, _UNRESOLVED = 0.02, 0.1
-# Samples times unknowns that are worked on at once, so that the work stays in the cache.
-_CHUNK = 2**17
+_CACHED_ENTRIES = 2**17  # samples times unknowns
 
 
 class PilotEstimator(nn.Module):
@@ -38,10 +40,11 @@ class PilotEstimator(nn.Module):
     With the diagonal covariance D of e, ``c = (P^H D^-1 P + I)^-1 P^H D^-1 y``.
 
     At first only the pilots are known, and the data is part of e. Then the link's receiver detects
-    it, and the whole block serves as a pilot. The error that is left adds to the noise behind the
-    LLRs. For pilots without guards, so does whatever the final decisions cannot explain. The
-    estimator searches for no peaks, and takes any number of paths. It warns of pilots that cannot
-    tell them apart.
+    it, and the whole block serves as a pilot. Uncertain decisions follow the noise, and bias that
+    second estimate. So the two are averaged by their errors, and at a low SNR the pilots' remains.
+    The error that is left adds to the noise behind the LLRs. For pilots without guards, so does
+    whatever the final decisions cannot explain. The estimator searches for no peaks, and takes any
+    number of paths. It warns of pilots that cannot tell them apart.
 
     Args:
         max_delay: The channel's largest, in samples, with any bulk delay of its pulse.
@@ -61,7 +64,7 @@ class PilotEstimator(nn.Module):
         """Return the taps ``[blocks, n, max_delay + 1]`` and N0, as any :class:`Estimator`."""
         if not sender.frame.pilots.any():
             raise ValueError("the estimator needs a frame with a pilot, as in Frame.embedded_pilot")
-        basis = _jakes_basis(received.shape[-1], self.max_doppler).to(received)
+        basis = cast(_jakes_basis(received.shape[-1], self.max_doppler), received)
         basis = basis / math.sqrt(self.max_delay + 1)
         taps, noise, misfits = self._estimate(received, noise_var, sender, receiver, basis)
         judged = self.refinements and check.holds_values(misfits)
@@ -82,10 +85,11 @@ class PilotEstimator(nn.Module):
         frame, modulator = sender.frame, sender.modulator
         gain, spread = sender.statistics(received)
         observed, noise = modulator.demodulate(received), noise_var.unsqueeze(-1)
-        sent = gain * modulator(frame.pilots.to(received).unsqueeze(0))
-        unknown = frame.data.to(noise) + spread.variance
+        sent = gain * modulator(cast(frame.pilots, received).unsqueeze(0))
+        data = cast(frame.data, noise)
+        unknown = data + spread.variance
         # Where a subcarrier's energy goes, on average, says where unknown data interferes.
-        unit = modulator(torch.eye(1, frame.n).to(received))
+        unit = modulator(torch.eye(1, frame.n, dtype=received.dtype, device=received.device))
         profile = fft(power(self._responses(unit, sender, basis)).sum(-2).to(received))
 
         def fit(
@@ -99,17 +103,18 @@ class PilotEstimator(nn.Module):
             error = variances @ strengths
             return basis @ coefficients.unflatten(-1, (self.max_delay + 1, -1)).mT, error, misfit
 
-        _, noiseless, _ = fit(
-            sent, frame.data.to(noise), noise.new_full((1, 1), 1e-6), observed[:1]
-        )
+        _, noiseless, _ = fit(sent, data, noise.new_full((1, 1), 1e-6), observed[:1])
         unresolved = _unresolved(noiseless)
         # The pilots are the same in each block. If N0 is too, one inverse serves them all.
         alike = check.holds_values(noise) and not noise.requires_grad and (noise == noise[0]).all()
-        taps, first_error, misfit = fit(sent, unknown, noise[:1] if alike else noise)
-        total = noise_var + power(gain) * first_error * misfit.clamp(min=1)
+        first, first_error, misfit = fit(sent, unknown, noise[:1] if alike else noise)
+        taps, total = first, noise_var + power(gain) * first_error * misfit.clamp(min=1)
         for _ in range(self.refinements):
             guess = _guess(receiver(received, taps, total, sender), sender, gain, spread)
-            taps, error, misfit = fit(guess.soft, guess.unknown)
+            refined, error, misfit = fit(guess.soft, guess.unknown)
+            weight = _weight(refined, first_error - error, guess.variance * noise_var / total)
+            taps = first + weight[:, None, None] * (refined - first)
+            error = first_error + weight * (error - first_error)
             total = noise_var + power(gain) * error * misfit.clamp(min=1)
         if not self.refinements or unresolved < _GUARDED:
             return taps, total, misfit
@@ -121,13 +126,13 @@ class PilotEstimator(nn.Module):
         usual = total + power(gain) * power(taps).sum(-1).mean(-1) * guess.scatter.squeeze(-1)
         excess = (residual - usual * (1 + 2 / math.sqrt(frame.n))).clamp(min=0)
         lingering = power(gain) * first_error * _LINGERING * guess.error_rate
-        return taps, total + excess + lingering, misfit
+        return taps, total + weight * (excess + lingering), misfit
 
     def _fit(
         self, sent: Tensor, observed: Tensor, disturbance: Tensor, sender: Sender, basis: Tensor
     ) -> tuple[Tensor, ...]:
         """Solve for a few blocks at a time, or at once if one matrix serves them all."""
-        size = max(1, _CHUNK // (basis.numel() * (self.max_delay + 1)))
+        size = chunk_size(observed.device, basis.numel() * (self.max_delay + 1), _CACHED_ENTRIES)
         size = len(observed) if len(sent) == len(disturbance) == 1 else size
         parts = []
         for first in range(0, len(observed), size):
@@ -149,13 +154,14 @@ class _Guess(NamedTuple):
     soft: Tensor  # the same for their means
     unknown: Tensor  # [blocks, n]: the variance about those means
     scatter: Tensor  # [blocks, 1]: its share from rotations and distortion that may be others
+    variance: Tensor  # [blocks]: the mean variance of the data symbols
     error_rate: Tensor  # [blocks]: the expected share of wrong symbols
 
 
 def _guess(llr: Tensor, sender: Sender, gain: Tensor, spread: Spread) -> _Guess:
     frame, constellation = sender.frame, sender.constellation
     probabilities = point_probabilities(llr, constellation.bits_per_symbol)
-    points = exact_points(constellation).to(gain)
+    points = cast(exact_points(constellation), gain)
     highest, labels = probabilities.max(-1)
     soft, hard = frame.fill(probabilities.to(points) @ points), frame.fill(points[labels])
     variance = (probabilities @ power(points) - power(frame.extract(soft))).clamp(min=0)
@@ -163,9 +169,26 @@ def _guess(llr: Tensor, sender: Sender, gain: Tensor, spread: Spread) -> _Guess:
     # A wrong symbol changes the others' rotations and the distortion too.
     share = (_ERROR_GROWTH * variance.mean(-1, keepdim=True)).clamp(max=2)
     scatter = share * spread.total
-    unknown = (frame.fill(variance.to(points)) - frame.pilots.to(points)).real + scatter
+    unknown = (frame.fill(variance.to(points)) - cast(frame.pilots, points)).real + scatter
     mean = sent + gain * sender.modulate(rotate(soft - hard, theta))
-    return _Guess(sent, mean, unknown, scatter, 1 - highest.mean(-1))
+    return _Guess(sent, mean, unknown, scatter, variance.mean(-1), 1 - highest.mean(-1))
+
+
+def _weight(refined: Tensor, improvement: Tensor, variance: Tensor) -> Tensor:
+    """Return the Wiener weight ``[blocks]`` of the refined taps beside those from the pilots.
+
+    Soft decisions of variance v have the power 1 - v, but they hold the noise that they were made
+    from, and correlate with the samples as if it were 1. So the fit overstates the taps by the
+    share ``v / (1 - v)``, which its covariance does not show.
+
+    Args:
+        refined: The taps, ``[blocks, n, taps]``.
+        improvement: By how much the covariance says that they lower the error's power.
+        variance: v, as far as it comes from noise.
+    """
+    excess = variance / (1 - variance).clamp(min=1e-3)
+    bias, improvement = excess.square() * power(refined).sum(-1).mean(-1), improvement.clamp(min=0)
+    return improvement / (improvement + bias + 1e-12)
 
 
 def _unresolved(error: Tensor) -> float:
@@ -187,10 +210,9 @@ def _solve(
     """Return the LMMSE estimate of unknowns of unit variance, its variances, and its misfit."""
     weights = disturbance.double().rsqrt()
     terms = responses.to(torch.complex128) * weights.unsqueeze(-2).to(torch.complex128)
-    identity = torch.eye(terms.shape[-2]).to(terms)
+    identity = torch.eye(terms.shape[-2], dtype=terms.dtype, device=terms.device)
     # At a very high SNR, rounding would swallow the identity.
-    factor = torch.linalg.cholesky((terms @ terms.mH).conj() * (1 + 1e-13 * identity) + identity)
-    whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+    whitener = inverse_cholesky((terms @ terms.mH).conj() * (1 + 1e-13 * identity) + identity)
     wanted = (observed * weights).unsqueeze(-2)
     # Rows times one matrix, where the blocks share it, are a single product.
     wanted = wanted.movedim(0, 1) if len(terms) == 1 else wanted

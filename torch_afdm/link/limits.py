@@ -11,8 +11,11 @@ from scipy.optimize import brentq
 from torch import Tensor, nn
 
 import torch_afdm.check as check
+from torch_afdm.devices import chunk_size
 from torch_afdm.jackknife import left_out
 from torch_afdm.roles import Amplifier, Modulator, declared, is_wrapper
+from torch_afdm.warning import warn
+from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.metrics import decibels
 from torch_afdm.waveform.spectral import fft, ifft, power
@@ -24,7 +27,11 @@ from .response import fitted_response
 # The range that is searched, in dB.
 BACKOFFS = (-9.0, 39.0)
 _STRIDE = 3.0
-_CHUNK = 2**15
+_CACHED_SAMPLES = 2**15
+# 3GPP's limits on the EVM (TS 38.104, section 6.5.2).
+_EVM = {"qpsk": 0.175, "16qam": 0.125, "64qam": 0.08, "256qam": 0.035}
+# By the bits per symbol, whose limit a constellation takes. Beyond these it is the strictest.
+_NEAREST = {1: "qpsk", 2: "qpsk", 3: "qpsk", 4: "16qam", 5: "64qam", 6: "64qam"}
 
 
 class Blocks(NamedTuple):
@@ -73,14 +80,27 @@ class Limits(NamedTuple):
     aclr_db: float
     evm: float
 
-    def checked(self) -> "Limits":
-        """Return these limits if they are numbers within their ranges."""
-        aclr_db = check.number("aclr_db", self.aclr_db, 0, 100)
-        return Limits(aclr_db, check.fraction("evm", self.evm))
+    @classmethod
+    def of(cls, aclr_db: float, evm: float | None, constellation: Constellation) -> Self:
+        """Return checked limits. Without an EVM, it is 3GPP's for the constellation."""
+        evm = _usual_evm(constellation) if evm is None else check.fraction("evm", evm)
+        return cls(check.number("aclr_db", aclr_db, 0, 100), evm)
 
     def margins(self, drive: Drive) -> Tensor:
         """Return by how many dB each limit is met, ``[2, 1 + groups]``."""
         return torch.stack([drive.aclr_db - self.aclr_db, 2 * decibels(self.evm / drive.evm)])
+
+
+def _usual_evm(constellation: Constellation) -> float:
+    name = _NEAREST.get(constellation.bits_per_symbol, "256qam")
+    usual = Constellation(name)
+    same_size = usual.bits_per_symbol == constellation.bits_per_symbol
+    if not same_size or abs(constellation.safe_angle - usual.safe_angle) > 1e-6:
+        warn(
+            f"our table of 3GPP's EVM limits has no {constellation.name}, so it gets that of "
+            f"{name}, {_EVM[name]:.1%}, which may not suit it: evm is the setting to change"
+        )
+    return _EVM[name]
 
 
 class _Softer(nn.Module):
@@ -113,19 +133,23 @@ def band_powers(pa: Amplifier, blocks: Blocks, rate: int) -> Tensor:
     """Return what a :class:`Drive` needs of each block: ``[15, blocks]``.
 
     That is its length and its power in both adjacent channels. Then come the sums that fit a gain
-    to the whole block, to its data, and to its data behind an equalizer for all these blocks.
+    to the whole block, to its data, and to its data behind an equalizer. That equalizer undoes the
+    amplifier's response to all these blocks, and nothing that was done before the amplifier.
     """
     modulator, data = blocks.modulator, blocks.frame.extract
-    size, spectra, rows = max(1, _CHUNK // modulator.n), [], []
+    size = chunk_size(blocks.samples.device, modulator.n, _CACHED_SAMPLES)
+    spectra, rows = [], []
     for some in blocks.samples.split(size):
         own, *sides = channels(pa, some, rate)
         spectra.append(own)
         rows.append(torch.stack([power(side).double().sum(-1) for side in sides]).cpu())
     leaked, received, rows = torch.cat(rows, -1), torch.cat(spectra), []
-    response, fitted = fitted_response(fft(modulator(blocks.symbols)), received)
-    for own, x in zip(received.split(size), blocks.symbols.split(size), strict=True):
-        y, equalized = (modulator.demodulate(ifft(part)) for part in (own, own / response))
-        equalized = x + (equalized - x) / math.sqrt(1 - fitted)  # It gives back what the fit took.
+    sent = fft(blocks.samples)
+    response, fitted = fitted_response(sent, received)
+    chunks = (whole.split(size) for whole in (sent, received, blocks.symbols))
+    for clean, own, x in zip(*chunks, strict=True):
+        error = (own / response - clean) / math.sqrt(1 - fitted)  # with what the fit took of it
+        y, equalized = (modulator.demodulate(ifft(part)) for part in (own, clean + error))
         fits = _fit(x, y), _fit(data(x), data(y)), _fit(data(x), data(equalized))
         rows.append(torch.cat(fits).cpu())
     return torch.cat([torch.full_like(leaked[:1], modulator.n), leaked, torch.cat(rows, -1)])

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 import torch_afdm.check as check
 import torch_afdm.upgrades as upgrades
+from torch_afdm.devices import cast, to_device
 from torch_afdm.roles import Amplifier, Transmitter, declared
 from torch_afdm.warning import warn
 from torch_afdm.waveform.constellation import (
@@ -107,6 +108,7 @@ class Link(nn.Module):
         frame = check_frame(self.frame, self.afdm.n)
         return Sender(self.afdm, self.layer, self.constellation, frame, self.pa, self.oversampling)
 
+    @check.deferred
     def forward(
         self,
         bits: Tensor,
@@ -130,13 +132,18 @@ class Link(nn.Module):
         plain = self.frame is None and self.estimator is None
         receiver = self._receiver(InformedReceiver if plain else MMSEReceiver)
         known = taps if self.estimator is None else None
-        return self._detect(receiver, received, known, noise_var, sender)
+        llr = self._detect(receiver, received, known, noise_var, sender)
+        if not _is_ours(receiver):
+            _warn_if_flipped(llr, bits)
+        return llr
 
+    @check.deferred
     def send(self, bits: Tensor) -> Tensor:
         """Return the blocks ``[..., n]`` behind the amplifier, without a prefix, for their bits."""
         sender = self.sender
         return sender.replay(sender.frame.fill(self.constellation.map(bits)))[0]
 
+    @check.deferred
     def receive(
         self,
         received: Tensor,
@@ -168,6 +175,7 @@ class Link(nn.Module):
         receiver = self._receiver(MMSEReceiver)
         return self._detect(receiver, received, taps, _noise_var(snr_db), sender)
 
+    @check.deferred
     def transmit(
         self,
         x: Tensor,
@@ -183,9 +191,10 @@ class Link(nn.Module):
             generator: The source of the channels and the noise.
             channel: :class:`Paths` or taps ``[..., n, taps]`` to use in place of a fresh draw.
         """
-        noise_var = _noise_var(snr_db).to(x.device)
+        noise_var = _noise_var(snr_db)
         received, taps, sender = self._propagate(self.sender, x, noise_var, generator, channel)
         warn_unless_unit_power(x)
+        noise_var = to_device(noise_var, received)
         found, distortion, _ = estimate(self.equalizer, received, taps, noise_var, sender)
         return Reception(*found.widened(distortion))
 
@@ -229,7 +238,7 @@ class Link(nn.Module):
         if not any(declared(receiver, "informed")):
             sender = replace(sender, transmission=None)
         elif taps is not None:  # It takes any shapes, and its equalizer sees the user's own.
-            return receiver(received, taps, noise_var.to(received.device), sender)
+            return receiver(received, taps, to_device(noise_var, received), sender)
         n, width = self.afdm.n, sender.frame.count * self.constellation.bits_per_symbol
         batch = check.common_shape("snr_db", noise_var.shape, "the batch", received.shape[:-1])
         if taps is not None:
@@ -238,7 +247,7 @@ class Link(nn.Module):
             return received.real.new_zeros(*batch, width)
         sender = rearranged(sender, lambda values: values.expand(*batch, n).reshape(count, n))
         received = received.expand(*batch, n).reshape(count, n)
-        noise_var = noise_var.to(received.real).expand(batch).flatten()
+        noise_var = cast(noise_var, received.real).expand(batch).flatten()
         if taps is None:
             assert self.estimator is not None
             taps, noise_var = self.estimator(received, noise_var, sender, receiver)
@@ -260,6 +269,28 @@ def warn_of_bounds(adapter: Adapter, constellation: Constellation, frame: Frame)
         warn(
             f"the designer counts on {'moving' if adapter.offsets else 'rotating'} the pilots, "
             "which the link does not allow: give its problem theta_safe=frame.bounds(...)"
+        )
+
+
+def _is_ours(receiver: Receiver) -> bool:
+    """Tell whether this library makes all of a receiver's LLRs."""
+    built_in = type(receiver).__module__.startswith("torch_afdm.")
+    return built_in and not declared(receiver, "demapper")
+
+
+def _warn_if_flipped(llr: Tensor, bits: Tensor) -> None:
+    """Warn of more errors than chance could make. A receiver that is learning may do anything."""
+    if llr.shape != bits.shape or llr.requires_grad or not check.holds_values(llr):
+        return
+    rates = ((llr > 0) != (bits > 0)).float().mean(-1).flatten()
+    if not (blocks := len(rates)):
+        return
+    # Errors come in bursts, so the scatter between blocks counts beside that of single bits.
+    chance = 4 * rates.std(correction=0) / blocks**0.5 + 2.5 / bits.numel() ** 0.5
+    if rates.mean() > 0.52 + chance:
+        warn(
+            "the receiver gets most bits wrong, so its LLRs may have the opposite sign: ours are "
+            "ln P(1) / P(0), as Sionna's are, while MATLAB and 3GPP have ln P(0) / P(1)"
         )
 
 

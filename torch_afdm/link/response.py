@@ -1,4 +1,4 @@
-"""The frequency response of a transmitter and its amplifier, which an equalizer removes."""
+"""The frequency response of an amplifier, which an equalizer removes."""
 
 import itertools
 import math

@@ -8,29 +8,18 @@ import torch
 from torch import Tensor
 
 import torch_afdm.upgrades as upgrades
+from torch_afdm.devices import cast
 from torch_afdm.roles import Amplifier, Modulator, Transmitter
 from torch_afdm.seeds import stream
-from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.spectral import phasor, power, rotate
 from torch_afdm.waveform.transmitter import Adapter
 from .amplifier import amplify_in_band, bussgang_gain
+from .spread import Spread, spread_of
 
 # Symbols from which a receiver learns how the transmitter behaves on average.
 _TRIAL_SYMBOLS = 2**14
-_ANGLES = 5
-
-
-class Spread(NamedTuple):
-    """How symbols leave a transmitter: each is rotated by one of some angles, plus an error."""
-
-    angles: Tensor  # [..., angles], equally likely, in radians
-    variance: Tensor  # [..., 1]
-
-    @property
-    def total(self) -> Tensor:
-        """The power of both errors together, ``[..., 1]``, for small angles."""
-        return self.variance + self.angles.square().mean(-1, keepdim=True)
 
 
 class Transmission(NamedTuple):
@@ -39,20 +28,6 @@ class Transmission(NamedTuple):
     symbols: Tensor
     theta: Tensor | None
     samples: Tensor  # behind the amplifier
-
-
-def spread_of(x: Tensor, theta: Tensor | None, y: Tensor) -> Spread:
-    """Return how the symbols x ``[..., m]`` became y, which is already divided by its gain."""
-    if theta is None:
-        return Spread(torch.zeros_like(x.real[..., :1]), power(y - x).mean(-1, keepdim=True))
-    # A design for an amplifier rotates against its distortion, so less than theta is left.
-    rotated = x * phasor(theta)
-    undone = ((rotated.conj() * y).imag * theta).sum(-1, keepdim=True)
-    theta = theta * (1 + undone / ((power(x) * theta.square()).sum(-1, keepdim=True) + 1e-6))
-    shares = (torch.arange(_ANGLES).to(theta) + 0.5) / _ANGLES
-    ranks = (shares * x.shape[-1]).long()
-    error = power(y - x * phasor(theta)).mean(-1, keepdim=True)
-    return Spread(theta.sort(-1).values.index_select(-1, ranks), error)
 
 
 def gain_of(wanted: Tensor, y: Tensor) -> Tensor:
@@ -127,7 +102,7 @@ class Sender:
         batch = like.shape[:-1] if self._adapter.per_block else ()
         count = max(4, _TRIAL_SYMBOLS // (self.frame.count * torch.Size(batch).numel()))
         data = self.constellation.sample(count, *batch, self.frame.count, generator=stream("trial"))
-        return self.frame.fill(data.to(like))
+        return self.frame.fill(cast(data, like))
 
     def statistics(self, like: Tensor) -> tuple[Tensor, Spread]:
         """Return the Bussgang gain and the spread over trial blocks, in the dtype of ``like``."""
@@ -140,7 +115,8 @@ class Sender:
         if self.side_information is not None:
             x, theta = rotated, None
         x, y = (self.frame.extract(v).flatten() for v in (x, y / gain))
-        return gain, spread_of(x, None if theta is None else self.frame.extract(theta).flatten(), y)
+        theta = None if theta is None else self.frame.extract(theta).flatten()
+        return gain, spread_of(x, theta, y, cast(exact_points(self.constellation), x))
 
     @property
     def _adapter(self) -> Adapter:

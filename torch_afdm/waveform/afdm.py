@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import torch_afdm.check as check
+from torch_afdm.devices import cast
 from torch_afdm.exact import ExactModule
 from torch_afdm.warning import warn
 from .spectral import fft, ifft, oversample, perturb, phasor
@@ -96,7 +97,7 @@ class AFDM(ExactModule, read_only="n c1 c2"):
         """
         check.blocks("signal", s, self.n)
         start = self.n - check.integer("prefix length", length, 0, self.n)
-        return torch.cat([s[..., start:] * self._wrap[start:].to(s), s], -1)
+        return torch.cat([s[..., start:] * cast(self._wrap[start:], s), s], -1)
 
     def remove_prefix(self, r: Tensor, length: int) -> Tensor:
         """Return the last n samples of ``[..., length + n]``."""
@@ -129,7 +130,7 @@ def is_ofdm(modulator: object) -> bool:
 
 def chirps(afdm: AFDM, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return the chirps ``[n]`` before and after the inverse DFT, in the dtype of ``like``."""
-    return afdm._pre_chirp.to(like), afdm._post_chirp.to(like)
+    return cast(afdm._pre_chirp, like), cast(afdm._post_chirp, like)
 
 
 def paired(x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:

@@ -61,6 +61,11 @@ def named_points(name: str) -> Tensor:
 
 def safe_angle(points: Tensor) -> float:
     """Return the least rotation, in radians, that takes a point to a decision boundary."""
+    return float(safe_angles(points).min())
+
+
+def safe_angles(points: Tensor) -> Tensor:
+    """Return that rotation for each point, ``[points]``. Points that coincide count as one."""
     point, rival = points[:, None], points[None, :]
     # Rotated by phi, a point is on the bisector towards a rival where
     # |projection| cos(angle(projection) + phi) = offset.
@@ -68,12 +73,18 @@ def safe_angle(points: Tensor) -> float:
     offset = (power(rival) - power(point)) / 2
     reachable = (projection.abs() > 0) & (offset <= projection.abs())
     angles = projection.angle().abs() - (offset / projection.abs()).clamp(-1, 1).acos()
-    return float(torch.where(reachable, angles, math.pi).min())
+    return torch.where(reachable, angles, math.pi).amin(-1)
 
 
 def least_distance(points: Tensor) -> float:
-    """Return the distance between the two nearest points."""
-    return float(torch.pdist(torch.view_as_real(points)).min())
+    """Return the distance between the two nearest points that differ."""
+    distances = torch.pdist(torch.view_as_real(points))
+    return float(distances[distances > 0].min())
+
+
+def twins(points: Tensor) -> Tensor:
+    """Tell which points coincide, each with itself too: bool ``[points, points]``."""
+    return points[:, None] == points
 
 
 def outward_cones(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,8 +93,10 @@ def outward_cones(points: Tensor) -> tuple[Tensor, Tensor]:
     They are a cone, whose axis is a unit phasor and whose half-width is in radians: ``[points]``
     each. An inner point has none, and an axis of zero.
     """
-    others = ~torch.eye(len(points), dtype=torch.bool, device=points.device)
-    angles = (points - points[:, None])[others].reshape(len(points), -1).angle().sort(-1).values
+    away = points - points[:, None]
+    # A point has no direction from itself, or from its twin. Another point stands in for those.
+    farthest = away.gather(-1, away.abs().argmax(-1, keepdim=True))
+    angles = torch.where(twins(points), farthest, away).angle().sort(-1).values
     gap, place = angles.diff(append=angles[:, :1] + 2 * math.pi).max(-1)
     axis = phasor(angles.gather(-1, place[:, None]).squeeze(-1) + gap / 2)
     return axis * (gap > math.pi - 1e-4), ((gap - math.pi) / 2).clamp(min=0)

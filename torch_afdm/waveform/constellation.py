@@ -8,10 +8,14 @@ import torch
 from torch import Tensor, nn
 
 import torch_afdm.check as check
+from torch_afdm.devices import cast, to_device
 from torch_afdm.exact import ExactModule
 from torch_afdm.warning import warn
 from . import alphabets
 from .spectral import power
+
+# Of the points' power. A half plane has about 0.4.
+_LARGEST_MEAN = 0.2
 
 
 class Constellation(ExactModule):
@@ -23,6 +27,7 @@ class Constellation(ExactModule):
     Args:
         points: A name (``"bpsk"``, ``"qpsk"``, ``"8psk"``, ``"4pam"``, ``"16qam"``, or rectangular
             ``"32qam"`` and ``"8x2qam"``), or your own points ``[2^k]``, which are rescaled.
+            Some may coincide, as they do for codes of a low rate.
         learnable: Make the points a parameter. They keep unit mean power while they train.
 
     Example:
@@ -70,7 +75,7 @@ class Constellation(ExactModule):
             raise ValueError("bits must all be 0 or 1")
         columns = bits.long().unflatten(-1, (bits.shape[-1] // width, width)).unbind(-1)
         labels = functools.reduce(lambda higher, bit: bit.add(higher, alpha=2), columns)
-        return self.points.to(bits.device)[labels]
+        return to_device(self.points, bits)[labels]
 
     def llr(self, y: Tensor, noise_var: float | Tensor) -> Tensor:
         """Return the exact ``ln P(1) / P(0)`` of each bit, ``[..., m * bits_per_symbol]``.
@@ -96,7 +101,7 @@ class Constellation(ExactModule):
         points = self.points
         device = points.device if generator is None else generator.device
         labels = torch.randint(len(points), shape, generator=generator, device=device)
-        return points[labels.to(points.device)]
+        return points[to_device(labels, points)]
 
     def extra_repr(self) -> str:
         return f"{self.name}, {2**self.bits_per_symbol} points"
@@ -104,7 +109,7 @@ class Constellation(ExactModule):
     def _distances(self, y: Tensor) -> Tensor:
         check.complex_tensor("symbols", y)
         check.finite("symbols", y)
-        return power(torch.atleast_1d(y).unsqueeze(-1) - exact_points(self).to(y))
+        return power(torch.atleast_1d(y).unsqueeze(-1) - cast(exact_points(self), y))
 
 
 def exact_points(constellation: Constellation) -> Tensor:
@@ -113,21 +118,24 @@ def exact_points(constellation: Constellation) -> Tensor:
     return points / power(points).mean().sqrt()
 
 
-def warn_if_unsafe(bounds: float | Tensor, offsets: bool, points: Tensor, name: str) -> None:
+def warn_if_unsafe(
+    bounds: float | Tensor, offsets: bool, points: Tensor, name: str, designers: str = ""
+) -> None:
     """Warn if rotations or offsets within these bounds cause errors without any noise."""
+    whose = f" for {designers}" if designers else ""
     largest = float(torch.as_tensor(bounds, dtype=torch.float64).max())
     points, errs = points.detach(), "an unchanged receiver will err even without noise"
     if offsets:  # One symbol's offset has no bound of its own, so this asks of the usual one.
         if largest > (margin := alphabets.least_distance(points) / 2):
             warn(
-                f"max_offset is {largest:.3g}, but the points of {name} lie {margin:.3g} from "
-                f"a decision boundary: {errs}"
+                f"max_offset is {largest:.3g}{whose}, but the points of {name} lie {margin:.3g} "
+                f"from a decision boundary: {errs}"
             )
     # The manual rounds the safe angles to a tenth of a degree.
     elif largest > (safe_angle := alphabets.safe_angle(points)) + math.radians(0.05):
         warn(
-            f"theta_safe is {math.degrees(largest):.1f} degrees, but the safe angle of {name} is "
-            f"{math.degrees(safe_angle):.1f}: {errs}"
+            f"theta_safe is {math.degrees(largest):.1f} degrees{whose}, but the safe angle of "
+            f"{name} is {math.degrees(safe_angle):.1f}: {errs}"
         )
 
 
@@ -146,18 +154,18 @@ def warn_unless_unit_power(x: Tensor) -> None:
 
 def safe_angle_of(x: Tensor) -> float | None:
     """Return the safe angle of the constellation that symbols show, or None if they show none."""
-    return None if (points := _points_of(x)) is None else alphabets.safe_angle(points)
+    return None if (points := points_of(x)) is None else alphabets.safe_angle(points)
 
 
 def warn_of_symbols(x: Tensor, bounds: Tensor, offsets: bool, amplified: bool) -> None:
     """Warn of what a user's own symbols show to be unwise."""
     if amplified:
         warn_unless_unit_power(x)
-    if (points := _points_of(x)) is not None:
+    if (points := points_of(x)) is not None:
         warn_if_unsafe(bounds, offsets, points, "the file's constellation")
 
 
-def _points_of(x: Tensor) -> Tensor | None:
+def points_of(x: Tensor) -> Tensor | None:
     """Return the points that symbols show, at their unit mean power."""
     used = x.flatten()[:65536].cpu().to(torch.complex128)
     used = used[used != 0]
@@ -179,6 +187,11 @@ def _own(points: Tensor | Sequence[complex]) -> Tensor:
             f"from 2 to {alphabets.MAX_POINTS}"
         )
     check.finite("points", values)
-    if len(set(values.tolist())) < len(values):
-        raise ValueError("points must all differ, but one occurs twice")
+    if (values == values[0]).all():
+        raise ValueError("points must not all be the same")
+    if (share := float(power(values.mean()) / power(values).mean())) > _LARGEST_MEAN:
+        warn(
+            f"the points' mean is far from zero, and takes {share:.0%} of their power: if they are "
+            "one quadrant or one half of a constellation, give all of it"
+        )
     return values

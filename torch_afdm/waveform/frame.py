@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import torch_afdm.check as check
+from torch_afdm.devices import cast, to_device
 from .afdm import AFDM
 from .spectral import phasor, power
 
@@ -118,14 +119,14 @@ class Frame:
             )
         if self.count == self.n:
             return symbols.clone()
-        blocks = self.pilots.to(symbols).expand(*symbols.shape[:-1], -1)
-        return blocks.index_copy(-1, self._places.to(symbols.device), symbols)
+        blocks = cast(self.pilots, symbols).expand(*symbols.shape[:-1], -1)
+        return blocks.index_copy(-1, to_device(self._places, symbols), symbols)
 
     def extract(self, blocks: Tensor) -> Tensor:
         """Return the entries of ``[..., n]`` that belong to data, ``[..., count]``."""
         if self.count == self.n == blocks.shape[-1]:
             return blocks.clone()
-        return blocks.index_select(-1, self._places.to(blocks.device))
+        return blocks.index_select(-1, to_device(self._places, blocks))
 
     def bounds(self, theta_safe: float | Tensor) -> Tensor:
         """Return a problem's ``theta_safe`` ``[..., n]`` that lets only the data be rotated."""

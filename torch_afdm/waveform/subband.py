@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torch_afdm.devices import to_device
 from .otfs import OTFS
 from .spectral import fft, ifft
 
@@ -27,7 +28,7 @@ class Subband(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return time-domain blocks ``[..., n]``, without a prefix, for symbols ``[..., n]``."""
-        m, x = self.inner.n, x.index_select(-1, self.order.to(x.device))
+        m, x = self.inner.n, x.index_select(-1, to_device(self.order, x))
         band = fft(self.inner(x[..., :m])).roll(m // 2, -1)
         return ifft(torch.cat([band, x[..., m:]], -1).roll(-(m // 2), -1))
 
@@ -37,7 +38,7 @@ class Subband(nn.Module):
         spectrum = fft(s).roll(m // 2, -1)
         used = self.inner.demodulate(ifft(spectrum[..., :m].roll(-(m // 2), -1)))
         x = torch.cat([used, spectrum[..., m:]], -1)
-        return x.index_select(-1, self.order.argsort().to(s.device))
+        return x.index_select(-1, to_device(self.order.argsort(), s))
 
     def add_prefix(self, s: Tensor, length: int) -> Tensor:
         """Put a cyclic prefix before blocks ``[..., n]``, giving ``[..., length + n]``."""

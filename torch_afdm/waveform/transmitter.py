@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_afdm.check as check
+from torch_afdm.devices import to_device
 from torch_afdm.roles import Modulator, Transmitter, declared, is_wrapper, side_information_bits
 from .afdm import paired
 from .frame import Frame
@@ -159,6 +160,6 @@ def tapped(layer: nn.Module, x: Tensor, design: Callable[[Tensor], Tensor]) -> T
     else:
         theta = design(x)
     if tap.free is not None:
-        theta = theta * tap.free.to(theta.device)
+        theta = theta * to_device(tap.free, theta)
     tap.used = paired(x, theta)[1]
     return theta

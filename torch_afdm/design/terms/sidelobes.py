@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_afdm.devices import cast, to_device
 from torch_afdm.waveform.metrics import ACF_PADDING
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power
 from .base import Origin, Term, TermKernel
@@ -41,7 +42,7 @@ class Sidelobes(Term):
         ripple = power(spectrum) - 1 / self.padding
         weighted = ripple
         if self.lag_weights is not None:
-            weights = pad(self.lag_weights.to(ripple), (1, size - n)) * self.padding
+            weights = pad(cast(self.lag_weights, ripple), (1, size - n)) * self.padding
             weighted = fft(weights * ifft(ripple.to(s.dtype))).real
         return (weighted * ripple).sum(-1) / n, spectrum, weighted / self.padding
 
@@ -72,10 +73,11 @@ class ZoneSidelobes(Sidelobes):
     def _correlate(self, s: Tensor) -> tuple[Tensor, ...]:
         """Return the value; the weighted lags and the turns at each shift; and the spectra."""
         n, size = s.shape[-1], self.padding * s.shape[-1]
-        shifts = torch.tensor(self.dopplers, dtype=torch.float64, device=s.device)
-        turns = phasor(shifts[:, None] * torch.arange(n).to(shifts) * (-2 * math.pi / n)).to(s)
+        shifts = to_device(torch.tensor(self.dopplers, dtype=torch.float64, device="cpu"), s)
+        times = torch.arange(n, dtype=torch.float64, device=s.device)
+        turns = phasor(shifts[:, None] * times * (-2 * math.pi / n)).to(s)
         still, moving = fft(s.unsqueeze(-2), size), fft(turns * s.unsqueeze(-2), size)
         lags = ifft(moving * still.conj())[..., :n]
         weights = torch.ones(n - 1) if self.lag_weights is None else self.lag_weights
-        weights = pad(weights.to(s.real), (1, 0)) * (size / n**2 / len(shifts))
+        weights = pad(cast(weights, s.real), (1, 0)) * (size / n**2 / len(shifts))
         return (weights * power(lags)).sum((-2, -1)), weights * lags, turns, still, moving

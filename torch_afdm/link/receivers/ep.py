@@ -15,7 +15,8 @@ class EPReceiver(ChunkedReceiver):
 
     The model is ``r = g H A^H z + w``, with the Bussgang gain g, the channel H, the modulator A^H
     and noise w. On each subcarrier ``z = x exp(j theta) + d``, where x is a point, theta is one of
-    five quantiles of the designer's rotations, and the distortion d is Gaussian. Each round takes
+    five quantiles of the designer's rotations, or of 25 near the safe angle and beyond, and the
+    distortion d is Gaussian. Each round takes
 
     1. the extrinsic mean m and variance v of z from the LMMSE equalizer, given a Gaussian prior;
     2. the posterior's mean p and variance u, from ``exp(-|m - z|^2 / v)`` over all x and theta;

@@ -1,6 +1,5 @@
 """Sending a receiver's guesses through its copy of the transmitter."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,14 +8,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torch_afdm.devices import chunk_size
 from torch_afdm.seeds import stream
 from torch_afdm.waveform.spectral import rotate
 from torch_afdm.waveform.transmitter import Adapter
 from ..sender import Sender
 from .messages import Observation
 
-# Symbols that are sent at once, so that the work stays in the cache.
-_CHUNK = 2**16
+_CACHED_SYMBOLS = 2**16
 # A compiled designer takes so many blocks together.
 _LANES = 16
 
@@ -100,7 +99,7 @@ class Judge:
         self, labels: Tensor, blocks: Tensor, rows: NDArray
     ) -> Iterator[tuple[Observation, Tensor]]:
         """Yield the observation and the symbols for rows of the labels ``[guesses * blocks]``."""
-        size = _LANES * math.ceil(_CHUNK / (_LANES * labels.shape[-1]))
+        size = _LANES * chunk_size(labels.device, _LANES * labels.shape[-1], _CACHED_SYMBOLS)
         for first in range(0, len(rows), size):
             some = torch.from_numpy(rows[first : first + size]).to(blocks)
             chosen = labels.flatten(0, 1).index_select(0, some).int()

@@ -2,12 +2,14 @@
 
 from torch import Tensor, nn
 
+from torch_afdm.devices import cast
 from torch_afdm.waveform.constellation import exact_points
 from torch_afdm.waveform.spectral import phasor, power, rotate
 from ..channel import faded
 from ..equalizer import mmse_equalize
 from ..roles import Demapper, Equalizer
-from ..sender import Sender, Transmission, gain_of, spread_of
+from ..sender import Sender, Transmission, gain_of
+from ..spread import spread_of
 from .messages import Belief
 from .mmse import demap
 
@@ -41,10 +43,13 @@ class InformedReceiver(nn.Module):
         known = sender.side_information is not None
         if self.demapper is not None:
             return self.demapper(symbols, variance + distortion)
-        if sent.theta is None or known or self.equalizer is not mmse_equalize:
+        if sent.theta is None or known:
             return sender.constellation.llr(symbols, variance + distortion)
-        spread = spread_of(data(sent.symbols), data(sent.theta), data(noiseless))
-        points = exact_points(sender.constellation).to(symbols)
+        points = cast(exact_points(sender.constellation), symbols)
+        spread = spread_of(data(sent.symbols), data(sent.theta), data(noiseless), points)
+        # A user's equalizer gets the plain LLRs, unless rotations would make those sure of errors.
+        if self.equalizer is not mmse_equalize and not spread.is_unsafe:
+            return sender.constellation.llr(symbols, variance + distortion)
         return demap(Belief(symbols, variance), points, spread)
 
 
@@ -62,7 +67,7 @@ def estimate(
     wanted, y = rotate(x, theta), modulator.demodulate(samples)
     gain = gain_of(wanted, y)
     if pilots is not None and sender.frame.count < sender.frame.n:
-        received = received - faded(modulator, gain * modulator(pilots.to(x)), taps)
+        received = received - faded(modulator, gain * modulator(cast(pilots, x)), taps)
     symbols, variance = equalizer(modulator, received, taps, noise_var)
     if sender.side_information is not None:
         symbols = symbols * phasor(-sender.side_information)

@@ -1,5 +1,6 @@
 """A linear receiver with a learned demapper, and its file."""
 
+import functools
 import math
 from pathlib import Path
 
@@ -9,7 +10,8 @@ from torch import Tensor, nn
 import torch_afdm.check as check
 from torch_afdm.stored import Format
 from torch_afdm.waveform.constellation import Constellation, exact_points
-from ..sender import Sender, Spread
+from ..sender import Sender
+from ..spread import Spread, can_mistake, gap_variance
 from .informed import InformedReceiver
 from .messages import Belief
 from .mmse import MMSEReceiver, demap
@@ -49,9 +51,18 @@ class LearnedReceiver(nn.Module):
                 "give the constellation of its run"
             )
         linear = InformedReceiver if self.informed else MMSEReceiver
-        return linear(demapper=self._demap)(received, taps, noise_var, sender)
+        demapper = functools.partial(self._demap, least=self._least_variance(received, sender))
+        return linear(demapper=demapper)(received, taps, noise_var, sender)
 
-    def _demap(self, symbols: Tensor, noise_var: Tensor) -> Tensor:
+    @torch.no_grad()
+    def _least_variance(self, received: Tensor, sender: Sender) -> Tensor:
+        """Return the noise below which five angles are too few for the sender's rotations."""
+        theta = sender.statistics(received)[1].angles
+        angles, points = self.angles.to(theta), exact_points(self.constellation).to(received)
+        return can_mistake(theta, angles, points) * gap_variance(theta, angles)
+
+    def _demap(self, symbols: Tensor, noise_var: Tensor, least: Tensor) -> Tensor:
+        noise_var = noise_var.maximum(least)
         points = exact_points(self.constellation).to(symbols)
         spread = Spread(self.angles.to(noise_var), noise_var.new_zeros(1))
         # Bounded inputs keep the correction tame at an SNR that training never saw.

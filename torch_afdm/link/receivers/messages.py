@@ -1,20 +1,22 @@
 """What the built-in receivers share: beliefs that pass between the channel and the symbols."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
+from torch_afdm.devices import cast, chunk_size
 from torch_afdm.waveform.constellation import exact_points
 from torch_afdm.waveform.spectral import phasor, power
 from ..channel import faded
 from ..equalizer import mmse_equalize
 from ..roles import Equalizer
-from ..sender import Sender, Spread
+from ..sender import Sender
+from ..spread import Spread
 
-# Symbols times points that are worked on at once.
-_CHUNK = 2**18
+_CACHED_SCORES = 2**18  # symbols times points, each at five angles
 
 
 class Belief(NamedTuple):
@@ -42,7 +44,7 @@ class Observation:
     @property
     def points(self) -> Tensor:
         """The constellation's."""
-        return exact_points(self.sender.constellation).to(self.received)
+        return cast(exact_points(self.sender.constellation), self.received)
 
     def select(self, blocks: Tensor | slice) -> Self:
         """Return the observation of some of the blocks."""
@@ -59,7 +61,7 @@ class Observation:
 
     def first_prior(self) -> Belief:
         """Return what is known before anything is received: the pilots, and the power."""
-        mean = self.sender.frame.pilots.to(self.received).expand(self.received.shape)
+        mean = cast(self.sender.frame.pilots, self.received).expand(self.received.shape)
         return Belief(mean, (1 + self.spread.variance).expand(self.noise_var.shape))
 
     def equalize(self, prior: Belief, equalizer: Equalizer = mmse_equalize) -> Belief:
@@ -95,7 +97,9 @@ class ChunkedReceiver(nn.Module):
         """Return the LLRs; the arguments are those of any :class:`Receiver`."""
         statistics = sender.statistics(received)
         observation = Observation(received, taps, noise_var.unsqueeze(-1), sender, *statistics)
-        size = max(1, _CHUNK // (received.shape[-1] * len(observation.points)))
+        scores = received.shape[-1] * len(observation.points)
+        scores *= math.ceil(observation.spread.angles.shape[-1] / 5)
+        size = chunk_size(received.device, scores, _CACHED_SCORES)
         starts = range(0, len(received), size)
         return torch.cat([self.detect(observation.select(slice(k, k + size))) for k in starts])
 

@@ -6,7 +6,7 @@ import torch_afdm.upgrades as upgrades
 from torch_afdm.waveform.afdm import is_ofdm
 from ..equalizer import mmse_equalize
 from ..roles import Demapper, Equalizer
-from ..sender import Spread
+from ..spread import Spread
 from .messages import Belief, ChunkedReceiver, Observation
 from .mixtures import llrs
 

@@ -10,17 +10,20 @@ import torch_afdm.check as check
 from torch_afdm.seeds import stream
 from torch_afdm.waveform.spectral import power, rotate
 from ..sender import Sender
+from ..spread import gap_variance
 from .ep import DAMPING, refine
 from .guesses import Judge, Outcome
 from .messages import Belief, ChunkedReceiver, Observation, damped
 from .mixtures import Draws, posterior
 from .search import Shortlist, descend, empty_list
-from .weighing import SCALE, WEIGHTS, Evidence, evidence_of, weighed
+from .weighing import SAFE, UNSAFE, Evidence, evidence_of, weighed
 
 _ROUNDS, _DRAWS = 3, 8
 # The draws' own scatter understates that of the truth about their mean. It does so twice as much
 # for what a transmitter adds by itself, as with offsets or clipping.
 _INFLATION = 1.5
+# Of the variance of whole gaps between the angles, the share below which the draws lose their way.
+_GAP_SHARE = 0.15
 
 
 class ReplayReceiver(ChunkedReceiver):
@@ -64,9 +67,8 @@ class ReplayReceiver(ChunkedReceiver):
 
     def detect(self, observation: Observation) -> Tensor:
         evidence = self._search(observation)
-        return weighed(
-            evidence, torch.tensor(WEIGHTS, dtype=torch.float64).to(evidence.features), SCALE
-        )
+        weights, scale = UNSAFE if observation.spread.is_unsafe else SAFE
+        return weighed(evidence, evidence.features.new_tensor(weights), scale)
 
     def _search(self, observation: Observation) -> Evidence:
         n = observation.received.shape[-1]
@@ -122,8 +124,11 @@ def _learn(
     residual_variance = inflation * power(errors - offset).mean((0, -1)).unsqueeze(-1)
     extrinsic = observation.equalize(prior)
     extrinsic = Belief(extrinsic.mean - offset, extrinsic.variance + residual_variance)
-    data = observation.on_data(extrinsic)
-    scores, moments = posterior(data, points, observation.spread.angles, Draws(labels, rotated))
+    data, angles = observation.on_data(extrinsic), observation.spread.angles
+    if observation.spread.is_unsafe:  # A rotation that no draw has hit lies between two angles.
+        least = _GAP_SHARE * gap_variance(angles[1::2], angles[::2])
+        data = Belief(data.mean, data.variance.maximum(least))
+    scores, moments = posterior(data, points, angles, Draws(labels, rotated))
     mean, variance = observation.feed_back(extrinsic, *moments)
     update = Belief(mean + offset, variance + residual_variance)
     return damped(prior, update, DAMPING), scores
