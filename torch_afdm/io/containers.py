@@ -26,12 +26,22 @@ from .text import find_in_text
 _TEXT = (".csv", ".tsv", ".txt")
 
 
-def find_arrays(path: Path, variable: str | None) -> list[Found]:
-    """Return a file's arrays. ``variable`` only spares reading those that are not wanted."""
+def is_text(path: Path) -> bool:
+    """Tell whether a file holds a table as text."""
+    suffix = path.suffix.lower()
+    return path.is_file() and (suffix in _TEXT or (suffix == ".mat" and _is_ascii(path)))
+
+
+def find_arrays(path: Path, variable: str | None, everything: bool = False) -> list[Found]:
+    """Return a file's arrays. ``variable`` only spares reading those that are not wanted.
+
+    ``everything`` adds the arrays of text and of truth values in a binary file, as labels may be.
+    An object that cannot be read is then an empty text.
+    """
     suffix = path.suffix.lower()
     if not path.is_file():
         raise FileNotFoundError(f"there is no file at {path}")
-    if suffix in _TEXT or (suffix == ".mat" and _is_ascii(path)):
+    if is_text(path):
         return find_in_text(path)
     if suffix not in (".npy", ".npz", ".mat", *RAW, *SIGMF):
         endings = ", ".join((".npy", ".npz", ".mat", *_TEXT, *SIGMF[:2], *RAW))
@@ -45,9 +55,11 @@ def find_arrays(path: Path, variable: str | None) -> list[Found]:
         if suffix in SIGMF:
             found = find_in_sigmf(path)
         elif suffix == ".npz":
-            found = _npz(path)
+            found = _npz(path, everything)
+        elif h5py.is_hdf5(path):
+            found = find_in_hdf5(path, everything)
         else:
-            found = find_in_hdf5(path) if h5py.is_hdf5(path) else _matlab5(path, variable)
+            found = _matlab5(path, variable, everything)
     return with_pairs([replace(array, load=_guarded(path, array)) for array in found])
 
 
@@ -95,7 +107,7 @@ def _map_npy(path: Path) -> NDArray:
     return array
 
 
-def _npz(source: Path | io.BytesIO) -> list[Found]:
+def _npz(source: Path | io.BytesIO, everything: bool) -> list[Found]:
     def load(member: str) -> NDArray:
         with zipfile.ZipFile(source) as archive, archive.open(member) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
@@ -107,19 +119,21 @@ def _npz(source: Path | io.BytesIO) -> list[Found]:
                 first = headers.read_magic(file) == (1, 0)
                 read = headers.read_array_header_1_0 if first else headers.read_array_header_2_0
                 shape, _, dtype = read(file)
-            if dtype.kind in "iufc":
-                name = member.removesuffix(".npy")
-                found.append(Found(name, shape, dtype.kind == "c", functools.partial(load, member)))
+            if (numeric := dtype.kind in "iufc") or (everything and dtype.kind in "bSU"):
+                name, loader = member.removesuffix(".npy"), functools.partial(load, member)
+                found.append(Found(name, shape, dtype.kind == "c", loader, offered=numeric))
     return found
 
 
-def _matlab5(path: Path, variable: str | None) -> list[Found]:
+def _matlab5(path: Path, variable: str | None, everything: bool) -> list[Found]:
     roots = [re.split(r"[.({]", name.strip())[0] for name in (variable or "").split(",") if name]
     program = Path(__file__).with_name("matlab5.py")
-    command = [sys.executable, "-P", str(program), str(path), str(MAX_VALUES), *roots]
+    scope = "all" if everything else "numbers"
+    command = [sys.executable, "-P", str(program), str(path), str(MAX_VALUES), scope, *roots]
     child = subprocess.run(command, capture_output=True, check=False)
     if child.returncode:
         *_, cause = "the reader crashed", *child.stderr.decode(errors="replace").splitlines()
         raise ValueError(cause)
     # With a name that the file lacks, the error lists all that it has.
-    return _npz(io.BytesIO(child.stdout)) or (_matlab5(path, None) if roots else [])
+    found = _npz(io.BytesIO(child.stdout), everything)
+    return found or (_matlab5(path, None, everything) if roots else [])

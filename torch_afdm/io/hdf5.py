@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -14,10 +15,11 @@ _NUMBERS = {"double", "single"} | {f"{u}int{8 << k}" for u in ("", "u") for k in
 _MAX_DEPTH = 16  # Links can form a circle.
 
 
-def find_in_hdf5(path: Path) -> list[Found]:
-    """Return the arrays, those in structs and cells too."""
+def find_in_hdf5(path: Path, everything: bool) -> list[Found]:
+    """Return the numeric arrays, also in structs and cells; with ``everything``, the others too."""
     with h5py.File(path, "r") as file:
-        return [found for name, item in _members(file) for found in _walk(path, name, item, 0)]
+        found = [found for name, item in _members(file) for found in _walk(path, name, item, 0)]
+    return [array for array in found if everything or array.offered]
 
 
 def _members(group: h5py.Group) -> list[tuple[str, h5py.HLObject]]:
@@ -30,11 +32,17 @@ def _walk(path: Path, name: str, item: h5py.HLObject, depth: int) -> Iterator[Fo
     kind = np.bytes_(item.attrs.get("MATLAB_class", "")).decode()
     if depth > _MAX_DEPTH or item.attrs.get("MATLAB_empty"):
         return
-    if isinstance(item, h5py.Group):
+    if kind in ("string", "table"):
+        yield Found.of(name, np.array([], str), offered=False)
+    elif isinstance(item, h5py.Group):
         members = dict(_members(item)) if kind in ("", "struct") else {}
         if not kind and members.keys() == {"type", "value"}:  # Octave wraps each variable so.
-            if not any(word in members["type"][()] for word in (b"string", b"bool", b"function")):
-                yield from _walk(path, name, members["value"], depth + 1)
+            octave = members["type"][()]
+            for found in _walk(path, name, members["value"], depth + 1):
+                if b"string" in octave:
+                    yield _as_text(found)
+                elif b"function" not in octave:
+                    yield replace(found, offered=False) if b"bool" in octave else found
             return
         for field, member in members.items():
             yield from _walk(path, f"{name}.{field}", member, depth + 1)
@@ -43,11 +51,25 @@ def _walk(path: Path, name: str, item: h5py.HLObject, depth: int) -> Iterator[Fo
     elif h5py.check_ref_dtype(item.dtype):
         for index, reference in enumerate(np.ravel(item[()]), 1):
             yield from _walk(path, f"{name}{{{index}}}", item.file[reference], depth + 1)
+    elif kind in ("char", "logical"):
+        load = functools.partial(_load, path, item.name)
+        found = Found(name, item.shape[::-1], False, load, offered=False)
+        yield _as_text(found) if kind == "char" else found
     elif kind in _NUMBERS or not kind:
         is_complex = item.dtype.names == ("real", "imag") or item.dtype.kind == "c"
         if is_complex or item.dtype.kind in "iuf":
             load = functools.partial(_load, path, item.name)
             yield Found(name, item.shape[::-1], is_complex, load)
+
+
+def _as_text(codes: Found) -> Found:
+    """Return the rows of a matrix of character codes, each as one text."""
+
+    def load() -> NDArray:
+        rows = np.atleast_2d(codes.load()).tolist()
+        return np.array(["".join(chr(code % 2**16) for code in row) for row in rows])
+
+    return Found(codes.name, codes.shape[:1], False, load, offered=False)
 
 
 def _load(path: Path, place: str) -> NDArray:

@@ -30,9 +30,9 @@ class Table(NamedTuple):
     doubtful: bool  # whether the first row may be the column numbers that pandas writes
 
 
-def read_table(path: Path) -> Table:
-    """Read a file. Its first lines show its form, and NumPy parses what keeps to that form."""
-    pieces = read_pieces(path)
+def read_table(path: Path, text: str | None = None) -> Table:
+    """Read a file, or a text in its place. NumPy parses what keeps to its first lines' form."""
+    pieces = read_pieces(path) if text is None else iter([Piece(1, text)])
     first = next(pieces, Piece(1, ""))
     delimiter = find_delimiter(path, first)
     rows = first.rows(delimiter)

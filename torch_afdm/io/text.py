@@ -12,9 +12,9 @@ from .names import is_beside_data, is_series, role, with_pairs
 from .table import read_table
 
 
-def find_in_text(path: Path) -> list[Found]:
+def find_in_text(path: Path, text: str | None = None) -> list[Found]:
     """Return the pairs of columns that a header names, or else the matrix of the data columns."""
-    names, values, doubtful = read_table(path)
+    names, values, doubtful = read_table(path, text)
     if names is None or all(name.isdecimal() for name in names):
         counted = values.shape[1] > 1 and _counts(values[:, 0])
         note = "without its first column, which counts" * counted
