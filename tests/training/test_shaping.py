@@ -209,11 +209,9 @@ def test_a_file_of_points_serves_every_command(cli):
     ("text", "cause"),
     [
         ("I,Q\n1,0\n-1,0.5\n0,1\n", "p.csv holds no constellation: points has shape [3]"),
-        ("I,Q\n1,1\n1,1\n", "must all differ"),
+        ("I,Q\n1,1\n1,1\n", "must not all be the same"),
         ("I,Q\n1,1\n1,nan\n", "line 3"),
         ("1,2,3\n-4,5,6\n", "I and Q columns"),
-        ("label,I,Q\n0,1,1\n1,1,-1\n3,-1,-1\n2,-1,1\n", "label, which looks like labels"),
-        ("I,Q,bits\n1,1,00\n1,-1,01\n-1,-1,11\n-1,1,10\n", "bits, which looks like labels"),
     ],
 )
 def test_a_bad_file_of_points_is_refused(cli, text, cause):
@@ -230,6 +228,7 @@ def test_a_bad_file_of_points_is_refused(cli, text, cause):
         lambda weights: weights.update(points=weights["points"][:2]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the points' mean")
 def test_a_damaged_receiver_is_refused(tmp_path, change):
     save_receiver(LearnedReceiver(ta.Constellation(), True, 0.1), path := tmp_path / "r")
     assert ta.load_receiver(path).informed

@@ -1,5 +1,6 @@
 """Training data: every batch is a function of the seed, the step and the process."""
 
+import copy
 import dataclasses
 import functools
 import itertools
@@ -18,6 +19,7 @@ from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.roles import Amplifier
 from torch_afdm.seeds import stream
 from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.alphabets import bits_of, twins
 from torch_afdm.waveform.constellation import Constellation, exact_points, warn_if_unsafe
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
 from .problems import Sampler, draw_problem, make_irregular
@@ -44,7 +46,14 @@ class Batch(NamedTuple):
         if not torch.allclose(self.constellation.map(bits).to(data), data, atol=1e-3):
             name = self.constellation.name
             raise ValueError(f"the bits loss needs symbols on {name}: set constellations")
-        return bits
+        alike = twins(self.constellation.points.detach())
+        if int(alike.sum()) == len(alike):
+            return bits
+        # The nearest point is the first of those that coincide, but each was as likely drawn.
+        choices = self.constellation.map(bits).unsqueeze(-1) == self.constellation.points
+        lots = 1 + torch.rand(choices.shape, generator=stream("twins")).to(choices.device)
+        labels = (lots * choices).argmax(-1)
+        return bits_of(labels, self.constellation.bits_per_symbol).flatten(-2)
 
     def on(self, constellation: Constellation | None) -> "Batch":
         """Return the batch with its bits on other points; None keeps its own."""
@@ -203,6 +212,14 @@ class DesignData(LightningDataModule):
             generator, kinds = stream("targets", self.seed), self.constellations.values()
             symbols = torch.cat([_draw(kind, frame, count, generator) for kind in kinds])
         self._taught = solver_targets(problem, symbols, self.teacher_iterations, self.targets)
+
+    def transfer_batch_to_device(
+        self, batch: Batch, device: torch.device, dataloader_idx: int
+    ) -> Batch:
+        if device.type != "cpu":  # A module moves in place, and later batches share these parts.
+            problem, constellation = copy.deepcopy((batch.problem, batch.constellation))
+            batch = batch._replace(problem=problem, constellation=constellation)
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def train_dataloader(self) -> "_Steps":
         return _Steps(self)

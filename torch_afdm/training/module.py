@@ -1,5 +1,6 @@
 """The Lightning module that trains any designer, a constellation and a demapper."""
 
+import copy
 import math
 import sys
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from torch_afdm.link.receivers.informed import InformedReceiver
 from torch_afdm.link.receivers.learned import LearnedReceiver
 from torch_afdm.link.receivers.names import named_receiver
 from torch_afdm.predictors.any_depth import STEPS, AnyDepthPredictor
-from torch_afdm.predictors.checkpoint import load_predictor
+from torch_afdm.predictors.checkpoint import load_predictor, without_problems
 from torch_afdm.predictors.definition import build_designer
 from torch_afdm.waveform.constellation import Constellation
 from .data import Batch, DesignData
@@ -71,7 +72,7 @@ class DesignerTraining(LightningModule):
         start_from: str | None = None,
         receiver: str | None = None,
         channel: str | dict[str, Any] | None = None,
-        learn: list[str] | None = None,
+        learn: list[str] | str | None = None,
         through_designer: bool = False,
     ) -> None:
         super().__init__()
@@ -82,6 +83,7 @@ class DesignerTraining(LightningModule):
         self.snr_db = check.number("snr_db", snr_db, -100, 200)
         self._receiver = [named_receiver(receiver) if receiver else None]  # not a part to train
         self._channel = channel if isinstance(channel, dict) else {"name": channel or "jakes"}
+        learn = [learn] if isinstance(learn, str) else learn
         self.learn = {check.choice("learn", part, PARTS) for part in learn or PARTS[:1]}
         self.stages: Sequence[Stage] = stages or [usual_stage(self.learn)]
         self.detach = not (through_designer or "designer" in self.learn)
@@ -96,37 +98,22 @@ class DesignerTraining(LightningModule):
         self.constellation: Constellation | None = None  # Each is None unless it learns.
         self.learned_receiver: LearnedReceiver | None = None
         self.standing, self._drawn_at = Standing(), 0
+        self.strict_loading = False  # Each batch brings its own problem, with any amplifier.
 
     @property
     def data(self) -> DesignData:
         """The data that the trainer was given."""
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
+    def setup(self, stage: str) -> None:
+        if isinstance(receiver := self._receiver[0], nn.Module):
+            receiver.to(self.trainer.strategy.root_device)
+
     def configure_model(self) -> None:
-        if "designer" in self._modules:
-            return
-        data, batch = self.data, self.data.batch("training", 0)
-        self.designer = build_designer(self.definition, batch.problem, data.run_seed)
-        if self.start_from:
-            load_predictor(batch.problem, self.start_from, model=self.designer).train()
-        if "designer" not in self.learn:
-            self.designer.eval().requires_grad_(False)
-        if self.learn != {"designer"} and len(data.constellations) > 1:
-            raise ValueError(
-                "constellations must name a single one, unless the designer alone learns"
-            )
-        if "constellation" in self.learn:
-            if data.targets:
-                raise ValueError("targets cannot be cached while the constellation learns")
-            self.constellation = Constellation(batch.constellation.points, learnable=True)
-        if "demapper" in self.learn:
-            [named], rotates = self._receiver, data.coverage.max_offset is None
-            # As in a link, the default is the informed receiver, and with a frame MMSE.
-            informed = isinstance(named, InformedReceiver) if named else batch.frame is None
-            points = self.constellation or batch.constellation
-            self.learned_receiver = LearnedReceiver(
-                points, informed, data.coverage.widest * rotates
-            )
+        # Lightning makes its device the default here. All is drawn on the CPU, and moved later.
+        if "designer" not in self._modules:
+            with torch.device("cpu"):
+                self._build_parts()
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         steps = check.integer("trainer.max_steps", self.trainer.max_steps, 1)
@@ -135,6 +122,9 @@ class DesignerTraining(LightningModule):
             optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_load_checkpoint(self, checkpoint: dict) -> None:
+        checkpoint["state_dict"] = without_problems(self, checkpoint["state_dict"])
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         # Dropout and the like draw from the global generator, which a resumed run must repeat.
@@ -182,6 +172,31 @@ class DesignerTraining(LightningModule):
         if self.dtype == torch.float64:  # Lightning's precision setting passes complex data by.
             return batch._replace(symbols=batch.symbols.to(torch.complex128))
         return batch
+
+    def _build_parts(self) -> None:
+        data, batch = self.data, self.data.batch("training", 0)
+        batch = copy.deepcopy(batch)  # The model's parts move, and the data's must stay.
+        self.designer = build_designer(self.definition, batch.problem, data.run_seed)
+        if self.start_from:
+            load_predictor(batch.problem, self.start_from, model=self.designer).train()
+        if "designer" not in self.learn:
+            self.designer.eval().requires_grad_(False)
+        if self.learn != {"designer"} and len(data.constellations) > 1:
+            raise ValueError(
+                "constellations must name a single one, unless the designer alone learns"
+            )
+        if "constellation" in self.learn:
+            if data.targets:
+                raise ValueError("targets cannot be cached while the constellation learns")
+            self.constellation = Constellation(batch.constellation.points, learnable=True)
+        if "demapper" in self.learn:
+            [named], rotates = self._receiver, data.coverage.max_offset is None
+            # As in a link, the default is the informed receiver, and with a frame MMSE.
+            informed = isinstance(named, InformedReceiver) if named else batch.frame is None
+            points = self.constellation or batch.constellation
+            self.learned_receiver = LearnedReceiver(
+                points, informed, data.coverage.widest * rotates
+            )
 
     def _losses(self, batch: Batch, stage: Stage) -> dict[str, Tensor]:
         problem, x, sampler = batch.problem, batch.symbols, Sampler(batch.generator, usual=False)
