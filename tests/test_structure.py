@@ -56,7 +56,7 @@ def layer(name):
 def test_imports_point_one_way():
     edges = graph()
     assert "torch_afdm.design.compiled" in edges["torch_afdm.design.engine"]
-    assert "torch_afdm.link.sender" in edges["torch_afdm.link.receivers.mmse"]
+    assert "torch_afdm.link.spread" in edges["torch_afdm.link.receivers.mmse"]
     for name, sources in edges.items():
         if name not in ("torch_afdm.public", "torch_afdm.__main__"):
             assert max(map(layer, sources), default=-1) <= layer(name), name

@@ -1,11 +1,13 @@
 """All that is known of older releases. What they stored is brought up to date here, as it loads.
 
-Release 0.1 wrote version 1 of each format, and release 0.2 version 2. This file imports none of
-the packages, so any part of it may call here; it knows classes by their names.
+Release 0.1 wrote version 1 of each format, release 0.2 version 2, and release 0.3 version 3 of
+results. This file imports none of the packages, so any part of it may call here; it knows classes
+by their names.
 """
 
 import functools
 import operator
+import re
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -92,6 +94,41 @@ def results(content: dict[str, Any], path: Path) -> dict[str, Any]:
                 f"the EVM in {path} was taken without an equalizer, and it, the power and the "
                 "rivals ignored any frame: run power again"
             )
+    if has_outdated_evm(version) and (names := _with_equalized_evm(content)):
+        warn(
+            f"the equalizer behind the EVM in {path} was fitted to the designed data, and forgave "
+            f"a design's own tilt. The figures of {', '.join(names)} may be too good: run it again"
+        )
+    return content
+
+
+def has_outdated_evm(version: int) -> bool:
+    """Tell whether the equalizer of a file's EVM was fitted to the designed data."""
+    return version < 4
+
+
+def _with_equalized_evm(content: dict) -> list[str]:
+    """Return who has an equalized EVM in a file, but for the plain modulators."""
+    column = "evm" if content["format"].endswith("power") else "equalized_evm_db"
+    rows = {row["designer"]: row for row in content.get("designers", ())}
+    rows |= content.get("amplifier") or {}
+    if column == "evm" and content["format_version"] < 3:  # It had no equalizer.
+        return []
+    plain = re.compile(r"conventional|ofdm|ocdm|single-carrier|otfs(:\d+)?")
+    return [k for k, row in rows.items() if row.get(column) is not None and not plain.fullmatch(k)]
+
+
+def relabelled(content: dict, labels: Iterable[str]) -> dict:
+    """Return a sweep's file under today's labels, which note in brackets what is untrained."""
+    stored = content["settings"]["designers"]
+    new = {label.rpartition(" (")[0]: label for label in labels if label not in stored}
+    if content["format_version"] > 3 or not new.keys() & stored.keys():
+        return content
+    probes = {f"designers.{old}": f"designers.{label}" for old, label in new.items()}
+    content["settings"]["designers"] = {new.get(name, name): stored[name] for name in stored}
+    content["probes"] = {probes.get(key, key): v for key, v in content["probes"].items()}
+    for point in content["points"]:
+        point["designer"] = new.get(point["designer"], point["designer"])
     return content
 
 
@@ -108,13 +145,15 @@ def stored_name(module: object) -> str:
 
 def fault_of_stage(version: int, parts: Iterable[Any]) -> str | None:
     """Return why a sweep's stored points may be wrong for a stage with these modules, if so."""
-    for part in parts if version < 3 else ():
+    for part in parts if version < 4 else ():
+        if _is(part, "PilotEstimator"):
+            return _fault_of_estimator(version)
+        if version > 2:
+            continue
         if _is(part, "Subband"):
             return "the frame's empty subcarriers fell on a rival's samples"
         if _is(part, "ReplayReceiver"):
             return "replay was overconfident at a low SNR"
-        if _is(part, "PilotEstimator"):
-            return "the estimator was overconfident with pilots that have no guards"
         if _is(part, "MemoryPolynomialPA") and part.drift:
             return "the amplifier's fit kept the carrier's drift"
         if version > 1:
@@ -139,8 +178,16 @@ def fault_of_sweep(version: int, settings: Mapping[str, Any], stages: Any) -> st
     if "scene" not in settings:
         if version < 3 and stages.have_framed_ofdm():
             return "the MMSE receiver made too many errors with OFDM in a frame"
-        skipped = version < 3 and stages.have_own_forward()
-        return "the link skipped the layer's forward" if skipped else None
+        if version < 3 and stages.have_own_forward():
+            return "the link skipped the layer's forward"
+        # The probe of an estimator, at 12 dB, may not show this.
+        estimators = (stage.part for stage in stages if _is(stage.part, "PilotEstimator"))
+        if version < 4 and any(estimator.refinements for estimator in estimators):
+            return _fault_of_estimator(version)
+        by_llrs = settings.keys() & {"receivers", "frame", "estimator", "code"}
+        if version < 4 and by_llrs and stages.have_unsafe_rotations():
+            return "beyond the safe angle, the LLRs grew sure of errors as the SNR rose"
+        return None
     if version == 1 and any(settings["scene"]["dopplers"] or ()):
         return "moving targets were sought at rest"
     if version < 3 and stages.crowded:
@@ -148,6 +195,11 @@ def fault_of_sweep(version: int, settings: Mapping[str, Any], stages: Any) -> st
     if version == 1 and settings["scene"]["acf"] == "periodic" and not stages.afdm.is_cyclic:
         return "the matched filter took the prefix to be cyclic"
     return None
+
+
+def _fault_of_estimator(version: int) -> str:
+    fault = "the estimator's refinements were overconfident at a low SNR"
+    return fault if version == 3 else f"{fault}, and with pilots that have no guards"
 
 
 def stopped_early(version: int, point: Mapping[str, Any], settings: Mapping[str, Any]) -> bool:

@@ -1,5 +1,6 @@
 """What users expect from MATLAB, Sionna and their own code."""
 
+import functools
 import json
 import math
 import re
@@ -16,8 +17,16 @@ import torch_afdm as ta
 from tests import remote
 from tests.blocks import problem, qpsk, seeded
 from torch_afdm.cli.main import COMMANDS
-from torch_afdm.evaluation import compare, comparison, load_results, measure_ber, measure_cfar
+from torch_afdm.evaluation import (
+    compare,
+    comparison,
+    load_results,
+    measure_ber,
+    measure_cfar,
+    paper,
+)
 from torch_afdm.evaluation.measures import record
+from torch_afdm.predictors import export, tuning
 
 ROOT, PLAIN = Path(__file__).parents[2], {"plain": None}
 OWN = """
@@ -127,6 +136,55 @@ def test_rivals_and_maps_on_another_device(cli, line):
         assert theirs | {"microseconds": 0} == pytest.approx(ours | {"microseconds": 0}, abs=5e-3)
 
 
+def test_the_other_commands_on_another_device(cli, unrendered, monkeypatch):
+    monkeypatch.setattr(paper, "QUICK", paper.Effort(4, 1, 30, 30, 2))
+    monkeypatch.setattr(paper, "NMLSSPG", functools.partial(ta.NMLSSPG, max_iter=1))
+    monkeypatch.setattr(paper, "load_predictor", functools.partial(ta.load_predictor, steps=2))
+    monkeypatch.setattr(tuning, "_SEARCHED", 2**9)
+    monkeypatch.setattr(tuning, "_CHECKED", 2**11)
+    np.save("x.npy", qpsk(50, 16))
+    limits = "--n 16 --steps 2 --aclr-db 30"
+    lines = [
+        "reproduce --quick --json -o {}",
+        f"power {limits} --designers predictor@offsets ace --blocks 128 --json -o {{}}",
+        "ber --estimate --constellation 16qam --snr-db 30 --max-blocks 9 --designers predictor:2 "
+        "--json -o {}-ber",
+    ]
+    for line in lines:
+        here = json.loads(cli(line.format("here")).out)
+        with remote.RemoteDevice() as device:
+            there = json.loads(cli(f"{line.format('there')} --device {remote.DEVICE}").out)
+        assert device.transforms
+        for key in here.keys() & {"papr", "pacf", "designers", "points"}:
+            for ours, theirs in zip(here[key], there[key], strict=True):
+                assert theirs == pytest.approx(ours, abs=0.02)
+    with remote.RemoteDevice():
+        said = cli(f"design x.npy -o y.npz {limits} --device {remote.DEVICE}").out
+    assert said.splitlines()[2:] == cli(f"design x.npy -o y.npz {limits}").out.splitlines()[2:]
+
+
+def test_export_from_another_device(cli, monkeypatch):
+    runtime, convert = pytest.importorskip("onnxruntime"), export._convert
+
+    def convert_outside(*arguments):
+        """Torch's tracer does not work within the stand-in. The model is on the CPU by now."""
+        device.__exit__(None, None, None)
+        try:
+            return convert(*arguments)
+        finally:
+            device.__enter__()
+
+    monkeypatch.setattr(export, "_convert", convert_outside)
+    with remote.RemoteDevice() as device:
+        cli(f"export --n 16 --steps 2 -o p.onnx --device {remote.DEVICE}")
+    assert device.operations
+    x, session = qpsk(3, 16), runtime.InferenceSession("p.onnx")
+    [theta] = session.run(None, {"iq": torch.view_as_real(x).numpy()})
+    np.testing.assert_allclose(
+        theta, ta.load_predictor(problem(16), steps=2)(x).detach(), atol=1e-4
+    )
+
+
 def test_design_on_another_device(cli):
     np.save("x.npy", qpsk(5, 64))
     line = "design x.npy --max-iter 2 --backend torch --output-oversampling 2 -o"
@@ -174,7 +232,7 @@ def test_every_command_that_computes_names_a_device_that_is_not_there(cli, comma
 @pytest.mark.usefixtures("unrendered")
 def test_safe_angles_by_name_and_as_the_manual_gives_them(cli, name, degrees):
     assert f"{degrees}°" in (ROOT / "docs" / "method.md").read_text()
-    line = f"compare --blocks 5 --designers conventional --constellation {name} --json --theta-safe"
+    line = f"compare --blocks 5 --designers solver:1 --constellation {name} --json --theta-safe"
     assert "warning" not in cli(f"{line} {degrees}deg").err + cli(f"{line} safe").err
     assert "safe angle" in cli(f"{line} {degrees + 0.1}deg").err
     half = json.loads(cli(f"{line} safe/2").out)["settings"]["theta_safe"]

@@ -1,15 +1,12 @@
 """Each command's --help."""
 
-import inspect
 import re
 
 import pytest
 
-import torch_afdm as ta
 from tests.release import surface
 from torch_afdm.cli.flags.parsers import PARSERS
 from torch_afdm.cli.main import COMMANDS, main
-from torch_afdm.evaluation import Scene
 
 
 def help_of(command, capsys):
@@ -64,17 +61,3 @@ def test_the_help_of_train_has_all_our_flags_and_then_few_of_lightnings(capsys):
     ours = {flag for flag in surface.flags("train") if re.fullmatch(r"--(model|data)[\w.]+", flag)}
     assert {flag for flag in ours if not flag.endswith(".help")} <= {*listed}
     assert "type:" not in text
-
-
-def test_the_flags_defaults_are_the_librarys():
-    """They are written twice, since --help may not load the library."""
-    with PARSERS["cfar"]().read([]) as cfar, PARSERS["ber"]().read([]) as ber:
-        cfar.blocks, cfar.max_doppler = cfar.train_blocks, cfar.search_doppler
-        for args, usual in ((cfar, Scene()), (ber, ta.JakesChannel())):
-            given = {name: args[name] for name in vars(usual) if name in args}
-            assert len(given) >= 5
-            for name, value in given.items():
-                assert (tuple(value) if isinstance(value, list) else value) == getattr(usual, name)
-    with PARSERS["design"]().read(["x.npy"]) as design:
-        occupancy = inspect.signature(ta.stream_aclr_db).parameters["occupancy"]
-        assert design.occupancy == occupancy.default

@@ -131,9 +131,11 @@ def test_files_resume_and_refuse_other_settings(tmp_path):
     designers, output = {"=1+1": None, "naïve $x": ta.load_predictor(problem())}, tmp_path / "run.1"
     first = measure_ber(AFDM, designers, [0], max_blocks=10, output=output)
     stored = json.loads(first.path.read_text())
-    stored["points"][0]["events"] = -1
+    stored["points"][0]["high"] = 0.987
     first.path.write_text(json.dumps(stored))
-    assert measure_ber(AFDM, designers, [0, 5], max_blocks=10, output=output).points[0].events == -1
+    assert (
+        measure_ber(AFDM, designers, [0, 5], max_blocks=10, output=output).points[0].high == 0.987
+    )
     with (tmp_path / "run.1.csv").open(encoding="utf-8-sig") as file:
         assert [row["designer"] for row in csv.DictReader(file)] == ["'=1+1", "naïve $x"] * 2
     assert (tmp_path / "run.1.png").stat().st_size > 1000
@@ -192,7 +194,12 @@ def test_compare_warns_of_unfair_or_unsafe_designs():
     with pytest.warns(UserWarning, match="wide leaves the problem's bounds"):
         compare(problem(), {"wide": ta.NMLSSPG(problem(theta_safe=0.7))}, blocks=4)
     with pytest.warns(UserWarning, match="safe angle of 64qam is 7.7"):
-        compare(problem(), PLAIN, constellation=ta.Constellation("64qam"), blocks=4)
+        compare(
+            problem(),
+            {"it": ta.NMLSSPG(problem(), 1)},
+            constellation=ta.Constellation("64qam"),
+            blocks=4,
+        )
 
 
 def test_a_point_waits_for_enough_blocks_with_errors():

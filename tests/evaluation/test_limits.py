@@ -40,6 +40,45 @@ def test_a_few_blocks_do_not_hide_their_error_in_the_equalizer(blocks):
     assert few.equalized_evm_db < few.evm_db - 2
 
 
+class Tilted(torch.nn.Module):
+    """Its error is a filter, which an equalizer that is fitted to the data would take out whole."""
+
+    def __init__(self, modulator):
+        super().__init__()
+        self.modulator = modulator
+
+    def forward(self, x):
+        s = self.modulator(x)
+        return s + 0.1 * s.roll(1, -1)
+
+
+@pytest.mark.parametrize("pa", [ta.RappPA().at_backoff(30.0), RIPPLING.at_backoff(40.0)])
+@pytest.mark.parametrize("modulator", [AFDM, ta.SingleCarrier(32)])
+def test_the_equalizer_forgives_the_amplifiers_tilt_but_not_a_designs(modulator, pa):
+    problem, tilted = ta.Problem(AFDM, pa=pa, oversampling=4), {"it": Tilted(modulator)}
+    score = compare(problem, tilted, blocks=500)["it"]
+    assert 10 ** (score.equalized_evm_db / 20) == pytest.approx(0.1, rel=0.01)
+    with pytest.warns(UserWarning, match="meets the limits at no back-off"):
+        measure_power(AFDM, tilted, pa, evm=0.09, blocks=128, **QUICK)
+
+
+@torch.no_grad()
+def test_offsets_on_a_single_carrier_have_the_evm_that_they_spend():
+    class Moved(Tilted):
+        def forward(self, x):  # Without a frame, offsets serve in any basis.
+            symbols = AFDM.demodulate(self.modulator(x))
+            return AFDM(symbols + predictor(symbols))
+
+    predictor = ta.load_predictor(
+        ta.Problem(AFDM, papr_weight=1.0, oversampling=4, max_offset=0.17)
+    )
+    design, x = Moved(ta.SingleCarrier(32)), qpsk(2000, 32)
+    y = design.modulator.demodulate(design(x)).flatten()
+    spent = float((y / ta.bussgang_gain(x.flatten(), y) - x.flatten()).norm() / x.norm())
+    score = measure_power(AFDM, {"it": design}, ta.RappPA(), evm=0.2, blocks=2048, **QUICK)["it"]
+    assert 0.16 < spent == pytest.approx(score.evm, abs=0.003)
+
+
 def test_ripple_leaves_a_back_off_for_64qam_and_costs_the_link_nothing():
     qam = {"constellation": ta.Constellation("64qam"), "evm": 0.08, "blocks": 512, **QUICK}
     rippling, flat = (
@@ -136,12 +175,14 @@ def test_the_command_reports_the_sidelobes_that_were_asked_for(cli):
     assert "warning" not in said.err
 
 
-@pytest.mark.parametrize(("name", "listed"), [("8psk", False), ("4pam", False), ("qam16", True)])
+@pytest.mark.parametrize(
+    ("name", "listed"), [("8psk", False), ("32qam", False), ("4pam", False), ("qam16", True)]
+)
 def test_a_limit_is_3gpps_only_for_the_constellations_that_it_lists(name, listed, cli):
     line = (
         f"power --n 16 --blocks 128 --designers conventional --channel awgn --constellation {name}"
     )
-    assert ("3GPP's table of EVM limits has no" in cli(line).err) != listed
+    assert ("3GPP's EVM limits has no" in cli(line).err) != listed
 
 
 @pytest.mark.parametrize("command", ["compare", "power", "ber"])

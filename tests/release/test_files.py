@@ -21,13 +21,17 @@ SWEEPS = [name for name in RESULTS if name.split("/")[1].startswith(("ber", "cfa
 # The default predictor was another one in the first release.
 CORRECTED = {"release-1/ber": "default predictor", "release-1/cfar": "default predictor"}
 CORRECTED["release-2/ber-rivals"] = "replay was overconfident"
+CORRECTED["release-2/ber-estimated"] = "refinements were overconfident"
+CORRECTED["release-3/ber-estimated"] = "refinements were overconfident"
+TILTED = [f"release-3/{name}" for name in ("ber-offsets", "compare", "power", "power-offsets")]
 
 
 @pytest.mark.parametrize("name", RESULTS)
 def test_results_open_whole(name, recwarn):
     content, result = json.loads((STORED / f"{name}.json").read_text()), load_results(STORED / name)
     per_block = name in ("release-1/compare", "release-2/compare")
-    assert ["own ratio" in str(w.message) for w in recwarn] == [True] * per_block
+    faults = ["own ratio"] * per_block + ["a design's own tilt"] * (name in TILTED)
+    assert all(fault in str(w.message) for fault, w in zip(faults, recwarn, strict=True))
     stored = content.get("points") or content["designers"]
     assert all(old.items() <= new.items() for old, new in zip(stored, result.rows(), strict=True))
     assert content["settings"].items() <= result.settings.items()
@@ -58,7 +62,32 @@ def test_sweeps_go_on(name, cli, unrendered):
     assert "reused 1 of 1" in said or "reused 2 of 2" in said
     assert ("version 1, which cannot be checked" in said) == ("release-1" in name)
     assert "other attributes" not in said
-    assert Path("old.json").read_bytes() == original
+    if name in TILTED:  # Its points hold, and its table of EVMs is measured again.
+        assert load_results("old").rows() == json.loads(original)["points"]
+    else:
+        assert Path("old.json").read_bytes() == original
+
+
+@pytest.mark.parametrize("receiving", ["", "--code-rate 3/4"])
+def test_the_third_releases_llrs_beyond_the_safe_angle_are_measured_again(receiving, cli):
+    """Without a code or a named receiver, the nearest point was taken, and that still holds."""
+    stored = STORED / f"unsafe{'-coded' * bool(receiving)}-3.json"
+    original = Path(shutil.copy(stored, "old.json")).read_bytes()
+    line = "ber --constellation 16qam --papr-weight 0.5 --channel awgn --designers predictor"
+    said = cli(f"{line} --snr-db 60 --max-blocks 300 {receiving} -o old").err
+    assert ("beyond the safe angle" in said) == ("reused 1 of 1" not in said) == bool(receiving)
+    assert Path("old.v3.json" if receiving else "old.json").read_bytes() == original
+    assert load_results(stored).points[0].events > 0
+    assert (load_results("old").points[0].events == 0) == bool(receiving)
+
+
+def test_the_third_releases_untrained_designer_goes_on_under_its_new_label(cli):
+    before = load_results(shutil.copy(STORED / "untrained-3.json", "old.json")).points
+    line = "ber --model unrolled --designers conventional predictor --max-blocks 20 -o old"
+    assert "reused 1 of 2" in cli(f"{line} --snr-db 5 6").err
+    curve = load_results("old").curve("predictor (unrolled, untrained)")
+    assert [point.snr_db for point in curve] == [5, 6]
+    assert curve[0].events == before[1].events
 
 
 @pytest.mark.parametrize("release", [1, 2, 3])

@@ -27,6 +27,16 @@ SURFACES = {name: json.loads((at / "surface.json").read_text()) for name, at in 
 
 # The second release's LLRs were too large with comb pilots, and with replay.
 OVERCONFIDENT = {("second", "links", 5), ("second", "links", 7)}
+# So were those of replay, and of any link whose estimator refines.
+OVERCONFIDENT_MODELS = {("second", name) for name in ("replay", "mmse", "ep")}
+OVERCONFIDENT_MODELS.add(("third", "estimated"))
+# The argument whose default has changed, from what and to what. The EVM was QPSK's limit for any
+# constellation, and a new sweep has today's format.
+CHANGED_DEFAULTS = {
+    "measure_power": ("evm", "0.175", "None"),
+    "tune_for_limits": ("evm", "0.175", "None"),
+    "torch_afdm.evaluation.results.sweeps.Sweep": ("version", "3", "4"),
+}
 
 
 def assert_same_decisions(now, released, sure):
@@ -76,6 +86,8 @@ def test_names_and_signatures(release):
         module, _, name = path.rpartition(".")
         if module and module.islower():  # A class that has moved is still found at its old path.
             now |= surface.described(path, getattr(importlib.import_module(module), name))
+    for name, (argument, old, new) in CHANGED_DEFAULTS.items():
+        now[name] = [[*p[:2], old] if p[::2] == [argument, new] else p for p in now[name]]
     assert [name for name in released if name not in now or breaks(released[name], now[name])] == []
 
 
@@ -143,7 +155,7 @@ def test_later_releases_models_and_links_load_and_run(release, name):
         loaded.append(MAKERS[release][name]())
         loaded[-1].load_state_dict(state)
     for model in loaded:
-        if name == "replay":
+        if (release, name) in OVERCONFIDENT_MODELS:
             assert_same_decisions(second_models.output(model), stored[name], 0.5)
         else:
             torch.testing.assert_close(second_models.output(model), stored[name], atol=1e-3, rtol=0)

@@ -75,7 +75,8 @@ class Job:
         self.source = open_symbols(args.input, args)
         problem = self._tuned() if is_limited(args) else self._problem()
         args.max_offset = problem.max_offset
-        self.problem, (designer, *others) = problem, build_designers(args, problem).values()
+        self.problem = problem
+        (self.label, designer), *others = build_designers(args, problem).items()
         if others or is_transmitter(designer):
             raise ValueError(f"--method {args.method} is no single designer with a theta to write")
         self.designer, self.layer = designer, PerturbedAFDM(designer, problem.afdm).eval()
@@ -149,7 +150,7 @@ class Job:
         lines = [
             f"Read {source}.",
             share_of_data(source.frame) * (source.frame.count < source.frame.n),
-            f"Designed them with {self.args.method}, {backend}.",
+            f"Designed them with {self.label}, {backend}.",
         ]
         if source.blocks:
             before, after = (self.peaks[name].mean() for name in ("conventional", "designed"))

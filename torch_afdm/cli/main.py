@@ -3,8 +3,10 @@
 import argparse
 import contextlib
 import importlib
+import io
 import logging
 import os
+import re
 import signal
 import sys
 import warnings
@@ -42,10 +44,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     try:
         # A program that calls this function outlives Ctrl-C.
-        with handled(end, STOPS if arguments is None else (signal.SIGTERM,)), _messages():
+        stops = STOPS if arguments is None else (signal.SIGTERM,)
+        with handled(end, stops), _messages(), _any_text():
             _run(_command(words), words[1:])
     except (*_MISTAKES, Warning) as error:
         print(f"torch-afdm: error: {_one_line(error)}", file=sys.stderr)
+        return 2
+    except RuntimeError as error:  # Torch has no MemoryError.
+        if not re.search("can't allocate memory|not enough memory|out of memory", str(error)):
+            raise
+        print("torch-afdm: error: the run is too large for the memory", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         sys.stderr.write(_farewell(signal.SIGINT, words))
@@ -102,11 +110,28 @@ def _messages() -> Iterator[None]:
             warnings.showwarning = show
             if not sys.warnoptions:  # They are part of the output, whatever a caller has set.
                 warnings.simplefilter("always", UserWarning)
+                # Pyparsing's notices to an older Matplotlib count as such too.
+                warnings.filterwarnings("ignore", "", DeprecationWarning, "matplotlib|pyparsing")
             yield
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
         log.propagate = True
+
+
+@contextlib.contextmanager
+def _any_text() -> Iterator[None]:
+    """Have standard output escape what its encoding lacks, as standard error does."""
+    stream = sys.stdout
+    if not isinstance(stream, io.TextIOWrapper):
+        yield
+        return
+    errors = stream.errors
+    stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        stream.reconfigure(errors=errors)
 
 
 def _one_line(message: object) -> str:

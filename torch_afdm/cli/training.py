@@ -4,7 +4,7 @@ import functools
 import hashlib
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +22,14 @@ from torch_afdm.predictors.checkpoint import save_predictor
 from torch_afdm.training.data import DesignData
 from torch_afdm.training.module import DesignerTraining
 from torch_afdm.training.pictures import points_picture
+from torch_afdm.training.resume import Snapshots
 from torch_afdm.training.standing import RESULT, SOLVER
 from torch_afdm.waveform.constellation import Constellation
 from .builders.problem import fit_amplifier
+from .flags.numbers import listed, samples
 
-PREDICTOR = "predictor.safetensors"
+PREDICTOR, _RECEIVER = "predictor.safetensors", "receiver.safetensors"
+_POINTS, _PICTURE = "constellation.csv", "constellation.png"
 _FILES = ("data.symbols", "data.pa_input", "data.pa_output", "model.start_from", "model.receiver")
 
 
@@ -40,6 +43,9 @@ class FileData(DesignData):
         iq: Where a real array has I and Q: pairs, planes, interleaved or none.
         pa_input: Captured input samples of an amplifier, to use in place of the Rapp model.
         pa_output: Its captured output samples.
+        constellations: Those to draw symbols from: names, or files of points. 32qam is rectangular.
+        pilots: Subcarriers that carry known symbols in every block, from 0: a list, or 0:8:63.
+        empty: Subcarriers that carry nothing: a list, or 28:36.
     """
 
     def __init__(
@@ -50,9 +56,17 @@ class FileData(DesignData):
         pa_input: str | None = None,
         pa_output: str | None = None,
         iq: str | None = None,
+        constellations: Sequence[str] | str = ("qpsk",),
+        pilots: Sequence[int | str] | int | str = (),
+        empty: Sequence[int | str] | int | str = (),
         **settings: Any,
     ) -> None:
-        super().__init__(**settings)
+        super().__init__(
+            constellations=listed(constellations),
+            pilots=samples("pilots", listed(pilots)),  # type: ignore[arg-type]
+            empty=samples("empty", listed(empty)),  # type: ignore[arg-type]
+            **settings,
+        )
         if symbols:
             low, high = self.coverage.span("n")
             frame = self.own_frame(low if low == high else 64)
@@ -75,10 +89,21 @@ def file_contents(config: Namespace) -> dict[str, Evidence]:
     # A file that is gone is not needed: the state holds the weights that it gave.
     present = [name for name in _FILES if config[name] and split_source(config[name])[0].is_file()]
     contents: dict[str, Evidence] = {name: _digest(config[name]) for name in present}
-    if any(map(is_points_file, names := config["data.constellations"])):
+    if any(map(is_points_file, names := listed(config["data.constellations"]))):
         digests = (_digest(name) if is_points_file(name) else name for name in names)
         contents["data.constellations"] = " ".join(digests)
     return contents
+
+
+def earlier_files(config: Namespace, snapshots: Snapshots) -> list[Path]:
+    """Return what a run has left in the output's folder, but for files that this one reads."""
+    folder = Path(config.output)
+    results = (folder / name for name in (PREDICTOR, _RECEIVER, _POINTS, _PICTURE))
+    logs = folder.glob("logs/events.out.tfevents.*")
+    sources = [*(config[name] for name in _FILES), *listed(config["data.constellations"])]
+    inputs = {split_source(source)[0].resolve() for source in sources if source}
+    files = *results, snapshots.state_path, snapshots.weights_path, *logs
+    return [path for path in files if path.is_file() and path.resolve() not in inputs]
 
 
 def write_results(training: DesignerTraining, data: DesignData, folder: Path) -> list[Path]:
@@ -88,10 +113,10 @@ def write_results(training: DesignerTraining, data: DesignData, folder: Path) ->
         writers[PREDICTOR] = lambda path: save_predictor(training.designer, path, data.coverage)
     if points := training.constellation:
         [start] = data.constellations.values()
-        writers["constellation.csv"] = functools.partial(write_constellation, points)
-        writers["constellation.png"] = points_picture(points, start, data.coverage).savefig
+        writers[_POINTS] = functools.partial(write_constellation, points)
+        writers[_PICTURE] = points_picture(points, start, data.coverage).savefig
     if receiver := training.learned_receiver:
-        writers["receiver.safetensors"] = functools.partial(save_receiver, receiver)
+        writers[_RECEIVER] = functools.partial(save_receiver, receiver)
     write_together({folder / name: write for name, write in writers.items()})
     return [folder / name for name in writers]
 

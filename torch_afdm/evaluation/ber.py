@@ -16,6 +16,7 @@ from torch_afdm.link.roles import Channel, Estimator, Receiver
 from torch_afdm.roles import Amplifier
 from torch_afdm.warning import warn
 from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.alphabets import twins
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
 from .results.sweeps import Sweep
@@ -107,6 +108,11 @@ def measure_ber(
     if (snr_db is None) == (ebno_db is None):
         raise ValueError("give either snr_db or ebno_db")
     snrs = check_snrs([v + bits_db for v in ebno_db] if ebno_db is not None else snr_db)  # type: ignore[arg-type]
+    if code is None and (merged := int((twins(constellation.points).sum(-1) > 1).sum())):
+        warn(
+            f"{merged} points of {constellation.name} coincide with others, so without a code the "
+            "error rate has a floor"
+        )
     receivers = receivers or {}
     plain = not receivers and frame is None and estimator is None and code is None
     link = functools.partial(

@@ -1,5 +1,7 @@
 """Designers side by side on the same blocks."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 
 import torch
@@ -8,16 +10,18 @@ from tqdm import tqdm
 
 import torch_afdm.check as check
 from torch_afdm.design.baselines import for_problem
-from torch_afdm.design.problem import UNSEEN_SIDELOBES, Problem
+from torch_afdm.design.problem import UNSEEN_SIDELOBES, Problem, problem_of
 from torch_afdm.fingerprints import describe
 from torch_afdm.waveform.afdm import warn_unless_cyclic
 from torch_afdm.waveform.constellation import (
     Constellation,
     exact_points,
+    points_of,
     warn_if_unsafe,
-    warn_of_symbols,
+    warn_unless_unit_power,
 )
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
+from torch_afdm.waveform.transmitter import Adapter
 from .measures.record import Record, drawn_reach
 from .results.base import saved
 from .results.files import claimed_output
@@ -71,17 +75,16 @@ def compare(
     if reference is not None:
         check.choice("reference", reference, designers)
     constellation = Constellation("qpsk") if constellation is None else constellation
-    bounds = problem.engine.bounds(), problem.engine.offsets
-    if symbols is None:
-        warn_if_unsafe(*bounds, exact_points(constellation), constellation.name)
-    else:
+    points: Tensor | None = exact_points(constellation)
+    if symbols is not None:
         check.blocks("symbols", symbols)
         if symbols.shape[-1] != layout.count:
             check.blocks("symbols", symbols, problem.n)
         check.finite("symbols", symbols)
         symbols = whole_blocks(layout, symbols.detach().reshape(-1, symbols.shape[-1]))
-        blocks = len(symbols)
-        warn_of_symbols(layout.extract(symbols), *bounds, problem.pa is not None)
+        blocks, points = len(symbols), points_of(layout.extract(symbols))
+        if problem.pa is not None:
+            warn_unless_unit_power(layout.extract(symbols))
     check_work(blocks, problem)
     if problem.acf == "periodic":
         warn_unless_cyclic(problem.afdm, UNSEEN_SIDELOBES)
@@ -91,10 +94,13 @@ def compare(
     designers = {name: for_problem(designer, problem) for name, designer in designers.items()}
     hidden = None if progress else True
     with (
-        claimed_output(output),
+        claimed_output(output, "compare"),
         as_transmitters(designers, problem.afdm, layout, device) as transmitters,
         tqdm(None, "compare", blocks, False, unit="block", disable=hidden, delay=1) as bar,
     ):
+        if points is not None:
+            name = constellation.name if symbols is None else "the file's constellation"
+            _warn_of_bounds(transmitters, problem, points, name)
         records = {k: Record(k, one, problem, layout, blocks) for k, one in transmitters.items()}
         reference = reference if reference in records else None
         for x in (batch.to(device) for batch in batches):
@@ -111,3 +117,16 @@ def compare(
         scores.lag_weights = None if problem.lag_weights is None else problem.lag_weights.tolist()
         scores.doppler_reach = drawn_reach(problem.dopplers) if problem.dopplers else None
         return saved(scores, output)
+
+
+def _warn_of_bounds(
+    transmitters: Mapping[str, Adapter], problem: Problem, points: Tensor, name: str
+) -> None:
+    """Warn of each designer's own bounds. One that declares none is held to the problem's."""
+    designers = defaultdict(list)
+    for label, transmitter in transmitters.items():
+        if transmitter.designer is not None and not transmitter.side_information_bits:
+            engine = (problem_of(transmitter.designer) or problem).engine
+            designers[float(engine.bounds().max()), engine.offsets].append(label)
+    for (bound, offsets), labels in designers.items():
+        warn_if_unsafe(bound, offsets, points, name, ", ".join(labels))

@@ -27,6 +27,7 @@ from .results.sweeps import Sweep
 from .running.monte_carlo import Experiment, Measure, Task, check_snrs
 from .running.stages import Stages
 from .running.transmitters import Designers, as_transmitters, warn_if_unfair
+from .running.work import MAX_SAMPLES
 
 
 def measure_cfar(
@@ -106,19 +107,19 @@ def measure_cfar(
         )
         experiment.weight = scene.blocks * (1 + len(radar.shifts) // 8)
         trials = Trials(radar, transmitters, constellation, layout, pa, oversampling, device)
+        if rates:
+            tasks = [_measured_task(trials, snr, rates, experiment) for snr in snrs]
+        else:
+            tasks = [Task(snr, _measures(radar), partial(trials.nominal, snr)) for snr in snrs]
+            tasks.append(Task(None, [Measure("pfa", radar.elsewhere.numel())], trials.in_noise))
         if not transmitters[name := [*transmitters][-1]].per_block:  # Those need a whole batch.
-            shifts = radar.grid(max(float(radar.shifts[-1]), 4 * radar.resolution))
+            shifts = radar.drawn_shifts
             last = replace(trials, transmitters={name: transmitters[name]})
             with torch.random.fork_rng([]):
                 [[cells]] = last.maps(snrs[-1], 1, stream("map", seed), shifts)
             pfa = min(rates, default=scene.pfa)
             title = f"One map: {name}, {snrs[-1]:g} dB, nominal Pfa {pfa:g}"
             experiment.example = _example(title, cells, radar, shifts, pfa)
-        if rates:
-            tasks = [_measured_task(trials, snr, rates, experiment) for snr in snrs]
-        else:
-            tasks = [Task(snr, _measures(radar), partial(trials.nominal, snr)) for snr in snrs]
-            tasks.append(Task(None, [Measure("pfa", radar.elsewhere.numel())], trials.in_noise))
         return experiment.run(tasks, output, progress)
 
 
@@ -133,7 +134,9 @@ def _measures(radar: Radar, target_pfa: float | None = None) -> list[Measure]:
 def _measured_task(trials: Trials, snr_db: float, rates: list[float], run: Experiment) -> Task:
     """Return a task that sets its thresholds when it starts. The lowest rate says when it ends."""
     cells = int(trials.radar.elsewhere.sum())
-    batches = run.batch_sizes(trials_needed(rates[0], cells, run.target_errors, run.max_blocks))
+    most = MAX_SAMPLES // trials.radar.samples
+    needed = trials_needed(rates[0], cells, run.target_errors, run.max_blocks, most)
+    batches = run.batch_sizes(needed)
     factors = cache(partial(trials.factors, snr_db, rates, batches, run.seed))
 
     def trial(count: int, generator: Generator) -> Tensor:

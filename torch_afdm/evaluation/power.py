@@ -60,7 +60,7 @@ def measure_power(
     pa: Amplifier,
     *,
     aclr_db: float = 45.0,
-    evm: float = 0.175,
+    evm: float | None = None,
     constellation: Constellation | None = None,
     oversampling: int = 4,
     information: float = 0.75,
@@ -86,7 +86,7 @@ def measure_power(
         pa: The amplifier, whose back-off is searched.
         aclr_db: The least ACLR, with powers summed over the blocks, on the worse side.
         evm: The largest RMS EVM, linear: of the data, against the unperturbed symbols, behind an
-            equalizer.
+            equalizer for the amplifier. None takes 3GPP's for the constellation, 0.175 for QPSK.
         constellation: QPSK by default.
         oversampling: The amplifier's rate over the sample rate, at least 3.
         information: The bitwise mutual information, in bits, whose SNR is compared.
@@ -103,8 +103,8 @@ def measure_power(
         lag_weights: Likewise.
         dopplers: Likewise.
     """
-    limits, layout = Limits(aclr_db, evm).checked(), check_frame(frame, afdm.n)
     constellation = constellation or Constellation()
+    limits, layout = Limits.of(aclr_db, evm, constellation), check_frame(frame, afdm.n)
     receiver = MMSEReceiver() if receiver is None else receiver
     check.integer("oversampling", oversampling, 3, 64)
     check.fraction("information", information)
@@ -148,7 +148,7 @@ def measure_power(
         return _Operation(backoff_db, drive, snr_db, amplified, zone_db(lobes, zone.lag_weights))
 
     with (
-        claimed_output(output),
+        claimed_output(output, "power"),
         as_transmitters(designers, afdm, layout, device, receiver) as layers,
     ):
         reference, scores = operate(Adapter.of(afdm)), PowerScores()

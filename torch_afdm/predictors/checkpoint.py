@@ -125,6 +125,13 @@ def bounded(network: nn.Module, problem: Problem) -> nn.Module:
     return network if type(network) in ARCHITECTURES.values() else Bounded(network, problem)
 
 
+def without_problems(network: nn.Module, state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Return a network's state without that of its problems, whose amplifiers are not its own."""
+    modules = network.named_modules(remove_duplicate=False)
+    foreign = tuple(f"{name}." for name, module in modules if isinstance(module, Problem))
+    return {name: tensor for name, tensor in state.items() if not name.startswith(foreign)}
+
+
 def _read(path: str | Path) -> tuple[dict[str, Tensor], dict[str, object], Coverage]:
     shipped = ROOT / "checkpoints" / f"{path}.safetensors"
     by_name = str(path).isidentifier() and not Path(path).is_file() and shipped.is_file()
@@ -196,10 +203,7 @@ def _restore(path: str | Path, network: nn.Module, weights: dict[str, Tensor]) -
 
 
 def _own_weights(network: nn.Module) -> dict[str, Tensor]:
-    """Return the state without that of the problem, whose amplifier is not the predictor's."""
-    modules = network.named_modules()
-    foreign = tuple(f"{name}." for name, module in modules if isinstance(module, Problem))
-    return {name: t for name, t in network.state_dict().items() if not name.startswith(foreign)}
+    return without_problems(network, network.state_dict())
 
 
 def _check_weights(owner: str, weights: dict[str, Tensor]) -> None:

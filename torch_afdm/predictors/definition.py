@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 from torch import nn
 
+from torch_afdm.decimal_yaml import decimal_yaml
 from torch_afdm.design.problem import Problem
 from torch_afdm.encoding import read_yaml_text
 from torch_afdm.importing import import_named, is_import_name
@@ -30,7 +31,8 @@ def read_definition(definition: str | Path | dict[str, Any]) -> tuple[dict[str, 
     elif not isinstance(definition, dict):
         path = find_yaml("models", definition)
         try:
-            fields, folder = yaml.safe_load(read_yaml_text(path)), path.parent
+            with decimal_yaml():
+                fields, folder = yaml.safe_load(read_yaml_text(path)), path.parent
         except yaml.YAMLError as error:
             raise ValueError(f"{path} is not valid YAML: {error}") from None
     if not isinstance(fields, dict) or fields.keys() - {"init_args"} != {"class_path"}:

@@ -49,7 +49,7 @@ def tune_for_limits(
     afdm: AFDM,
     pa: Amplifier,
     aclr_db: float = 45.0,
-    evm: float = 0.175,
+    evm: float | None = None,
     sidelobe_gain_db: float | None = 0.0,
     *,
     constellation: Constellation | None = None,
@@ -69,7 +69,8 @@ def tune_for_limits(
         pa: The amplifier. The problem's ``pa`` is this one at the back-off that was found.
         aclr_db: The least ACLR, with powers summed over the blocks, on the worse side.
         evm: The largest RMS EVM, linear: of the data, against the unperturbed symbols, behind an
-            equalizer. The problem is ``equalized``, so its design minimises that error too.
+            equalizer for the amplifier. None takes 3GPP's for the constellation, 0.175 for QPSK.
+            The problem is ``equalized``, so its design minimises that error too.
         sidelobe_gain_db: By how much the mean sidelobe power must fall; None lets it rise.
         constellation: QPSK by default. The bound stays below its safe angle.
         frame: Where the blocks have data and pilots.
@@ -87,7 +88,7 @@ def tune_for_limits(
     if (gain_db := sidelobe_gain_db) is not None:
         gain_db = check.number("sidelobe_gain_db", gain_db, -100, 100)
     constellation, layout = constellation or Constellation(), check_frame(frame, afdm.n)
-    limits = Limits(aclr_db, evm).checked()
+    limits = Limits.of(aclr_db, evm, constellation)
     generator = stream("tuning", check.integer("seed", seed, 0))
     x = constellation.sample(max(64, _CHECKED // afdm.n), layout.count, generator=generator)
     fixed = settings.get("max_offset") is not None or ("theta_safe" in settings and not offsets)

@@ -14,14 +14,14 @@ from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.evaluation.running.transmitters import is_transmitter
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.predictors.checkpoint import is_built_in, load_predictor
-from torch_afdm.predictors.definition import build_designer
+from torch_afdm.predictors.definition import build_designer, read_definition
 from torch_afdm.warning import warn
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.clipping import ClipAndFilter
 from torch_afdm.waveform.extension import ActiveConstellationExtension
 from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.single_carrier import SingleCarrier
-from ..flags.names import Named, Part
+from ..flags.names import Named, Part, uses
 from .link import build_frame
 
 # Of a name's @offsets, unless something else sets it. It reaches the J of rotations of pi/8.
@@ -40,7 +40,25 @@ def build_designers(args: Namespace, problem: Problem) -> dict[str, nn.Module | 
                 raise
             warn(f"leaving out the predictor: {error}")
             chosen = [named for named in chosen if "predictor" not in named.label]
-    return {named.label: build(named, args, problem) for named in chosen}
+    paths = [part.source for named in chosen for part in named.chain if part.kind == "checkpoint"]
+    if args.model and paths and not args.checkpoint and all(map(is_built_in, paths)):
+        warn("--model has no effect, since each checkpoint here holds one of our architectures")
+    return {label_of(named, args, problem): build(named, args, problem) for named in chosen}
+
+
+def label_of(named: Named, args: Namespace, problem: Problem) -> str:
+    """Return a designer's label, which tells of any part that is untrained or is not ours."""
+    notes = []
+    for part in named.chain:
+        if definition := _definition(part, args):
+            notes += [definition] if part.kind == "predictor" else []
+            if _is_untrained(definition, problem_for(named, problem)):
+                notes.append("untrained")
+                warn(
+                    f"{definition} has the weights that its constructor gave it: for trained "
+                    "ones, give it as --model, and name its checkpoint"
+                )
+    return f"{named.label} ({', '.join(dict.fromkeys(notes))})" if notes else named.label
 
 
 def build(named: Named, args: Namespace, problem: Problem) -> nn.Module | None:
@@ -107,13 +125,30 @@ def _chirped(name: str, n: int) -> AFDM:
 
 def _predictor(part: Part, args: Namespace, problem: Problem) -> nn.Module:
     path, steps = part.source or args.checkpoint, int(part.setting) if part.setting else args.steps
-    if args.model and not path:
+    if _definition(part, args):
         if steps:
             raise ValueError(f"{args.model} has no number of steps to choose")
         return _own(args.model, problem)
-    own = args.model and not (part.source and is_built_in(path))
+    own = args.model and path and not (part.source and is_built_in(path))
     model = build_designer(args.model, problem) if own else None
     return load_predictor(problem, path, args.get("backend", "torch"), model=model, steps=steps)
+
+
+def _definition(part: Part, args: Namespace) -> str | None:
+    """Return the user's own definition, if a part is built from that without a checkpoint.
+
+    Beside a named checkpoint, ``--model`` is for that, and the predictor is the shipped one.
+    """
+    if part.kind == "predictor" and not (args.checkpoint or uses(args, "checkpoint")):
+        return args.model
+    return part.source if part.kind == "own" else None
+
+
+def _is_untrained(definition: str, problem: Problem) -> bool:
+    """Tell whether a definition has weights that can learn, and does not load them."""
+    if read_definition(definition)[0]["class_path"] == "torch_afdm.load_predictor":
+        return False
+    return any(weights.requires_grad for weights in _own(definition, problem).parameters())
 
 
 def _own(definition: str, problem: Problem) -> nn.Module:
@@ -123,11 +158,6 @@ def _own(definition: str, problem: Problem) -> nn.Module:
         designer = build_designer(definition, problem)
         if is_transmitter(unwrapped(designer)):
             designer = unwrapped(designer)
-    if any(weights.requires_grad for weights in designer.parameters()):
-        warn(
-            f"{definition} has the weights that its constructor gave it: for trained ones, give "
-            "it as --model, with a --checkpoint"
-        )
     return designer.eval()
 
 

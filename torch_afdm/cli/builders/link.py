@@ -13,7 +13,7 @@ from torch_afdm.link.named_channels import named_channel
 from torch_afdm.link.receivers.names import named_receiver
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.frame import Frame
-from ..flags.numbers import samples
+from ..flags.numbers import numbers, samples
 
 
 def indices(name: str, words: list[str], low: int, high: int) -> list[int]:
@@ -27,7 +27,8 @@ def build_channel(args: Namespace) -> JakesChannel | None:
         return JakesChannel()
     settings = settings_of(args, "delay_spread_ns carrier_hz spacing_hz speed_kmh")
     if args.channel.lower() in ("jakes", "awgn"):
-        settings |= {"delays": samples("--delays", args.delays), "powers_db": args.powers_db}
+        settings["delays"] = samples("--delays", args.delays)
+        settings["powers_db"] = args.powers_db and numbers("--powers-db", args.powers_db)
     return named_channel(args.n, args.channel, **settings)
 
 

@@ -15,17 +15,10 @@ from torch_afdm.exact import settings_of
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.link.limits import Limits
 from torch_afdm.predictors.tuning import tune_for_limits
-from torch_afdm.warning import warn
-from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import check_frame
 from ..flags.names import Named
 from .designers import build
 from .link import build_frame
-
-# 3GPP's limits on the EVM (TS 38.104, section 6.5.2), and by the bits per symbol, whose limit a
-# constellation borrows if it has none.
-_EVM = {"qpsk": 0.175, "16qam": 0.125, "64qam": 0.08, "256qam": 0.035}
-_NEAREST = {1: "qpsk", 2: "qpsk", 3: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam"}
 
 
 def settle_limits(args: Namespace) -> None:
@@ -33,19 +26,8 @@ def settle_limits(args: Namespace) -> None:
     if args.distortion_weight or args.leakage_weight or args.backoff_db is not None:
         raise ValueError("the limits set --distortion-weight, --leakage-weight and --backoff-db")
     args.backoff_db, args.oversampling = 0.0, 4 if args.oversampling == 1 else args.oversampling
-    evm = _usual_evm(read_constellation(args.constellation)) if args.evm is None else args.evm
-    args.aclr_db, args.evm = Limits(45.0 if args.aclr_db is None else args.aclr_db, evm).checked()
-
-
-def _usual_evm(constellation: Constellation) -> float:
-    if (name := _NEAREST.get(constellation.bits_per_symbol)) is None:
-        raise ValueError(f"there is no usual limit for {constellation.name}: give --evm")
-    if abs(constellation.safe_angle - Constellation(name).safe_angle) > 1e-6:
-        warn(
-            f"3GPP's table of EVM limits has no {constellation.name}, so it gets that of {name}, "
-            f"{_EVM[name]:.1%}, which may not suit it: give --evm"
-        )
-    return _EVM[name]
+    aclr_db = 45.0 if args.aclr_db is None else args.aclr_db
+    args.aclr_db, args.evm = Limits.of(aclr_db, args.evm, read_constellation(args.constellation))
 
 
 def tuned(named: Named, args: Namespace, problem: Problem, gain_db: float | None) -> Problem:

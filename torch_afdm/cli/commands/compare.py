@@ -27,7 +27,7 @@ from ..flags.names import LEARNED, Named, uses
 
 
 def run(args: Namespace) -> None:
-    with claimed_output(args.output):
+    with claimed_output(args.output, "compare"):
         show(saved(_compare(args), args.output), args)
 
 

@@ -9,13 +9,14 @@ from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation import measure_power
 from torch_afdm.evaluation.power import usual_blocks
+from torch_afdm.evaluation.results.files import check_replaceable
 from torch_afdm.evaluation.running.rivals import obstacle
 from torch_afdm.evaluation.running.transmitters import warn_of_leaving_out
 from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.exact import settings_of
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.link.receivers.names import named_receiver
-from ..builders.designers import build, problem_for
+from ..builders.designers import build, label_of, problem_for
 from ..builders.link import build_channel, build_frame
 from ..builders.problem import build_problem
 from ..builders.run import show
@@ -25,6 +26,7 @@ from ..flags.numbers import numbers
 
 
 def run(args: Namespace) -> None:
+    check_replaceable(args.output, "power")  # The harness would, but after the tuning.
     settle_limits(args)
     problem = build_problem(args)
     if problem.dopplers:  # Tuning comes first, and takes about as many blocks.
@@ -55,7 +57,8 @@ def _transmitters(args: Namespace, problem: Problem) -> Iterator[tuple[str, nn.M
                 at_rest = base.acf == "periodic" and not base.dopplers
                 free = named.modulator == "ofdm" and at_rest and not gain_db
                 found = tuned(inner, args, base, None if free else gain_db)
-                label = f"{named.label}, sidelobes {-gain_db:+g} dB" if gain_db else named.label
+                label = label_of(named, args, found)
+                label += f", sidelobes {-gain_db:+g} dB" if gain_db else ""
                 yield label, PerturbedAFDM(build(inner, args, found), base.afdm)
         else:
-            yield named.label, build(named, args, problem)
+            yield label_of(named, args, problem), build(named, args, problem)

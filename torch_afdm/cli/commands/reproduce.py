@@ -21,7 +21,9 @@ def run(args: Namespace) -> None:
     if args.max_offset is not None:
         check.number("max_offset", args.max_offset, 0, 1)
     folder, effort = Path(args.output), paper.QUICK if args.quick else paper.FULL
-    with claimed(document := folder / "paper.json"):
+    with claimed(document := folder / files.PAPER):
+        for name in (document.stem, *FIGURES):
+            files.check_replaceable(folder / name, "reproduce")
         result = paper.reproduce(effort, run, args.max_offset)
         content = result.as_dict() | result.curves()
         writers: dict[Path, Callable] = {document: partial(files.write_json, content=content)}

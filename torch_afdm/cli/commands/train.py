@@ -1,6 +1,7 @@
 """``torch-afdm train``."""
 
 import contextlib
+import functools
 import inspect
 import json
 import logging
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import yaml
+from jsonargparse import get_loader, set_dumper, set_loader
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -18,6 +21,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 import torch_afdm.check as check
 from torch_afdm.atomic import claimed
+from torch_afdm.decimal_yaml import decimal_yaml
 from torch_afdm.fingerprints import Fingerprint
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.predictors.definition import read_definition
@@ -30,7 +34,7 @@ from ..flags.configs import any_encoding
 from ..flags.idle import warn_of_idle
 from ..flags.messages import naming_flags
 from ..train_help import HEADING, TrainingParser
-from ..training import PREDICTOR, FileData, file_contents, summary, write_results
+from ..training import PREDICTOR, FileData, earlier_files, file_contents, summary, write_results
 
 _TRAINER: dict[str, object] = {"max_steps": 1000, "max_epochs": -1, "gradient_clip_val": 0.1}
 _TRAINER |= {"check_val_every_n_epoch": None, "num_sanity_val_steps": 0}
@@ -39,6 +43,10 @@ _TRAINER |= {"log_every_n_steps": 10, "enable_checkpointing": False, "enable_mod
 _TRAINER |= {"accelerator": "cuda" if torch.cuda.is_available() else "cpu", "devices": 1}
 # The trainer's settings that change the result, and so must not change on resuming.
 _DECISIVE = "max_steps devices num_nodes precision gradient_clip_val accumulate_grad_batches"
+# Lightning saves a run's config in the locale's encoding, so all but ASCII is escaped in it.
+_ASCII_YAML = "torch-afdm train"
+set_loader(_ASCII_YAML, get_loader("yaml"), (yaml.YAMLError,))
+set_dumper(_ASCII_YAML, functools.partial(yaml.safe_dump, sort_keys=False))
 
 
 class _Training(LightningCLI):
@@ -47,7 +55,12 @@ class _Training(LightningCLI):
         add("-o", "--output", type=str, default="runs/predictor", help="Folder for the results.")
         add("--save_every", type=int, default=100, help="Steps between snapshots for resuming.")
         add("--device", type=str | None, help="Such as cpu or cuda:1; it sets the trainer's.")
-        add("--overwrite", type=bool, default=False, help="Start anew over an earlier run.")
+        add(
+            "--overwrite",
+            type=bool,
+            default=False,
+            help="Delete an earlier run there, and start anew.",
+        )
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         config = self.config
@@ -96,18 +109,19 @@ def _train(arguments: list[str]) -> None:
     arguments = _spelt_out(arguments)
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    cli = _Training(
-        DesignerTraining,
-        FileData,
-        args=arguments,
-        run=False,
-        seed_everything_default=0,
-        trainer_defaults=_TRAINER | {"enable_progress_bar": sys.stdout.isatty()},
-        auto_configure_optimizers=False,
-        save_config_kwargs={"overwrite": True},
-        parser_class=TrainingParser,
-        parser_kwargs=HEADING | {"exit_on_error": False},
-    )
+    with decimal_yaml():
+        cli = _Training(
+            DesignerTraining,
+            FileData,
+            args=arguments,
+            run=False,
+            seed_everything_default=0,
+            trainer_defaults=_TRAINER | {"enable_progress_bar": sys.stdout.isatty()},
+            auto_configure_optimizers=False,
+            save_config_kwargs={"overwrite": True},
+            parser_class=TrainingParser,
+            parser_kwargs=HEADING | {"exit_on_error": False, "parser_mode": _ASCII_YAML},
+        )
     typed = [word.partition("=")[0] for word in arguments if word.startswith("--")]
     warn_of_idle(cli.config, {word[2:]: word for word in typed})
     first = cli.trainer.is_global_zero
@@ -126,11 +140,15 @@ def _train(arguments: list[str]) -> None:
 def _fit(cli: _Training) -> None:
     trainer, snapshots = cli.trainer, cli.snapshots
     resume = None if cli.config.overwrite else snapshots.resume_path()
+    replaces = cli.config.overwrite and trainer.is_global_zero
+    earlier = earlier_files(cli.config, snapshots) if replaces else []
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)  # The tensors are too small for threads to pay.
     try:
         # A resumed run starts so too, since that gives the result of the untrained designer.
         trainer.validate(cli.model, cli.datamodule, verbose=False)
+        for path in earlier:  # Only now, since a run that cannot start must not cost the last one.
+            path.unlink()
         trainer.fit(cli.model, cli.datamodule, ckpt_path=resume)
     except (FloatingPointError, ValueError) as error:
         kept = snapshots.weights_path

@@ -10,6 +10,10 @@ from .parser import Parser
 MAX_BLOCKS = 50_000
 CARRIER_HZ, SPACING_HZ = 4e9, 15e3
 BOUND_HELP = "Largest rotation: radians, pi/8, 22.5deg, or a share of the safe angle, as safe/2."
+CONSTELLATION_HELP = (
+    "bpsk, qpsk, 8psk, 16qam and so on, or a file of points with any labels. 32qam, 128qam and "
+    "512qam are rectangular; for a cross, give a file."
+)
 RECEIVER_HELP = (
     "informed, mmse, ep, replay, a trained FILE.safetensors, "
     "or your own as module.Name or FILE.py:Name"
@@ -29,7 +33,7 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
     flag("acf", "periodic", "Autocorrelation: periodic (with a prefix) or aperiodic (zero-padded).")
     flag("pilots", [verbatim], "Subcarriers to leave untouched, from 0: a list, or 0:8:63.")
     if parser.command != "design":
-        flag("constellation", "qpsk", "bpsk, qpsk, 8psk, 16qam and so on, or a file of points.")
+        flag("constellation", "qpsk", CONSTELLATION_HELP)
     parser.topic("Frame")
     flag("known_pilots", False, "Send known symbols on --pilots, in place of data.")
     flag("empty", [verbatim], "Subcarriers that carry nothing, from 0: a list, or 28:36.")
@@ -59,7 +63,7 @@ def add_predictor(parser: Parser) -> None:
     parser.topic("Designers")
     parser.flag("checkpoint", str, "The predictor's file or name; a shipped one if unset.")
     parser.flag("steps", int, "The predictor's steps, from 2 to 64, where its name gives none.")
-    parser.flag("model", str, "Your own YAML definition or class, for a checkpoint's weights.")
+    parser.flag("model", str, "Your own YAML definition or class, for the checkpoints' weights.")
 
 
 def add_designers(parser: Parser) -> None:
@@ -92,7 +96,7 @@ def add_channel(parser: Parser) -> None:
     flag("spacing_hz", SPACING_HZ, "Subcarrier spacing in Hz.")
     flag("speed_kmh", 500.0, "Speed of the terminal in km/h.")
     flag("delays", [0, 1, 2], "Each path's delay in samples, whole or not.", kind=verbatim)
-    flag("powers_db", [float], "Each path's relative power in dB; equal if unset.")
+    flag("powers_db", [verbatim], "Each path's relative power in dB; equal if unset.")
 
 
 def add_receivers(parser: Parser) -> None:

@@ -8,7 +8,7 @@ from jsonargparse import Namespace
 
 from torch_afdm.warning import warn
 from .names import BOUNDED, LEARNED, MODULATORS, is_limited, is_tuned, takes_offsets, uses
-from .numbers import numbers
+from .numbers import listed, numbers
 
 # Flags, with spaces between them, and the end of "... has no effect".
 Idle = Iterator[tuple[str, str]]
@@ -149,7 +149,7 @@ def _showing(args: Namespace) -> Idle:
 
 def _training(args: Namespace) -> Idle:
     data, ranges = args.data, args.data.coverage
-    learn = set(args.model.learn or ["designer"])
+    learn = set(listed(args.model.learn or "designer"))
     bits = learn != {"designer"} or any(stage["bits"] for stage in args.model.stages or ())
     if ranges.max_offset is not None:
         yield "data.coverage.theta_safe", "beside --data.coverage.max_offset"

@@ -4,11 +4,13 @@ import contextlib
 import re
 from argparse import Action
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import yaml
-from jsonargparse import ArgumentParser, Namespace, set_loader
+from jsonargparse import ArgumentParser, Namespace, get_loader, set_loader
 
+from torch_afdm.decimal_yaml import decimal_yaml
 from .configs import any_encoding
 from .help import PlainFormatter, with_examples
 from .idle import warn_of_idle
@@ -16,27 +18,13 @@ from .messages import naming_flags
 from .names import parse_names
 
 
-class _Loader(yaml.SafeLoader):
-    """YAML in which 1:8 is text, not a number in base 60, and in which 1e-6 is a number."""
-
-    def resolve(self, kind: type, value: str, implicit: tuple[bool, bool]) -> str:
-        if kind is yaml.ScalarNode and implicit[0]:
-            if ":" in value:
-                return self.DEFAULT_SCALAR_TAG
-            if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+", value):
-                return "tag:yaml.org,2002:float"
-        return super().resolve(kind, value, implicit)
-
-
-set_loader("torch-afdm", lambda text: yaml.load(text, _Loader), (yaml.YAMLError,))
-
-
 class Parser(ArgumentParser):
     """A command's flags. Each can be written with hyphens or underscores, or in a YAML file."""
 
     def __init__(self, command: str, description: str, *examples: str) -> None:
         titles = f"torch-afdm {command}", "%(prog)s [FLAGS]", description
-        super().__init__(*titles, exit_on_error=False, parser_mode="torch-afdm")
+        set_loader(titles[0], self._load, (yaml.YAMLError,))
+        super().__init__(*titles, exit_on_error=False, parser_mode=titles[0])
         self.formatter_class = PlainFormatter
         self.add_argument("--config", action="config", help="A YAML file with any of these flags.")
         self.command, self._examples, self._flags = command, examples, dict[str, Action]()
@@ -84,7 +72,8 @@ class Parser(ArgumentParser):
             unset = [name for name, flag in self._flags.items() if "if unset" in str(flag.help)]
             self.set_defaults(dict.fromkeys(unset))
         with naming_flags(self.words), any_encoding():
-            args, spelt = self.parse_args(arguments, defaults=False), {}
+            with decimal_yaml():
+                args, spelt = self.parse_args(arguments, defaults=False), {}
             args.given = [name for name in self._flags if args.get(name) is not None]
             for name, flag in self._flags.items():
                 word = next((word for word in flag.option_strings if word in typed), None)
@@ -101,3 +90,13 @@ class Parser(ArgumentParser):
 
     def format_help(self, *formatter: Any) -> str:
         return with_examples(self.command, self._examples, super().format_help(*formatter))
+
+    def _load(self, text: str) -> object:
+        """Read YAML. In a file of flags, one value stands for a list of it, as in a shell."""
+        content = get_loader("yaml")(text)
+        for name, value in content.items() if isinstance(content, dict) else ():
+            takes_list = name in self._flags and self._flags[name].nargs == "+"
+            if takes_list and not isinstance(value, list | None):
+                several = isinstance(value, str) and not Path(value).is_file()
+                content[name] = value.split() if several else [value]
+        return content

@@ -34,7 +34,8 @@ def design() -> Parser:
     groups.add_problem(parser)
     groups.add_limits(parser)
     flag("sidelobe_gain_db", 0.0, "With either limit, the wanted fall of the sidelobes in dB.")
-    named = "A name or a file, for limits and safe angles; the symbols' if unset."
+    named = "A name or a file, for limits and safe angles; the symbols' if unset. "
+    named += "32qam is rectangular."
     flag("constellation", str, named)
     groups.add_device(parser)
     flag("precision", "single", "single, or double, which runs in torch.")
@@ -91,7 +92,11 @@ def ber() -> Parser:
     flag("prefix", int, "Prefix in samples; the largest delay if unset.")
     groups.add_receivers(parser)
     parser.topic("Code")
-    flag("code_rate", float, "Use 5G's LDPC code at this rate: 0.75 or 3/4.", kind=float | str)
+    rates = (
+        "Use 5G's LDPC code at this rate, from 1/5 to 948/1024: 0.75 or 3/4. A message has 12 to "
+        "8,448 bits; below rate 1/3 at most 3,824, or 3,840 up to rate 1/4."
+    )
+    flag("code_rate", float, rates, kind=float | str)
     flag("code_blocks", 1, "The blocks that a codeword spans.")
     parser.words |= {"rate": "--code-rate", "blocks": "--code-blocks"}
     parser.stands_for["ebno_db"] = "snr_db"
@@ -111,8 +116,8 @@ def cfar() -> Parser:
     groups.add_sweep(parser, "-10:5:10", papr_weight=0.0)
     parser.topic("Scene and detector")
     flag("delays", [10, 24], "Each target's round trip in samples.", kind=verbatim)
-    flag("rcs", [1.0, 0.8], "Each target's relative cross section, linear.")
-    flag("dopplers", [float], "Each target's shift in subcarrier spacings; 0 if unset.")
+    flag("rcs", [1.0, 0.8], "Each target's relative cross section, linear.", kind=verbatim)
+    flag("dopplers", [verbatim], "Each target's shift in subcarrier spacings; 0 if unset.")
     flag("pfa", 1e-6, "Nominal false-alarm probability per cell.")
     flag("measured_pfa", [float], "Set each threshold for these rates, measured beside targets.")
     flag("training", 8, "Training cells on each side.")

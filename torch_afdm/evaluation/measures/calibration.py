@@ -20,14 +20,22 @@ def check_rates(rates: float | Sequence[float]) -> list[float]:
     return sorted({check.fraction("measured_pfa", rate) for rate in given})
 
 
-def trials_needed(rate: float, cells: int, alarms: int, max_blocks: int) -> int:
-    """Return how many trials of so many cells hold that many alarms, or as many as are allowed."""
+def trials_needed(rate: float, cells: int, alarms: int, max_blocks: int, most: int) -> int:
+    """Return how many trials of so many cells hold that many alarms, or as many as are allowed.
+
+    ``most`` is the number beyond which the work would take days.
+    """
+    if rate < (lowest := _LEAST_ALARMS / (most * cells)):
+        raise ValueError(
+            f"a measured_pfa of {rate:g} is too much work: a threshold needs {_LEAST_ALARMS} false "
+            f"alarms, and this scene allows {most:,} trials. Take {1.06 * lowest:.2g} or more"
+        )
     if max_blocks * cells * rate < _LEAST_ALARMS:
         raise ValueError(
             f"a measured_pfa of {rate:g} needs {_LEAST_ALARMS} false alarms to set a threshold: "
             f"raise it, or raise max_blocks to {math.ceil(_LEAST_ALARMS / rate / cells):,}"
         )
-    return min(math.ceil(max(alarms, 2 * _LEAST_ALARMS) / rate / cells), max_blocks)
+    return min(math.ceil(max(alarms, 2 * _LEAST_ALARMS) / rate / cells), max_blocks, most)
 
 
 def thresholds(batches: Iterable[Tensor], count: int, rates: Sequence[float]) -> Tensor:

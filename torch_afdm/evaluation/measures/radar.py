@@ -24,6 +24,8 @@ _THRESHOLDS = {"ca": ca_thresholds, "os": os_thresholds}
 # The shifts lie half a resolution apart, so two rows on a side hold a target's main lobe.
 _GUARD_ROWS, _TRAINING_ROWS = 2, 2
 _MAX_SHIFTS = 1025
+# Of one train at all its shifts: 2 GiB as complex64, and the filter holds several such.
+_MAX_MAP_SAMPLES = 2**28
 Draws = tuple[Paths, Tensor]  # the targets and the noise
 
 
@@ -96,6 +98,14 @@ class Radar:
         if scene.max_doppler is not None:
             reach = check.number("max_doppler", scene.max_doppler, fastest)
         self.shifts = self.grid(reach)  # those that are searched
+        self.drawn_shifts = self.grid(max(float(self.shifts[-1]), 4 * self.resolution))
+        self.samples = n * scene.blocks * len(self.shifts)  # in one trial's filter
+        if (drawn := n * scene.blocks * len(self.drawn_shifts)) > _MAX_MAP_SAMPLES:
+            raise ValueError(
+                f"a map of {scene.blocks:,} blocks of {n:,} samples at {len(self.drawn_shifts):,} "
+                f"shifts needs too much memory: that is {drawn:,} samples, and the limit is "
+                f"{_MAX_MAP_SAMPLES:,}. Take fewer blocks or subcarriers"
+            )
         # Each cell's distance from each target, in resolutions.
         across = (torch.arange(n) - self.delays[:, None, None]).abs()
         up = (self.shifts[:, None] - self.dopplers[:, None, None]).abs() / self.resolution

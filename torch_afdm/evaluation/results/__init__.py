@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .base import Result
+from .checks import check_rows
 from .files import reading, sibling
 from .maps import RadarMap
 from .powers import PowerScore, PowerScores
@@ -29,5 +30,7 @@ def load_results(path: str | Path) -> Any:
     path = Path(path) if Path(path).suffix.lower() == ".json" else sibling(path, ".json")
     with reading(path) as content:
         kind = content["format"].removeprefix("torch-afdm ")
-        (result := _READERS[kind](content, path)).table()  # It fails on text for a number.
+        result = _READERS[kind](content, path)
+        check_rows(result.rows())
+        result.table()  # It fails on text for a number.
         return result

@@ -11,7 +11,15 @@ from matplotlib.figure import Figure
 import torch_afdm.check as check
 from torch_afdm.atomic import write_together
 from torch_afdm.drawing.figures import Panel, add_legend, figure_of, own_axes
-from .files import FORMAT_VERSION, LATEX, Row, result_files, write_csv, write_json
+from .files import (
+    FORMAT_VERSION,
+    LATEX,
+    Row,
+    check_replaceable,
+    result_files,
+    write_csv,
+    write_json,
+)
 from .latex import to_latex
 from .tables import Table
 
@@ -88,11 +96,13 @@ class Result(abc.ABC):
         return add_legend(ax)
 
     def save(self, output: str | Path) -> None:
-        """Write the .json, .csv and .png files of a name. They replace any: all of them, or none.
+        """Write the .json, .csv and .png files of a name: all of them, or none.
 
-        A name that ends in .pdf or .svg gives the figure that format. One that ends in .tex gives
-        :meth:`latex` in place of the figure.
+        They replace an earlier result of this kind, but none of another. A name that ends in .pdf
+        or .svg gives the figure that format. One that ends in .tex gives :meth:`latex` in place of
+        the figure.
         """
+        check_replaceable(output, str(self.as_dict()["format"]).removeprefix("torch-afdm "))
         write_together(writers(self, output))
 
     def __str__(self) -> str:

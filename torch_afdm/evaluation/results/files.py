@@ -11,9 +11,10 @@ from typing import Any
 import torch_afdm.upgrades as upgrades
 from torch_afdm.atomic import claimed
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FIGURES, LATEX = (".png", ".pdf", ".svg"), ".tex"
 VIEWS = (*FIGURES, LATEX)
+PAPER = "paper.json"
 Row = dict[str, object]
 
 
@@ -36,7 +37,9 @@ def write_json(path: Path, content: dict[str, object]) -> None:
 def reading(path: Path, kind: str = "") -> Iterator[dict[str, Any]]:
     """Yield a :func:`document` of a kind, or of any, in today's form. A missing field is named."""
     try:
-        content = json.loads(path.read_bytes())
+        content = json.loads(path.read_bytes(), parse_float=_number, parse_constant=_number)
+    except OverflowError as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path} is not whole JSON: {error}") from None
     found = str(content.get("format")) if isinstance(content, dict) else ""
@@ -52,9 +55,33 @@ def reading(path: Path, kind: str = "") -> Iterator[dict[str, Any]]:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def claimed_output(output: str | Path | None) -> contextlib.AbstractContextManager[None]:
-    """Check that a result's files can be written, and keep other runs from them."""
-    return claimed(*result_files(output)) if output else contextlib.nullcontext()
+@contextlib.contextmanager
+def claimed_output(output: str | Path | None, kind: str) -> Iterator[None]:
+    """Check that the files of a result of this kind may be written, and keep other runs away."""
+    with claimed(*result_files(output)) if output else contextlib.nullcontext():
+        if output:
+            check_replaceable(output, kind)
+        yield
+
+
+def check_replaceable(output: str | Path, kind: str) -> None:
+    """Refuse a name whose files hold a result of another kind, or a table that is no result."""
+    path, sheet, _ = result_files(output)
+    held = _content(path).get("format")
+    # The figures of reproduce have their tables, but share one JSON file.
+    if held is None and sheet.exists() and path.stem in _content(shared := path.with_name(PAPER)):
+        path, held = shared, _content(shared).get("format")
+    if str(held).startswith("torch-afdm ") and held != f"torch-afdm {kind}":
+        raise FileExistsError(
+            f"{path} holds {held} results, which {kind} does not replace: name another output, or "
+            "delete it"
+        )
+    if held is None and sheet.is_file() and sheet.stat().st_size:
+        with sheet.open("rb") as file:
+            if b"format_version" not in file.readline(2**16):
+                raise FileExistsError(
+                    f"{sheet} is no result, and is not replaced: name another output or delete it"
+                )
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
@@ -79,6 +106,20 @@ def result_files(stem: str | Path) -> list[Path]:
     """Return the JSON, the CSV and the view of a result, whose name may give its format."""
     view = Path(stem).suffix if Path(stem).suffix in VIEWS else ".png"
     return [sibling(stem, suffix) for suffix in (".json", ".csv", view)]
+
+
+def _content(path: Path) -> dict[str, object]:
+    """Return the fields of a JSON file; none if it is missing, or is anything else."""
+    with contextlib.suppress(OSError, ValueError, RecursionError):
+        if isinstance(content := json.loads(path.read_bytes()), dict):
+            return content
+    return {}
+
+
+def _number(text: str) -> float:
+    if not math.isfinite(number := float(text)):
+        raise OverflowError(f"it holds {text}, but a result has only finite numbers and null")
+    return number
 
 
 def _inert(value: object) -> object:

@@ -1,6 +1,7 @@
 """What the BER and CFAR harnesses return."""
 
 import itertools
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,7 +15,9 @@ import torch_afdm.check as check
 from torch_afdm.drawing.axes import decades
 from torch_afdm.drawing.figures import Panel
 from torch_afdm.drawing.styles import styles
+from torch_afdm.warning import warn
 from .base import Result
+from .checks import check_rows
 from .curves import RATES, draw_rates
 from .files import FORMAT_VERSION, Row, document
 from .maps import RadarMap
@@ -236,4 +239,45 @@ def sweep_of(content: dict[str, Any], path: Path) -> Sweep:
     sweep = Sweep(kind, content["settings"], points, path, 0, probes, unchecked)
     example = example and RadarMap.of(example)
     amplifier, version = content.get("amplifier"), content["format_version"]
+    _check_points(sweep)
+    if gaps := incomplete(sweep):
+        where = ", ".join("noise alone" if snr is None else f"{snr:g} dB" for snr in gaps)
+        warn(f"{path} lacks some of its points at {where}; resuming the run measures those again")
     return replace(sweep, example=example, amplifier=amplifier, version=version)
+
+
+def incomplete(sweep: Sweep) -> list[float | None]:
+    """Return the SNRs at which a sweep has some of its points, but not all."""
+    counts = Counter(point.snr_db for point in sweep.points)
+    return [snr_db for snr_db, count in counts.items() if count < len(_expected(sweep, snr_db))]
+
+
+def _expected(sweep: Sweep, snr_db: float | None) -> set[tuple]:
+    """Return the designer, the receiver, the measure and the target rate of an SNR's points."""
+    settings = sweep.settings
+    if sweep.kind == "cfar":
+        measures = ["pfa"] if snr_db is None else ["pd", "pd_all", "pfa"]
+    elif snr_db is None:
+        measures = []
+    else:
+        measures = ["ber", "bler"] if "code" in settings else ["ber"]
+    receivers, rates = (settings.get(name, [None]) for name in ("receivers", "measured_pfa"))
+    return set(itertools.product(settings["designers"], receivers, measures, rates))
+
+
+def _check_points(sweep: Sweep) -> None:
+    """Require points that a run with the sweep's settings could have measured, each once."""
+    check_rows(sweep.rows())
+    unseen: dict[float | None, set[tuple]] = {}
+    for point in sweep.points:
+        if (snr_db := point.snr_db) not in unseen:
+            if snr_db is not None:
+                check.number("snr_db", snr_db, -200, 200)
+            unseen[snr_db] = _expected(sweep, snr_db)
+        key = point.designer, point.receiver, point.measure, point.target_pfa
+        if key not in unseen[snr_db]:
+            raise ValueError(
+                f"the {point.measure} of {point.designer} at an SNR of {snr_db} stands twice, or "
+                "does not belong to the settings"
+            )
+        unseen[snr_db].remove(key)

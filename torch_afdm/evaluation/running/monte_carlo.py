@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 import torch_afdm.check as check
+import torch_afdm.upgrades as upgrades
 from torch_afdm.atomic import write_together
 from torch_afdm.seeds import stream
 from ..measures.rates import Tally
 from ..results.base import writers
-from ..results.files import result_files
+from ..results.files import FORMAT_VERSION, result_files
 from ..results.maps import RadarMap
 from ..results.sweeps import Point, Sweep
 from .processes import ProcessGroup
@@ -86,7 +87,9 @@ class Experiment:
             if output is not None:
                 sweep = group.from_leader(lambda: open_sweep(sweep, self.stages, output, locks))
             amplifier = self.stages.amplifier_table(min(self.max_blocks, 2000), self.seed)
-            sweep, stored = replace(sweep, amplifier=amplifier), list(sweep.points)
+            outdated = amplifier is not None and upgrades.has_outdated_evm(sweep.version)
+            stored = list(sweep.points)
+            sweep = replace(sweep, amplifier=amplifier, version=FORMAT_VERSION)
             measured = {point.snr_db for point in stored}
             missing = [task for task in tasks if task.snr_db not in measured]
             if (reused := len(tasks) - len(missing)) and group.leads:
@@ -96,7 +99,8 @@ class Experiment:
             def save() -> None:
                 if output is not None and sweep.path is not None:
                     files = writers(sweep, sweep.path.with_suffix(result_files(output)[2].suffix))
-                    if sweep.points == stored:  # The release that wrote it can still read it.
+                    # If it stays as it is, the release that wrote it can still read it.
+                    if sweep.points == stored and not outdated:
                         del files[sweep.path]
                     group.from_leader(lambda: write_together(files))
 

@@ -15,8 +15,8 @@ import torch_afdm.upgrades as upgrades
 from torch_afdm.atomic import claimed, replacing
 from torch_afdm.fingerprints import Fingerprint, changes, probe, without_addresses
 from torch_afdm.warning import warn
-from ..results.files import reading, result_files, sibling
-from ..results.sweeps import Point, Sweep, sweep_of
+from ..results.files import check_replaceable, reading, result_files, sibling
+from ..results.sweeps import Point, Sweep, incomplete, sweep_of
 from .stages import Stages
 
 
@@ -34,6 +34,7 @@ def open_sweep(empty: Sweep, stages: Stages, output: str | Path, locks: ExitStac
         sweep = replace(empty, path=path, probes=probes)
         with ExitStack() as claim:
             claim.enter_context(claimed(*result_files(path)))
+            check_replaceable(path, empty.kind)
             try:
                 sweep = _resumed(sweep, path, stages) if path.exists() else sweep
             except _OtherSettings:
@@ -47,7 +48,7 @@ def open_sweep(empty: Sweep, stages: Stages, output: str | Path, locks: ExitStac
 
 def _resumed(sweep: Sweep, path: Path, stages: Stages) -> Sweep:
     with reading(path, sweep.kind) as content:
-        stored = sweep_of(content, path)
+        stored = sweep_of(upgrades.relabelled(content, sweep.settings["designers"]), path)
         earlier, now = _flat(stored.settings), _flat(sweep.settings)
         stored.table()  # It fails on text for a number.
     version, faults, probes = stored.version, [], dict(stored.probes)
@@ -78,14 +79,15 @@ def _resumed(sweep: Sweep, path: Path, stages: Stages) -> Sweep:
     if notes:
         warn(f"{path} is resumed, though {'; '.join(notes)}")
     fault = upgrades.fault_of_sweep(version, sweep.settings, stages)
-    points = _sound(stored, path, fault or next(iter(faults), None))
+    points, gaps = _sound(stored, path, fault or next(iter(faults), None)), incomplete(stored)
+    points = [point for point in points if point.snr_db not in gaps]
     if unchecked := [v for v in stored.unchecked_snr_db if any(p.snr_db == v for p in points)]:
         warn(
             f"{path} has points from a run without output, or from format version 1, which cannot "
             "be checked against what the designers and other stages do now: if you have edited "
             "any, name another output"
         )
-    return replace(sweep, points=points, unchecked_snr_db=unchecked)
+    return replace(sweep, points=points, unchecked_snr_db=unchecked, version=version)
 
 
 def _flat(settings: Mapping[str, object]) -> dict[str, object]:

@@ -15,6 +15,7 @@ from torch_afdm.link.channel import as_taps
 from torch_afdm.link.limits import Blocks, band_powers, evm_and_aclr
 from torch_afdm.link.link import Link
 from torch_afdm.link.roles import Channel
+from torch_afdm.link.sender import Sender
 from torch_afdm.roles import Amplifier
 from torch_afdm.waveform.afdm import AFDM, is_ofdm
 from torch_afdm.waveform.constellation import Constellation
@@ -116,6 +117,17 @@ class Stages(list[Stage]):
         """Tell whether any transmitter is OFDM in a frame that is not all data."""
         framed = self.frame.count < self.frame.n
         return framed and any(is_ofdm(one.modulator) for one in self.transmitters.values())
+
+    def have_unsafe_rotations(self) -> bool:
+        """Tell whether any transmitter rotates near the safe angle or beyond, and does not tell."""
+        like, parts = self._symbols(torch.Generator())[:1], (self.constellation, self.frame)
+        senders = (
+            Sender(one.modulator, one.module, *parts, self.pa, self.oversampling)
+            for one in self.transmitters.values()
+            if not one.side_information_bits
+        )
+        with torch.random.fork_rng([]):
+            return any(sender.statistics(like)[1].is_unsafe for sender in senders)
 
     def _symbols(self, generator: torch.Generator) -> Tensor:
         x = self.constellation.sample(self.blocks, self.afdm.n, generator=generator)
