@@ -155,11 +155,19 @@ def test_points_that_look_like_labels_stay_in_their_places(header):
         )
 
 
+def test_points_on_the_axes_are_no_faulty_bits():
+    Path("p.csv").write_text("1,0,0\n0,1,1\n-1,0,3\n0,-1,2\n")
+    expected = ta.Constellation([1, 1j, -1j, -1])
+    torch.testing.assert_close(read_constellation("p.csv").points, expected.points)
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("label,I,Q\n0,1,1\n1,1,-1\n1,-1,-1\n2,-1,1\n", "do not give each of the 4 points"),
         ("b1,b0,I,Q\n0,0,1,1\n0,1,1,-1\n0,1,-1,-1\n1,0,-1,1\n", "labels in b1, b0, but"),
+        ("y0,y1,I,Q\n0,0,1,1\n0,1,1,-1\n1,l,-1,-1\n1,0,-1,1\n", "labels in y0, y1, but"),
+        ("msb,lsb,I,Q\n0,0,1,1\n0,1,1,-1\n11,1,-1,-1\n1,0,-1,1\n", "labels in msb, lsb, but"),
         ("word,I,Q\n00,1,1\n01,1,-1\n01,-1,-1\n10,-1,1\n", "labels in word, but"),
         ("word,I,Q\n0 0,1,1\n0 1,1,-1\n0 1,-1,-1\n1 0,-1,1\n", "labels in word, but"),
         ("I,Q,word\n1,1,0x0\n1,-1,0x1\n-1,-1\n-1,1,0x2\n", "labels in word, but"),

@@ -117,14 +117,25 @@ def _bit_columns(columns: dict[int, Candidate], width: int) -> list[int]:
         number = {k: int(re.sub(r"\D", "", columns[k].name)) for k in named}
         rising = sorted(named, key=number.__getitem__)
         return named if named == rising else rising[::-1]
-    binary, series = [k for k in columns if _are_bits(columns[k].cells)], defaultdict(list)
-    for k in binary:
-        series[re.sub(r"\d+", "", columns[k].name)].append(k)
-    return next((places for places in (binary, *series.values()) if len(places) == width > 1), [])
+    for test in (_are_bits, _are_mostly_bits):
+        binary, series = [k for k in columns if test(columns[k].cells)], defaultdict(list)
+        for k in binary:
+            series[re.sub(r"\d+", "", columns[k].name)].append(k)
+        for places in (binary, *series.values()):
+            if len(places) == width > 1:
+                return places
+    return []
 
 
 def _are_bits(cells: list[str]) -> bool:
     return set(map(_plain, cells)) == {"0", "1"}
+
+
+def _are_mostly_bits(cells: list[str]) -> bool:
+    """Tell bits with a typing error. A coordinate that is mostly 0 and 1 has a negative value."""
+    bits = [cell for cell in cells if _plain(cell) in ("0", "1")]
+    signed = any(cell.startswith("-") for cell in cells)
+    return _are_bits(bits) and len(bits) >= 0.75 * len(cells) and not signed
 
 
 def _plain(cell: str) -> str:
