@@ -187,6 +187,8 @@ def fault_of_sweep(version: int, settings: Mapping[str, Any], stages: Any) -> st
         by_llrs = settings.keys() & {"receivers", "frame", "estimator", "code"}
         if version < 4 and by_llrs and stages.have_unsafe_rotations():
             return "beyond the safe angle, the LLRs grew sure of errors as the SNR rose"
+        if version < 4 and "code" in settings and _equalizes_fades_again(stages):
+            return "in a deep fade, the LLRs grew sure of errors as the SNR rose"
         return None
     if version == 1 and any(settings["scene"]["dopplers"] or ()):
         return "moving targets were sought at rest"
@@ -195,6 +197,13 @@ def fault_of_sweep(version: int, settings: Mapping[str, Any], stages: Any) -> st
     if version == 1 and settings["scene"]["acf"] == "periodic" and not stages.afdm.is_cyclic:
         return "the matched filter took the prefix to be cyclic"
     return None
+
+
+def _equalizes_fades_again(stages: Any) -> bool:
+    """Tell whether a sweep has a channel, and EP or a frame, with which MMSE takes two passes."""
+    fades = any(stage.key == "channel" and stage.part is not None for stage in stages)
+    has_ep = any(_is(stage.part, "EPReceiver") for stage in stages)
+    return fades and (has_ep or stages.frame.count < stages.frame.n)
 
 
 def _fault_of_estimator(version: int) -> str:

@@ -122,6 +122,21 @@ def test_beyond_the_safe_angle_the_information_does_not_fall_as_the_snr_rises(re
     assert found[-1] > 0.85
 
 
+@pytest.mark.parametrize(
+    ("n", "name", "blocks", "stages"),
+    [
+        (128, "64qam", 1024, {"frame": ta.Frame.embedded_pilot(ta.AFDM(128), 2, 0.13)}),
+        (64, "16qam", 8192, {"receiver": ta.EPReceiver(3)}),
+    ],
+)
+def test_in_deep_fades_the_information_does_not_fall_as_the_snr_rises(n, name, blocks, stages):
+    """It takes many blocks to meet a channel that all but loses a direction."""
+    link = ta.Link(ta.AFDM(n), ta.Constellation(name), channel=FADING, **stages)
+    found = [information(*llrs(link, blocks, snr_db)) for snr_db in (30.0, 40.0, 50.0, 60.0)]
+    assert all(later > earlier - 1e-4 for earlier, later in itertools.combinations(found, 2))
+    assert found[-1] > 0.9995
+
+
 @pytest.mark.filterwarnings("ignore:theta_safe is")
 @torch.no_grad()
 def test_beyond_the_safe_angle_the_llrs_come_near_the_exact_ones():

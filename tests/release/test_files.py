@@ -81,6 +81,15 @@ def test_the_third_releases_llrs_beyond_the_safe_angle_are_measured_again(receiv
     assert (load_results("old").points[0].events == 0) == bool(receiving)
 
 
+def test_the_third_releases_codewords_in_a_deep_fade_are_measured_again(cli):
+    stored = STORED / "faded-coded-3.json"
+    original = Path(shutil.copy(stored, "old.json")).read_bytes()
+    line = "ber --n 128 --constellation 64qam --empty 56:71 --code-rate 3/4 --snr-db 60"
+    assert "in a deep fade" in cli(f"{line} --designers conventional --max-blocks 1000 -o old").err
+    assert Path("old.v3.json").read_bytes() == original
+    assert load_results("old").points[0].events < load_results(stored).points[0].events
+
+
 def test_the_third_releases_untrained_designer_goes_on_under_its_new_label(cli):
     before = load_results(shutil.copy(STORED / "untrained-3.json", "old.json")).points
     line = "ber --model unrolled --designers conventional predictor --max-blocks 20 -o old"

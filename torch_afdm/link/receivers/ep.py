@@ -1,5 +1,7 @@
 """Expectation propagation."""
 
+import math
+
 from torch import Tensor
 
 import torch_afdm.check as check
@@ -8,6 +10,7 @@ from .messages import Belief, ChunkedReceiver, Observation, damped
 from .mixtures import mixed_llrs, posterior
 
 DAMPING = 0.6
+_FIRST_SHARE = 0.03  # In a deep fade, the first round's weight over that of all the others.
 
 
 class EPReceiver(ChunkedReceiver):
@@ -38,19 +41,30 @@ class EPReceiver(ChunkedReceiver):
         return f"rounds={self.rounds}"
 
     def detect(self, observation: Observation) -> Tensor:
-        prior, llrs = observation.first_prior(), []
-        for _ in range(self.rounds):
+        prior = observation.first_prior()
+        extrinsic = observation.equalize(prior)
+        prior, scores = _update(observation, prior, extrinsic)
+        first = bit_llrs(scores.movedim(0, -1))
+        if self.rounds == 1:
+            return first
+        # Where the rounds disagree, the last is overconfident. In a deep fade all may be, but for
+        # the first.
+        share = _FIRST_SHARE * observation.is_deeply_faded(extrinsic).to(first)
+        mixture = [(share.log() + math.log(self.rounds - 1), first)]
+        for _ in range(self.rounds - 1):
             prior, scores = refine(observation, prior)
-            llrs.append(bit_llrs(scores.movedim(0, -1)))
-        # Where the rounds disagree, the last is overconfident.
-        settled = llrs[1:] or llrs
-        return mixed_llrs([(llr.new_zeros(()), llr) for llr in settled])
+            mixture.append((first.new_zeros(()), bit_llrs(scores.movedim(0, -1))))
+        return mixed_llrs(mixture)
 
 
 def refine(observation: Observation, prior: Belief) -> tuple[Belief, Tensor]:
     """Return the next prior, and the points' log-likelihoods ``[points, blocks, data]``."""
+    return _update(observation, prior, observation.equalize(prior))
+
+
+def _update(observation: Observation, prior: Belief, extrinsic: Belief) -> tuple[Belief, Tensor]:
     distortion = observation.spread.variance
-    extrinsic = observation.equalize(prior).widened(distortion)
+    extrinsic = extrinsic.widened(distortion)
     data = observation.on_data(extrinsic)
     scores, moments = posterior(data, observation.points, observation.spread.angles)
     update = observation.feed_back(extrinsic, *moments).widened(distortion)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_afdm.devices import cast, chunk_size
+from torch_afdm.waveform.afdm import is_ofdm
 from torch_afdm.waveform.constellation import exact_points
 from torch_afdm.waveform.spectral import phasor, power
 from ..channel import faded
@@ -17,6 +18,7 @@ from ..sender import Sender
 from ..spread import Spread
 
 _CACHED_SCORES = 2**18  # symbols times points, each at five angles
+_DEEP_FADE = 20.0  # the equalizer's noise enhancement, linear
 
 
 class Belief(NamedTuple):
@@ -74,6 +76,18 @@ class Observation:
             change = change * phasor(-sender.side_information)
         variance = (variance * prior.variance).clamp(min=1e-12)
         return Belief(prior.mean + change / self.gain, variance.expand(change.shape))
+
+    def is_deeply_faded(self, first: Belief) -> Tensor:
+        """Tell, ``[blocks, 1]``, where the equalizer's first pass has enhanced the noise much.
+
+        Such a block's errors lie in the few directions that the channel has lost. Later passes
+        take them to be white, and so grow sure of wrong symbols, the more the higher the SNR.
+        OFDM's lost directions are its subcarriers, whose own variances show them.
+        """
+        if is_ofdm(self.sender.modulator):
+            return torch.zeros_like(self.noise_var, dtype=torch.bool)
+        signal = power(self.gain) * power(self.taps).sum(-1).mean(-1, keepdim=True)
+        return signal * first.variance.mean(-1, keepdim=True) > _DEEP_FADE * self.noise_var
 
     def feed_back(self, extrinsic: Belief, mean: Tensor, variance: Tensor) -> Belief:
         """Return the next prior: the data's posterior ``[blocks, data]`` over ``extrinsic``."""

@@ -35,11 +35,13 @@ class MMSEReceiver(ChunkedReceiver):
         # It has one variance for a block, and would mistake noise for news in OFDM's faded symbols.
         spread = not is_ofdm(observation.sender.modulator)
         if frame.count < frame.n and self.equalizer is mmse_equalize and spread:
+            least = observation.is_deeply_faded(extrinsic) * extrinsic.variance
             extrinsic = extrinsic.widened(distortion)
             mean, variance = observation.on_data(extrinsic)
             posterior = mean / (1 + variance), variance / (1 + variance)
             prior = observation.feed_back(extrinsic, *posterior)
-            extrinsic = observation.equalize(prior.widened(distortion))
+            mean, variance = observation.equalize(prior.widened(distortion))
+            extrinsic = Belief(mean, variance.maximum(least))
         if self.demapper is not None:
             return self.demapper(*observation.on_data(extrinsic).widened(distortion))
         return demap(observation.on_data(extrinsic), observation.points, observation.spread)
