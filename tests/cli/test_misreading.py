@@ -3,6 +3,7 @@
 import json
 import re
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -131,6 +132,13 @@ def test_an_untrained_designer_says_so_in_its_label(line, cli):
     Path("ours.yaml").write_text("class_path: torch_afdm.load_predictor\ninit_args: {steps: 2}")
     assert "mine.yaml+solver:1 (untrained)" in cli(f"{line} mine.yaml+solver:1").out
     assert "untrained" not in cli(f"{line} ours.yaml").out
+
+
+def test_a_users_designer_is_constructed_once(cli, monkeypatch):
+    built = Mock(wraps=build_designer)
+    monkeypatch.setattr("torch_afdm.cli.builders.designers.build_designer", built)
+    assert "untrained" in cli("compare --blocks 4 --model unrolled --designers predictor").out
+    assert built.call_count == 1
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,7 @@ from .link import build_frame
 
 # Of a name's @offsets, unless something else sets it. It reaches the J of rotations of pi/8.
 _USUAL_OFFSET = 0.22
+_Parts = list[nn.Module | None]  # one for each part of a name's chain
 
 
 def build_designers(args: Namespace, problem: Problem) -> dict[str, nn.Module | None]:
@@ -43,41 +44,18 @@ def build_designers(args: Namespace, problem: Problem) -> dict[str, nn.Module | 
     paths = [part.source for named in chosen for part in named.chain if part.kind == "checkpoint"]
     if args.model and paths and not args.checkpoint and all(map(is_built_in, paths)):
         warn("--model has no effect, since each checkpoint here holds one of our architectures")
-    return {label_of(named, args, problem): build(named, args, problem) for named in chosen}
-
-
-def label_of(named: Named, args: Namespace, problem: Problem) -> str:
-    """Return a designer's label, which tells of any part that is untrained or is not ours."""
-    notes = []
-    for part in named.chain:
-        if definition := _definition(part, args):
-            notes += [definition] if part.kind == "predictor" else []
-            if _is_untrained(definition, problem_for(named, problem)):
-                notes.append("untrained")
-                warn(
-                    f"{definition} has the weights that its constructor gave it: for trained "
-                    "ones, give it as --model, and name its checkpoint"
-                )
-    return f"{named.label} ({', '.join(dict.fromkeys(notes))})" if notes else named.label
+    return dict(build_labelled(named, args, problem) for named in chosen)
 
 
 def build(named: Named, args: Namespace, problem: Problem) -> nn.Module | None:
     """Return one designer or transmitter; None is conventional AFDM."""
-    try:
-        problem = problem_for(named, problem)
-        first, *others = (_part(part, args, problem) for part in named.chain)
-    except (ValueError, TypeError) as error:
-        if not any(part and part.setting for part in (*named.chain, named.perturbation)):
-            raise
-        flag = "--designers" if "designers" in args else "--method"
-        raise ValueError(f"{flag} {named.label}: {error}") from None
-    for second in others:
-        if first is None or second is None or is_transmitter(first) or not _takes_start(second):
-            raise ValueError(f"in {named.label}, the second designer cannot start from the first")
-        first = WarmStart(first, second)
-    if named.modulator and not is_transmitter(first):
-        first = PerturbedAFDM(first, problem.afdm)
-    return None if first is None else first.to(args.device)
+    return _joined(named, args, *_parts(named, args, problem))
+
+
+def build_labelled(named: Named, args: Namespace, problem: Problem) -> tuple[str, nn.Module | None]:
+    """Return a label, which tells of any part that is untrained or not ours, and its designer."""
+    problem, parts = _parts(named, args, problem)
+    return _label(named, args, parts), _joined(named, args, problem, parts)
 
 
 def problem_for(named: Named, problem: Problem) -> Problem:
@@ -90,6 +68,43 @@ def problem_for(named: Named, problem: Problem) -> Problem:
         case Part("offsets", bound) if bound or not problem.engine.offsets:
             return problem.replace(max_offset=float(bound or _USUAL_OFFSET))
     return problem
+
+
+def _parts(named: Named, args: Namespace, problem: Problem) -> tuple[Problem, _Parts]:
+    """Return a name's own problem, and its parts for that."""
+    try:
+        problem = problem_for(named, problem)
+        return problem, [_part(part, args, problem) for part in named.chain]
+    except (ValueError, TypeError) as error:
+        if not any(part and part.setting for part in (*named.chain, named.perturbation)):
+            raise
+        flag = "--designers" if "designers" in args else "--method"
+        raise ValueError(f"{flag} {named.label}: {error}") from None
+
+
+def _joined(named: Named, args: Namespace, problem: Problem, parts: _Parts) -> nn.Module | None:
+    first, *others = parts
+    for second in others:
+        if first is None or second is None or is_transmitter(first) or not _takes_start(second):
+            raise ValueError(f"in {named.label}, the second designer cannot start from the first")
+        first = WarmStart(first, second)
+    if named.modulator and not is_transmitter(first):
+        first = PerturbedAFDM(first, problem.afdm)
+    return None if first is None else first.to(args.device)
+
+
+def _label(named: Named, args: Namespace, parts: _Parts) -> str:
+    notes = []
+    for part, designer in zip(named.chain, parts, strict=True):
+        if designer is not None and (definition := _definition(part, args)):
+            notes += [definition] if part.kind == "predictor" else []
+            if _is_untrained(definition, designer):
+                notes.append("untrained")
+                warn(
+                    f"{definition} has the weights that its constructor gave it: for trained "
+                    "ones, give it as --model, and name its checkpoint"
+                )
+    return f"{named.label} ({', '.join(dict.fromkeys(notes))})" if notes else named.label
 
 
 def _part(part: Part, args: Namespace, problem: Problem) -> nn.Module | None:
@@ -144,11 +159,11 @@ def _definition(part: Part, args: Namespace) -> str | None:
     return part.source if part.kind == "own" else None
 
 
-def _is_untrained(definition: str, problem: Problem) -> bool:
+def _is_untrained(definition: str, designer: nn.Module) -> bool:
     """Tell whether a definition has weights that can learn, and does not load them."""
     if read_definition(definition)[0]["class_path"] == "torch_afdm.load_predictor":
         return False
-    return any(weights.requires_grad for weights in _own(definition, problem).parameters())
+    return any(weights.requires_grad for weights in designer.parameters())
 
 
 def _own(definition: str, problem: Problem) -> nn.Module:

@@ -16,7 +16,7 @@ from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.exact import settings_of
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.link.receivers.names import named_receiver
-from ..builders.designers import build, label_of, problem_for
+from ..builders.designers import build, build_labelled, problem_for
 from ..builders.link import build_channel, build_frame
 from ..builders.problem import build_problem
 from ..builders.run import show
@@ -57,8 +57,8 @@ def _transmitters(args: Namespace, problem: Problem) -> Iterator[tuple[str, nn.M
                 at_rest = base.acf == "periodic" and not base.dopplers
                 free = named.modulator == "ofdm" and at_rest and not gain_db
                 found = tuned(inner, args, base, None if free else gain_db)
-                label = label_of(named, args, found)
+                label, designer = build_labelled(inner, args, found)
                 label += f", sidelobes {-gain_db:+g} dB" if gain_db else ""
-                yield label, PerturbedAFDM(build(inner, args, found), base.afdm)
+                yield label, PerturbedAFDM(designer, base.afdm)
         else:
-            yield label_of(named, args, problem), build(named, args, problem)
+            yield build_labelled(named, args, problem)
