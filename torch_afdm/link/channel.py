@@ -14,7 +14,7 @@ import torch_afdm.check as check
 from torch_afdm.devices import cast
 from torch_afdm.roles import Modulator
 from torch_afdm.warning import warn
-from torch_afdm.waveform.spectral import phasor
+from torch_afdm.waveform.spectral import phasor, power
 from .profiles import profile
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -242,6 +242,11 @@ def faded(modulator: Modulator, s: Tensor, taps: Tensor, prefix: int | None = No
     """Return what taps make of blocks ``[..., n]``, by default behind a prefix of their reach."""
     prefix = taps.shape[-1] - 1 if prefix is None else prefix
     return apply_channel(modulator.add_prefix(s, prefix), taps, prefix)
+
+
+def power_gain(taps: Tensor) -> Tensor:
+    """Return the linear power gain ``[...]`` of taps ``[..., n, taps]``, averaged over a block."""
+    return power(taps).sum(-1).mean(-1)
 
 
 def cyclic_taps(afdm: Modulator, taps: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch_afdm.waveform.afdm import AFDM, chirps
 from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.spectral import power
 from .backend import kernels_for
-from .channel import Paths, as_taps, cyclic_taps
+from .channel import Paths, as_taps, cyclic_taps, power_gain
 from .dissection import Factor, inverse_factors
 
 _CACHED_TAPS = 2**15
@@ -146,7 +146,7 @@ def _in_chunks(function: Callable[..., Tensor], entries: int, *blocks: Tensor) -
 
 def _solve(received: Tensor, taps: Tensor, noise: Tensor) -> tuple[Tensor, list[Factor], Tensor]:
     """Return ``G^-1 H^H r`` for cyclic taps, the factors of ``G^-1``, and N0 ``[blocks, 1]``."""
-    strength = power(taps.detach()).sum(-1).mean(-1)
+    strength = power_gain(taps.detach())
     noise = noise.maximum(_LEAST_NOISE * strength).clamp(min=1e-100)
     weighted = (taps.conj() * received.unsqueeze(-1)).unbind(-1)
     matched = torch.stack([echo.roll(-delay, -1) for delay, echo in enumerate(weighted)]).sum(0)

@@ -14,7 +14,7 @@ from torch_afdm.warning import warn
 from torch_afdm.waveform.alphabets import point_probabilities
 from torch_afdm.waveform.constellation import exact_points
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power, rotate
-from .channel import faded
+from .channel import faded, power_gain
 from .dissection import inverse_cholesky
 from .roles import Receiver
 from .sender import Sender
@@ -123,7 +123,7 @@ class PilotEstimator(nn.Module):
         # leave unexplained, and in how unsure they are.
         guess = _guess(receiver(received, taps, total, sender), sender, gain, spread)
         residual = power(received - faded(modulator, guess.hard, taps)).mean(-1)
-        usual = total + power(gain) * power(taps).sum(-1).mean(-1) * guess.scatter.squeeze(-1)
+        usual = total + power(gain) * power_gain(taps) * guess.scatter.squeeze(-1)
         excess = (residual - usual * (1 + 2 / math.sqrt(frame.n))).clamp(min=0)
         lingering = power(gain) * first_error * _LINGERING * guess.error_rate
         return taps, total + weight * (excess + lingering), misfit
@@ -187,7 +187,7 @@ def _weight(refined: Tensor, improvement: Tensor, variance: Tensor) -> Tensor:
         variance: v, as far as it comes from noise.
     """
     excess = variance / (1 - variance).clamp(min=1e-3)
-    bias, improvement = excess.square() * power(refined).sum(-1).mean(-1), improvement.clamp(min=0)
+    bias, improvement = excess.square() * power_gain(refined), improvement.clamp(min=0)
     return improvement / (improvement + bias + 1e-12)
 
 

@@ -11,7 +11,7 @@ from torch_afdm.devices import cast, chunk_size
 from torch_afdm.waveform.afdm import is_ofdm
 from torch_afdm.waveform.constellation import exact_points
 from torch_afdm.waveform.spectral import phasor, power
-from ..channel import faded
+from ..channel import faded, power_gain
 from ..equalizer import mmse_equalize
 from ..roles import Equalizer
 from ..sender import Sender
@@ -47,6 +47,11 @@ class Observation:
     def points(self) -> Tensor:
         """The constellation's."""
         return cast(exact_points(self.sender.constellation), self.received)
+
+    @property
+    def signal_power(self) -> Tensor:
+        """The power ``[blocks]`` with which symbols of unit power arrive."""
+        return power(self.gain) * power_gain(self.taps)
 
     def select(self, blocks: Tensor | slice) -> Self:
         """Return the observation of some of the blocks."""
@@ -86,8 +91,8 @@ class Observation:
         """
         if is_ofdm(self.sender.modulator):
             return torch.zeros_like(self.noise_var, dtype=torch.bool)
-        signal = power(self.gain) * power(self.taps).sum(-1).mean(-1, keepdim=True)
-        return signal * first.variance.mean(-1, keepdim=True) > _DEEP_FADE * self.noise_var
+        error = self.signal_power * first.variance.mean(-1)
+        return error.unsqueeze(-1) > _DEEP_FADE * self.noise_var
 
     def feed_back(self, extrinsic: Belief, mean: Tensor, variance: Tensor) -> Belief:
         """Return the next prior: the data's posterior ``[blocks, data]`` over ``extrinsic``."""

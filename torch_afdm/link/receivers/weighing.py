@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torch_afdm.waveform.alphabets import bit_llrs, bits_of, twins
-from torch_afdm.waveform.spectral import power
 from .messages import Observation
 from .mixtures import mixed_llrs
 from .search import Shortlist
@@ -72,7 +71,7 @@ def evidence_of(
     sure = ones.logit().clamp(-_CERTAIN, _CERTAIN).index_select(0, labels)
     shares = (-found.misfits).log_softmax(0).unsqueeze(-1)
     listed = mixed_llrs(list(zip(shares, sure.view(*found.misfits.shape, -1), strict=True)))
-    signal = power(observation.gain) * power(observation.taps).sum(-1).mean(-1)
+    signal = observation.signal_power
     impairment = signal * observation.spread.total
     noise_var = counted_noise = observation.noise_var.squeeze(-1)
     if observation.spread.is_unsafe:
