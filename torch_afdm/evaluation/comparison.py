@@ -82,9 +82,10 @@ def compare(
             check.blocks("symbols", symbols, problem.n)
         check.finite("symbols", symbols)
         symbols = whole_blocks(layout, symbols.detach().reshape(-1, symbols.shape[-1]))
-        blocks, points = len(symbols), points_of(layout.extract(symbols))
+        data = layout.extract(symbols)
+        blocks, points = len(symbols), points_of(data)
         if problem.pa is not None:
-            warn_unless_unit_power(layout.extract(symbols))
+            warn_unless_unit_power(data)
     check_work(blocks, problem)
     if problem.acf == "periodic":
         warn_unless_cyclic(problem.afdm, UNSEEN_SIDELOBES)

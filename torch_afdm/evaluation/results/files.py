@@ -58,9 +58,11 @@ def reading(path: Path, kind: str = "") -> Iterator[dict[str, Any]]:
 @contextlib.contextmanager
 def claimed_output(output: str | Path | None, kind: str) -> Iterator[None]:
     """Check that the files of a result of this kind may be written, and keep other runs away."""
-    with claimed(*result_files(output)) if output else contextlib.nullcontext():
-        if output:
-            check_replaceable(output, kind)
+    if not output:
+        yield
+        return
+    with claimed(*result_files(output)):
+        check_replaceable(output, kind)
         yield
 
 
@@ -69,8 +71,10 @@ def check_replaceable(output: str | Path, kind: str) -> None:
     path, sheet, _ = result_files(output)
     held = _content(path).get("format")
     # The figures of reproduce have their tables, but share one JSON file.
-    if held is None and sheet.exists() and path.stem in _content(shared := path.with_name(PAPER)):
-        path, held = shared, _content(shared).get("format")
+    if held is None and sheet.exists():
+        paper = _content(shared := path.with_name(PAPER))
+        if path.stem in paper:
+            path, held = shared, paper.get("format")
     if str(held).startswith("torch-afdm ") and held != f"torch-afdm {kind}":
         raise FileExistsError(
             f"{path} holds {held} results, which {kind} does not replace: name another output, or "
