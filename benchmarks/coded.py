@@ -17,8 +17,8 @@ from torch_afdm.evaluation import Point, measure_ber, measure_power
 from torch_afdm.evaluation.power import needed_snr
 from torch_afdm.evaluation.running.levels import best_level
 from torch_afdm.io.constellations import read_constellation
-from torch_afdm.link.limits import Limits
-from torch_afdm.seeds import stream
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.sending.limits import Limits
 
 AFDM, PA, RATE, MMSE = ta.AFDM(), ta.RappPA(), 0.75, ta.MMSEReceiver()
 QPSK, QAM = ta.Constellation("qpsk"), ta.Constellation("16qam")

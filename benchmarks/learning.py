@@ -23,9 +23,9 @@ from torch_afdm.evaluation import compare
 from torch_afdm.evaluation.power import needed_snr
 from torch_afdm.evaluation.results.tables import table
 from torch_afdm.io.constellations import read_constellation
-from torch_afdm.jackknife import standard_error
+from torch_afdm.numerics.jackknife import standard_error
+from torch_afdm.numerics.seeds import stream
 from torch_afdm.predictors.definition import build_designer
-from torch_afdm.seeds import stream
 
 AFDM, QAM = ta.AFDM(), ta.Constellation("16qam")
 BITS = torch.randint(2, (8192, 256), generator=stream("shaping table"))

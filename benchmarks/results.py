@@ -16,8 +16,8 @@ from torch_afdm.evaluation import compare, measure_ber, measure_cfar, measure_po
 from torch_afdm.evaluation.power import needed_snr
 from torch_afdm.evaluation.results.tables import table
 from torch_afdm.evaluation.running.levels import best_level
-from torch_afdm.link.limits import Limits, first_crossing
-from torch_afdm.seeds import stream
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.sending.limits import Limits, first_crossing
 
 AFDM, PA = ta.AFDM(), ta.RappPA()
 ROTATIONS = ta.Problem(AFDM)

@@ -9,7 +9,7 @@ from pathlib import Path
 import nbclient
 import nbformat
 
-from torch_afdm.atomic import replacing
+from torch_afdm.storage.atomic import replacing
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("notebooks", nargs="+", type=Path)

@@ -2,7 +2,6 @@ import gc
 import os
 import subprocess
 import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib
@@ -11,7 +10,6 @@ import torch
 from hypothesis import settings
 
 from torch_afdm.cli.main import main
-from torch_afdm.drawing.figures import PaperFigure
 
 # The compilers and the exporter make millions of objects, which the collector would keep visiting.
 gc.set_threshold(200_000, 20, 100)
@@ -32,12 +30,6 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
-
-
-@pytest.fixture
-def unrendered(monkeypatch):
-    """Build each result's figure, but skip its rendering, which takes longer than a small run."""
-    monkeypatch.setattr(PaperFigure, "savefig", lambda _, to: Path(to).touch())
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import ast
 import graphlib
 import importlib.util
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -11,14 +12,16 @@ import pytest
 import torch_afdm as ta
 
 PACKAGE = Path(ta.__file__).parent
-LAYERS = ["drawing", "waveform", "kernels", "link", "sensing", "design", "predictors", "training"]
-LAYERS += ["evaluation", "io", "cli"]
+LAYERS = ["arguments", "upgrades", "storage", "numerics", "parts", "drawing", "waveform", "kernels"]
+LAYERS += ["regions", "amplifiers", "channels", "sending", "design", "predictors", "link"]
+LAYERS += ["sensing", "training", "evaluation", "io", "cli"]
 # What we use of the private names of torch, Lightning, argparse, os and named tuples.
 FOREIGN = {
     *("_C", "_are_functorch_transforms_active", "_assert_tensor_metadata", "_conj", "_fft_c2c"),
     *("_to_copy", "_apply", "_forward_hooks", "_forward_pre_hooks", "_modules", "_parameters"),
     *("_load_from_state_dict", "_save_to_state_dict", "_should_accumulate", "_action_groups"),
     *("_asdict", "_fields", "_replace", "_exit", "_has_storage", "_actions"),
+    *("_backward_hooks", "_backward_pre_hooks", "_typehint", "_check_type"),
 }
 
 
@@ -58,7 +61,7 @@ def test_imports_point_one_way():
     assert "torch_afdm.design.compiled" in edges["torch_afdm.design.engine"]
     assert "torch_afdm.link.spread" in edges["torch_afdm.link.receivers.mmse"]
     for name, sources in edges.items():
-        if name not in ("torch_afdm.public", "torch_afdm.__main__"):
+        if name not in ("torch_afdm", "torch_afdm.public", "torch_afdm.__main__"):
             assert max(map(layer, sources), default=-1) <= layer(name), name
         assert "kernels" not in name or "torch" not in {s.split(".")[0] for s in sources}, name
     inner = {name: sources - {"torch_afdm", name} for name, sources in edges.items()}
@@ -106,10 +109,31 @@ def test_no_private_method_is_overridden_from_another_file():
                 assert not own & inherited, kind
 
 
-def test_only_one_file_knows_of_old_releases():
+def test_only_the_upgrades_know_of_old_releases():
     old = re.compile(r"release 0\.\d|version (==|<|>) \d|format_version\"\] ==", re.IGNORECASE)
-    knowing = [path.name for path in PACKAGE.rglob("*.py") if old.search(path.read_text())]
-    assert knowing == ["upgrades.py"]
+    knowing = [path for path in PACKAGE.rglob("*.py") if old.search(path.read_text())]
+    assert knowing
+    assert [path for path in knowing if "upgrades" not in (path.stem, path.parent.name)] == []
+
+
+def test_each_file_lies_in_the_package_of_its_job_and_each_class_has_its_own_name():
+    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "public"}
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS}
+    classes = (n for *_, tree in modules() for n in tree.body if isinstance(n, ast.ClassDef))
+    counts = Counter(node.name for node in classes if not node.name.startswith("_"))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_only_the_regions_the_boundary_and_the_formats_ask_for_the_kind_of_perturbation():
+    asks = re.compile(
+        r"theta\.is_complex|\.offsets\b(?! import)|max_offset is (not )?None|\bOffsets\b(?=[.)])"
+    )
+    paths = (path for path in PACKAGE.rglob("*.py") if asks.search(path.read_text()))
+    asking = {path.relative_to(PACKAGE).as_posix() for path in paths}
+    boundary = {"arguments/check.py", "waveform/afdm.py", "design/problem.py"}
+    formats = {"predictors/coverage.py", "predictors/export.py", "training/targets.py"}
+    others = {name for name in asking if not name.startswith(("regions/", "cli/"))}
+    assert others == boundary | formats | {"evaluation/paper.py"}  # Its argument adds a curve.
 
 
 def test_the_designers_kernels_know_no_term():

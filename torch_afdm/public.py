@@ -1,18 +1,21 @@
 """The public names of ``torch_afdm``."""
 
+from torch_afdm.amplifiers.measures import aclr_db, bussgang_gain, evm_db
+from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.amplifiers.rapp import RappPA
+from torch_afdm.channels.jakes import JakesChannel
+from torch_afdm.channels.paths import Paths
+from torch_afdm.channels.propagation import apply_channel, awgn, channel_matrix
 from torch_afdm.design.baselines import GPS, PerSlot
 from torch_afdm.design.combined import WarmStart
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.design.terms import Term
-from torch_afdm.link.amplifier import RappPA, aclr_db, bussgang_gain, evm_db
-from torch_afdm.link.channel import JakesChannel, Paths, apply_channel, awgn, channel_matrix
 from torch_afdm.link.code import LDPC
 from torch_afdm.link.equalizer import mmse_equalize
 from torch_afdm.link.estimator import PilotEstimator
 from torch_afdm.link.link import Link
-from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.link.receivers.ep import EPReceiver
 from torch_afdm.link.receivers.informed import InformedReceiver
 from torch_afdm.link.receivers.learned import load_receiver
@@ -20,13 +23,13 @@ from torch_afdm.link.receivers.mmse import MMSEReceiver
 from torch_afdm.link.receivers.replay import ReplayReceiver
 from torch_afdm.link.roles import Channel, Estimator, Receiver
 from torch_afdm.link.sender import Sender
+from torch_afdm.parts.roles import Amplifier, Designer, Modulator, Transmitter
 from torch_afdm.predictors.checkpoint import load_predictor, save_predictor
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.predictors.direct import DirectPredictor
 from torch_afdm.predictors.export import export_onnx
 from torch_afdm.predictors.tuning import tune_for_limits
 from torch_afdm.predictors.unrolled import UnrolledPredictor
-from torch_afdm.roles import Amplifier, Designer, Modulator, Transmitter
 from torch_afdm.sensing.cfar import ca_cfar, os_cfar
 from torch_afdm.sensing.maps import map_axes, range_doppler
 from torch_afdm.sensing.radar import ambiguity, draw_targets, echo, matched_filter
@@ -42,16 +45,68 @@ from torch_afdm.waveform.single_carrier import SingleCarrier
 from torch_afdm.waveform.spectral import oversample
 from torch_afdm.waveform.stream import stream_aclr_db, to_stream
 
-# The sending side, the link, sensing, and the roles that your own parts can play.
-__all__ = ["AFDM", "OTFS", "ClipAndFilter", "Constellation", "Frame", "SingleCarrier"]
-__all__ += ["GPS", "NMLSSPG", "PerSlot", "PerturbedAFDM", "Problem", "Term", "WarmStart"]
-__all__ += ["Coverage", "DirectPredictor", "UnrolledPredictor", "export_onnx", "load_predictor"]
-__all__ += ["oversample", "papr_db", "save_predictor", "solver_targets", "tune_for_limits"]
-__all__ += ["MemoryPolynomialPA", "RappPA", "aclr_db", "bussgang_gain", "evm_db"]
-__all__ += ["ActiveConstellationExtension", "stream_aclr_db", "to_stream"]
-__all__ += ["JakesChannel", "Link", "Paths", "apply_channel", "awgn", "channel_matrix"]
-__all__ += ["EPReceiver", "InformedReceiver", "MMSEReceiver", "ReplayReceiver"]
-__all__ += ["LDPC", "PilotEstimator", "Sender", "load_receiver", "mmse_equalize"]
-__all__ += ["ambiguity", "autocorrelation", "draw_targets", "echo", "matched_filter", "sidelobes"]
-__all__ += ["ca_cfar", "map_axes", "os_cfar", "range_doppler"]
-__all__ += ["Amplifier", "Channel", "Designer", "Estimator", "Modulator", "Receiver", "Transmitter"]
+__all__ = [
+    "AFDM",
+    "GPS",
+    "LDPC",
+    "NMLSSPG",
+    "OTFS",
+    "ActiveConstellationExtension",
+    "Amplifier",
+    "Channel",
+    "ClipAndFilter",
+    "Constellation",
+    "Coverage",
+    "Designer",
+    "DirectPredictor",
+    "EPReceiver",
+    "Estimator",
+    "Frame",
+    "InformedReceiver",
+    "JakesChannel",
+    "Link",
+    "MMSEReceiver",
+    "MemoryPolynomialPA",
+    "Modulator",
+    "Paths",
+    "PerSlot",
+    "PerturbedAFDM",
+    "PilotEstimator",
+    "Problem",
+    "RappPA",
+    "Receiver",
+    "ReplayReceiver",
+    "Sender",
+    "SingleCarrier",
+    "Term",
+    "Transmitter",
+    "UnrolledPredictor",
+    "WarmStart",
+    "aclr_db",
+    "ambiguity",
+    "apply_channel",
+    "autocorrelation",
+    "awgn",
+    "bussgang_gain",
+    "ca_cfar",
+    "channel_matrix",
+    "draw_targets",
+    "echo",
+    "evm_db",
+    "export_onnx",
+    "load_predictor",
+    "load_receiver",
+    "map_axes",
+    "matched_filter",
+    "mmse_equalize",
+    "os_cfar",
+    "oversample",
+    "papr_db",
+    "range_doppler",
+    "save_predictor",
+    "sidelobes",
+    "solver_targets",
+    "stream_aclr_db",
+    "to_stream",
+    "tune_for_limits",
+]

@@ -39,7 +39,7 @@ class Receiver(nn.Module):
             """Return QPSK's LLRs ``[blocks, 2 data]`` for equalized symbols ``[blocks, data]``."""
             points, frame = sender.constellation, sender.frame
             nearest = points.map(points.decide(symbols))
-            again = frame.extract(sender.demodulate(sender.replay(frame.fill(nearest))[0]))
+            again = frame.extract(sender.demodulate(sender.samples(frame.fill(nearest))))
             again = again / ta.bussgang_gain(nearest, again).unsqueeze(-1)
             # Seen from the first quadrant, all four points look alike.
             signs = torch.view_as_real(nearest).sign()

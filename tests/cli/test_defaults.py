@@ -15,8 +15,6 @@ from torch_afdm.cli.flags.parsers import PARSERS
 from torch_afdm.evaluation import Scene, compare, measure_ber, measure_cfar, measure_power
 from torch_afdm.predictors import tuning
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 DESIGNING = ta.AFDM, ta.Problem, ta.NMLSSPG, ta.load_predictor
 OWNERS = {
     "design": (*DESIGNING, ta.tune_for_limits, ta.stream_aclr_db, ta.map_axes),
@@ -42,13 +40,15 @@ def test_each_flag_with_a_default_has_that_of_its_argument(command):
         p for owner in OWNERS[command] for p in inspect.signature(owner).parameters.values()
     ]
     args = flags(command)
-    args.theta_safe = build_problem(args).theta_safe
-    hidden = {"given", "named", "command", "input", "c1", *NO_NUMBER}
+    args = args.with_defaults(theta_safe=build_problem(args).theta_safe)
+    hidden = {"input", "c1", *NO_NUMBER}
     # These commands have no objective of Python's to follow. Each takes the one that it measures.
     hidden |= {"papr_weight"} if command in ("ber", "cfar", "power") else set()
     # Python has several values where the command has one, and the limits raise the oversampling.
     hidden |= {"sidelobe_gain_db", "oversampling"} if command == "power" else set()
-    given = {k: v for k, v in args.items() if k not in hidden and v is not None and v is not False}
+    given = {
+        k: v for k, v in args.values.items() if k not in hidden and v is not None and v is not False
+    }
     assert len(given) > 8
     for name, value in given.items():
         defaults = [p.default for p in parameters if p.name == ARGUMENTS.get(name, name)]

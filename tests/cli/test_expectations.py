@@ -53,7 +53,6 @@ def rows(said):
         "--designers predictor --model own.yaml",
     ],
 )
-@pytest.mark.usefixtures("unrendered")
 def test_an_own_designer_needs_no_checkpoint(cli, flags):
     Path("tilted.py").write_text(OWN)
     Path("own.yaml").write_text("class_path: tilted.Tilt")
@@ -101,7 +100,6 @@ def test_design_takes_its_problem_from_a_checkpoint(cli):
         "cfar --snr-db 5 --max-blocks 20 --n 63 --dopplers 0.1 0",
     ],
 )
-@pytest.mark.usefixtures("unrendered")
 def test_another_device_gives_the_same_results(cli, line, monkeypatch):
     for depths in ("STEPS", "ITERATIONS"):
         monkeypatch.setattr(f"torch_afdm.cli.commands.compare.{depths}", (2, 3))
@@ -125,7 +123,6 @@ def test_another_device_gives_the_same_results(cli, line, monkeypatch):
         "cfar --snr-db 5 --max-blocks 9 --delays 3.5 9 --train-blocks 2 --detector os",
     ],
 )
-@pytest.mark.usefixtures("unrendered")
 def test_rivals_and_maps_on_another_device(cli, line):
     line += " --n 32 --designers clip:5 otfs --json"
     here = json.loads(cli(f"{line} -o here").out)
@@ -136,7 +133,7 @@ def test_rivals_and_maps_on_another_device(cli, line):
         assert theirs | {"microseconds": 0} == pytest.approx(ours | {"microseconds": 0}, abs=5e-3)
 
 
-def test_the_other_commands_on_another_device(cli, unrendered, monkeypatch):
+def test_the_other_commands_on_another_device(cli, monkeypatch):
     monkeypatch.setattr(paper, "QUICK", paper.Effort(4, 1, 30, 30, 2))
     monkeypatch.setattr(paper, "NMLSSPG", functools.partial(ta.NMLSSPG, max_iter=1))
     monkeypatch.setattr(paper, "load_predictor", functools.partial(ta.load_predictor, steps=2))
@@ -229,7 +226,6 @@ def test_every_command_that_computes_names_a_device_that_is_not_there(cli, comma
     ("name", "degrees"),
     [("qpsk", 45), ("8psk", 22.5), ("16qam", 16.9), ("64qam", 7.7), ("256qam", 3.7)],
 )
-@pytest.mark.usefixtures("unrendered")
 def test_safe_angles_by_name_and_as_the_manual_gives_them(cli, name, degrees):
     assert f"{degrees}°" in (ROOT / "docs" / "method.md").read_text()
     line = f"compare --blocks 5 --designers solver:1 --constellation {name} --json --theta-safe"

@@ -195,6 +195,8 @@ def outcome(cli, monkeypatch, capsys):
     def tune(afdm, pa, aclr_db, evm, sidelobe_gain_db, constellation, frame, designer, **settings):
         made.append(repr((aclr_db, evm, sidelobe_gain_db, constellation, frame and frame.pilots)))
         settings = {"theta_safe": 0.05} | settings
+        if settings.pop("offsets"):
+            settings.setdefault("max_offset", 0.05)
         return ta.Problem(afdm, pa=pa.at_backoff(6.0), leakage_weight=0.3, **settings)
 
     def export(predictor, path):
@@ -217,7 +219,7 @@ def outcome(cli, monkeypatch, capsys):
         "training.pictures.figure_of": figure,
         "evaluation.paper.reproduce": reproduce,
         "evaluation.results.base.figure_of": figure,
-        "evaluation.running.stages._PROBE_SYMBOLS": 512,
+        "evaluation.running.components._PROBE_SYMBOLS": 512,
         "evaluation.power.first_crossing": lambda *_: 5.0,
         "link.sender._TRIAL_SYMBOLS": 128,
         "cli.commands.compare.STEPS": (2,),

@@ -12,8 +12,6 @@ import torch_afdm as ta
 from tests.blocks import problem, qpsk
 from torch_afdm.cli.flags.names import parse_names
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 OWN = """
 import torch
 class Slope(torch.nn.Module):

@@ -14,12 +14,10 @@ import pytest
 from numba.core.caching import Cache
 
 from tests.blocks import qpsk
-from torch_afdm import atomic
 from torch_afdm.cli.main import main
 from torch_afdm.evaluation import load_results
 from torch_afdm.kernels import jit
-
-pytestmark = pytest.mark.usefixtures("unrendered")
+from torch_afdm.storage import atomic
 
 STORED = Path(__file__).parents[1] / "stored"
 PLAIN = "--designers conventional"

@@ -16,8 +16,6 @@ from torch_afdm.cli.flags.names import parse_names
 from torch_afdm.evaluation import load_results
 from torch_afdm.predictors import tuning
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 X = qpsk(40, 32)
 OWN = """
 import torch, torch_afdm

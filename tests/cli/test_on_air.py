@@ -14,8 +14,6 @@ import torch_afdm as ta
 from tests import reference
 from tests.blocks import gaussian, qpsk, seeded
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 AFDM = ta.AFDM()
 TUNE = functools.cache(lambda: ta.tune_for_limits(AFDM, ta.RappPA()))
 FRAMES = {

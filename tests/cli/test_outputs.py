@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.blocks import qpsk
-from torch_afdm.atomic import write_together
+from torch_afdm.storage.atomic import write_together
 
 LONG = "ber --designers conventional --snr-db 0 90 --max-blocks 100000000 -o run"
 

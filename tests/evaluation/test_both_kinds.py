@@ -10,7 +10,7 @@ from tests.blocks import problem, qpsk, seeded
 from tests.design.test_offsets import Free
 from tests.link.test_honesty import FADING, error_rates, llrs
 from torch_afdm.evaluation import compare, load_results, measure_ber, measure_cfar, measure_power
-from torch_afdm.seeds import stream
+from torch_afdm.numerics.seeds import stream
 
 AFDM = ta.AFDM(45, 2 / 45)
 FRAME = ta.Frame.of(45, pilots=[0, 9], empty=range(20, 24))

@@ -8,7 +8,7 @@ from scipy.special import erfc
 import torch_afdm as ta
 from tests import reference
 from torch_afdm.evaluation import compare, measure_ber, measure_power
-from torch_afdm.seeds import stream
+from torch_afdm.numerics.seeds import stream
 
 BLOCKS = 256
 FRAMES = ("none", "empty", "comb", "comb and empty", "embedded")

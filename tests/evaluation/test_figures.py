@@ -117,7 +117,7 @@ def test_power_draws_the_net_gain_and_spectra_apart():
 
 
 @pytest.mark.parametrize(("n", "blocks"), [(33, 1), (4096, 8)])
-def test_a_map_marks_targets_and_alarms_at_any_size(n, blocks, tmp_path, unrendered):
+def test_a_map_marks_targets_and_alarms_at_any_size(n, blocks, tmp_path):
     scene = Scene([5, n // 2], dopplers=[0, 1 / blocks], blocks=blocks, pfa=1e-3, training=4)
     rivals, afdm = {"plain": None}, ta.AFDM(n, c1=1 / n)
     fresh = measure_cfar(afdm, rivals, [20], scene=scene, max_blocks=1, output=tmp_path / "run")

@@ -15,7 +15,6 @@ from torch_afdm.predictors import tuning
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:the amplifier is driven"),
-    pytest.mark.usefixtures("unrendered"),
 ]
 AFDM = ta.AFDM(32)
 # Its response ripples by 20% within the band.

@@ -14,7 +14,7 @@ import torch_afdm as ta
 from tests.blocks import qpsk
 from torch_afdm import evaluation
 from torch_afdm.evaluation import Result, Scene, load_results
-from torch_afdm.seeds import stream
+from torch_afdm.numerics.seeds import stream
 
 AFDM, PA = ta.AFDM(21, c1=1 / 21), ta.RappPA(3.0)
 ZONE = {"dopplers": [0.5], "lag_weights": (torch.arange(20) < 4).double()}

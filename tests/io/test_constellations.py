@@ -189,7 +189,7 @@ def test_labels_that_cannot_be_read_get_a_warning():
         read_constellation("p.mat")
 
 
-def test_gray_labels_give_the_error_rate_of_gray_coding(cli, unrendered):
+def test_gray_labels_give_the_error_rate_of_gray_coding(cli):
     _, points, bits = shuffled("16qam")
     np.savetxt("p.csv", np.c_[bits, points.real, points.imag], header="b3 b2 b1 b0 I Q")
     line = "ber --channel awgn --designers conventional --snr-db 14 --target-errors 10000 --json"
@@ -199,7 +199,7 @@ def test_gray_labels_give_the_error_rate_of_gray_coding(cli, unrendered):
     assert json.loads(said.out)["points"][0]["rate"] == pytest.approx(gray, rel=0.04)
 
 
-def test_points_that_coincide_get_a_warning_without_a_code(cli, unrendered):
+def test_points_that_coincide_get_a_warning_without_a_code(cli):
     np.save("p.npy", MERGED.points)
     line = "ber --channel awgn --snr-db 40 --max-blocks 60 --constellation p.npy --json --designers"
     said = cli(f"{line} conventional")

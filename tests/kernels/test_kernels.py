@@ -17,12 +17,12 @@ from torch.testing import assert_close
 
 import torch_afdm as ta
 from tests.blocks import angles, gaussian, problem, qpsk
-from torch_afdm import bridge
 from torch_afdm.design.backend import backend_of
 from torch_afdm.design.terms import Sidelobes, SmoothPAPR
 from torch_afdm.evaluation import compare
 from torch_afdm.kernels import elementary, lanes, structs
 from torch_afdm.kernels.rows import read
+from torch_afdm.numerics import bridge
 
 _rows_at = structs.pointer_to(structs.RealRows)
 

@@ -15,7 +15,7 @@ import torch_afdm as ta
 from tests.blocks import gaussian, seeded
 from torch_afdm.link import backend, compiled
 from torch_afdm.link.receivers import mixtures
-from torch_afdm.link.receivers.guesses import Judge
+from torch_afdm.link.receivers.guesses import GuessEvaluator
 from torch_afdm.link.receivers.messages import Belief, Observation
 
 
@@ -241,14 +241,16 @@ def test_replay_sends_each_guess_once_and_judges_it_for_its_own_block():
     received, taps, noise = single(3, 21), single(3, 21, 2, seed=1), torch.tensor([[0.1], [1], [3]])
     labels = torch.randint(4, (2, 1, 21), generator=seeded()).repeat(2, 3, 1)
     with torch.no_grad():
-        judge = Judge(Observation(received, taps, noise, sender, *sender.statistics(received)))
+        evaluator = GuessEvaluator(
+            Observation(received, taps, noise, sender, *sender.statistics(received))
+        )
         faded = (
             ta.channel_matrix(afdm, taps)
-            @ sender.replay(sender.constellation.points[labels])[0][..., None]
+            @ sender.send(sender.constellation.points[labels]).samples[..., None]
         )
         expected = ((received - faded[..., 0]).abs().square() / noise).sum(-1)
         layer.register_forward_hook(lambda _, __, s: sent.append(len(s)))
         blocks = torch.tensor([2, 0])
-        assert_close(judge.outcome(labels[:, blocks], blocks).misfits, expected[:, blocks])
-        assert_close(judge.misfits(labels, torch.arange(3)), expected)
+        assert_close(evaluator.outcome(labels[:, blocks], blocks).misfits, expected[:, blocks])
+        assert_close(evaluator.misfits(labels, torch.arange(3)), expected)
     assert sent == [4, 2]

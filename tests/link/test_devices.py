@@ -8,7 +8,7 @@ import torch
 import torch_afdm as ta
 from tests import remote
 from tests.blocks import problem, seeded
-from torch_afdm import devices
+from torch_afdm.numerics import devices
 
 FRAME = ta.Frame.embedded_pilot(ta.AFDM(), 2, 0.2)
 CASES = {

@@ -15,8 +15,6 @@ from tests.blocks import gaussian, problem, qpsk, seeded
 from tests.link.test_receivers import EACH, FADING, PA, ber, bits_for, effective
 from torch_afdm.training.data import DesignData
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 
 def test_an_embedded_pilot_has_bemanis_guards():
     afdm = ta.AFDM(256)
@@ -75,7 +73,7 @@ def test_ebno_counts_the_pilots_energy_and_the_datas_bits(cli):
 def test_training_and_the_other_commands_obey_a_frame(cli):
     batch = DesignData(pilots=[4], empty=[9, 10]).batch("training", 0)
     assert batch.symbols[:, [4, 9, 10]].abs().unique(dim=0).tolist() == [[1, 0, 0]]
-    assert (batch.problem.engine.bounds() == 0).nonzero().flatten().tolist() == [0, 4, 9, 10]
+    assert (batch.problem.engine.region.bounds() == 0).nonzero().flatten().tolist() == [0, 4, 9, 10]
     line = "compare --designers conventional --blocks 300 --json --c1 0 --empty 16:47"
     [row] = json.loads(cli(line).out)["designers"]
     assert row["sidelobes_db"] == pytest.approx(

@@ -168,7 +168,7 @@ def test_an_informed_blocks_llrs_do_not_depend_on_its_neighbours_bounds():
     torch.testing.assert_close(*found, rtol=1e-4, atol=1e-3)
 
 
-def test_a_code_that_corrects_unsafe_rotations_still_does_at_a_high_snr(cli, unrendered):
+def test_a_code_that_corrects_unsafe_rotations_still_does_at_a_high_snr(cli):
     line = "ber --constellation 16qam --papr-weight 0.5 --channel awgn --code-rate 3/4 --json"
     said = cli(f"{line} --designers predictor --snr-db 25 40 60 --max-blocks 500")
     assert [point["events"] for point in json.loads(said.out)["points"]] == [0] * 6

@@ -15,8 +15,6 @@ from tests import reference
 from tests.blocks import gaussian, problem, seeded
 from torch_afdm.evaluation import measure_ber
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 FADING, PA = ta.JakesChannel(), ta.RappPA()
 RECEIVERS = {"mmse": ta.MMSEReceiver(), "ep": ta.EPReceiver(), "replay": ta.ReplayReceiver()}
 EACH = pytest.mark.parametrize("receiver", RECEIVERS.values(), ids=RECEIVERS)

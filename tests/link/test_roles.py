@@ -218,7 +218,7 @@ def test_threads_do_not_see_each_others_theta():
     hooked(layer, lambda s: (barrier.wait(60), s)[1])
 
     def send(seed):
-        found[seed] = ta.Link(layer).sender.replay(qpsk(3, N, seed=seed))[1]
+        found[seed] = ta.Link(layer).sender.send(qpsk(3, N, seed=seed)).perturbation
 
     workers = [threading.Thread(target=send, args=(seed,)) for seed in (1, 2)]
     for step in ("start", "join"):
@@ -317,7 +317,7 @@ def test_an_own_equalizer_and_demapper_work_with_an_estimator(informed):
     own = {"receiver": ta.InformedReceiver(**own)} if informed else own
     assert error_rate(*llrs(afdm, blocks=200, **stages, **own)) == pytest.approx(usual, rel=0.3)
     assert 0 < usual < 0.05
-    assert calls == ["equalizer", "demapper"] * 3
+    assert calls == ["equalizer", *["equalizer"] * (not informed), "demapper"] * 3
 
 
 @pytest.mark.filterwarnings("ignore:these pilots cannot tell the paths apart")

@@ -12,7 +12,7 @@ import torch
 
 import torch_afdm as ta
 from tests.blocks import angles, problem, qpsk
-from torch_afdm.shipped import ROOT
+from torch_afdm.storage.shipped import ROOT
 
 SHIPPED = ROOT / "checkpoints" / "unrolled.safetensors"
 STORED = Path(__file__).parents[1] / "stored"

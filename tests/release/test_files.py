@@ -51,7 +51,7 @@ def test_the_papers_numbers_open_as_the_dictionary_that_they_were():
 
 
 @pytest.mark.parametrize("name", SWEEPS)
-def test_sweeps_go_on(name, cli, unrendered):
+def test_sweeps_go_on(name, cli):
     original = Path(shutil.copy(STORED / f"{name}.json", "old.json")).read_bytes()
     shutil.copytree(STORED / "release-3/shaping", "shaping")
     said = cli(f"{LINES[name.split('/')[1]]} -o old").err
@@ -173,7 +173,7 @@ def test_a_run_with_offsets_goes_on_with_its_targets(cli):
     assert targets.read_bytes() == before
 
 
-def test_a_run_with_a_receiver_goes_on_and_ends_on_its_files(cli, unrendered):
+def test_a_run_with_a_receiver_goes_on_and_ends_on_its_files(cli):
     stored = STORED / "release-3/shaping"
     Path("run").mkdir()
     shutil.copy(stored / "resume.safetensors", "run")

@@ -25,9 +25,12 @@ MAKERS = {"second": second_models.MAKERS, "third": third_models.MAKERS}
 SURFACES = {name: json.loads((at / "surface.json").read_text()) for name, at in FOLDERS.items()}
 
 
-# The second release's LLRs were too large with comb pilots, and with replay.
-OVERCONFIDENT = {("second", "links", 5), ("second", "links", 7)}
-# So were those of replay, and of any link whose estimator refines.
+# The second release's LLRs were too large with comb pilots, and with replay. With a user's
+# equalizer, they did not allow for the rotations.
+OVERCONFIDENT = {("second", "links", index) for index in (1, 5, 7)}
+# Its Eb/N0 took this transmitter's energy to be nominal, though it sends less.
+ENERGY_WAS_FREE = {("second", "counts", 1): 4}
+# Too large as well were the LLRs of replay, and of any link whose estimator refines.
 OVERCONFIDENT_MODELS = {("second", name) for name in ("replay", "mmse", "ep")}
 OVERCONFIDENT_MODELS.add(("third", "estimated"))
 # The argument whose default has changed, from what and to what. The EVM was QPSK's limit for any
@@ -35,7 +38,7 @@ OVERCONFIDENT_MODELS.add(("third", "estimated"))
 CHANGED_DEFAULTS = {
     "measure_power": ("evm", "0.175", "None"),
     "tune_for_limits": ("evm", "0.175", "None"),
-    "torch_afdm.evaluation.results.sweeps.Sweep": ("version", "3", "4"),
+    "torch_afdm.evaluation.results.sweeps.Sweep": ("version", "3", "5"),
 }
 
 
@@ -111,6 +114,9 @@ def test_a_program_gives_its_results(release, tmp_path):
             if (release, name, index) in OVERCONFIDENT:
                 assert_same_decisions(np.array(got), np.array(released), 5)
                 continue
+            if (release, name, index) in ENERGY_WAS_FREE:
+                place = ENERGY_WAS_FREE[release, name, index]
+                assert got.pop(place) < 0.8 * released.pop(place)
             np.testing.assert_allclose(got, released, rtol=slack, atol=slack / 10, err_msg=name)
 
 

@@ -45,7 +45,7 @@ def test_irregular_batches_have_pilots_empty_subcarriers_and_zones():
     data = DesignData(ta.Coverage(lag_weights=True), batch_symbols=128, irregular_share=1.0)
     batches = [data.batch("training", step) for step in range(30)]
     lags = [b.problem.lag_weights for b in batches if b.problem.lag_weights is not None]
-    assert any((b.problem.engine.bounds()[..., 1:] == 0).any() for b in batches)
+    assert any((b.problem.engine.region.bounds()[..., 1:] == 0).any() for b in batches)
     assert any((b.symbols == 0).any() for b in batches)
     assert any(weights[0] == 0 == weights[-1] < weights.max() for weights in lags)
 

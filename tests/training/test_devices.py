@@ -11,10 +11,8 @@ from safetensors.torch import load_file
 import torch_afdm as ta
 from tests import remote
 from tests.blocks import gaussian, qpsk
-from torch_afdm.shipped import ROOT
+from torch_afdm.storage.shipped import ROOT
 from torch_afdm.training.module import DesignerTraining
-
-pytestmark = pytest.mark.usefixtures("unrendered")
 
 SMALL = (
     "--trainer.max_steps 4 --trainer.val_check_interval 4 --data.validation_batches 1 "

@@ -15,8 +15,6 @@ from torch_afdm.cli.builders.designers import build
 from torch_afdm.cli.flags.names import parse_names
 from torch_afdm.evaluation import compare, measure_ber, measure_cfar
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 
 def unitary(n):
     return dft(n, "sqrtn")

@@ -5,15 +5,14 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
-from jsonargparse import Namespace
 from numpy.typing import NDArray
 from torch import Tensor
 from tqdm import tqdm
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
+from torch_afdm.amplifiers.backoff import backoff_of
 from torch_afdm.design.backend import backend_of
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem, with_rotations
@@ -22,33 +21,32 @@ from torch_afdm.evaluation.measures.peaks import PeakHistogram
 from torch_afdm.evaluation.results.tables import share_of_data, table
 from torch_afdm.evaluation.running.transmitters import is_transmitter
 from torch_afdm.evaluation.running.work import check_work
-from torch_afdm.exact import settings_of
 from torch_afdm.io.designs import Design, write_arrays
 from torch_afdm.io.recordings import write_sigmf
 from torch_afdm.io.symbols import SymbolFile
-from torch_afdm.link.limits import Blocks, Limits, backoff_of
-from torch_afdm.waveform.afdm import AFDM, framed, modulate
-from torch_afdm.waveform.constellation import Constellation, safe_angle_of, warn_of_symbols
+from torch_afdm.parts.base import settings_of
+from torch_afdm.regions.kinds import kind_of
+from torch_afdm.sending.adapter import Adapter
+from torch_afdm.sending.chain import Chain, Transmission
+from torch_afdm.sending.limits import Limits
+from torch_afdm.waveform.afdm import AFDM, framed
+from torch_afdm.waveform.constellation import (
+    Constellation,
+    points_of,
+    safe_angle_of,
+    warn_unless_unit_power,
+)
 from torch_afdm.waveform.metrics import papr_db, stream_papr_db
 from torch_afdm.waveform.stream import to_stream, windowed
-from torch_afdm.waveform.transmitter import Adapter
 from .builders.designers import build_designers, problem_for
 from .builders.problem import build_problem
 from .builders.run import open_symbols, recorded
-from .builders.tuning import settle_limits, tuned
-from .flags.names import is_limited, takes_offsets
+from .builders.tuning import tuned, within_limits
+from .flags.options import Options, is_limited, takes_offsets
 
 _PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 # Ramps of so many samples leave an ACLR of 55 dB at n = 64, and more for longer blocks.
 _WINDOW = 8
-
-
-class _Piece(NamedTuple):
-    """Some blocks, each field ``[blocks, n]``."""
-
-    x: Tensor
-    theta: Tensor
-    signal: Tensor
 
 
 def _named(source: SymbolFile) -> str:
@@ -61,95 +59,117 @@ def _named(source: SymbolFile) -> str:
 
 
 def _arrays(afdm: AFDM, theta: Tensor) -> dict[str, NDArray]:
-    """Return a perturbation as a file holds it. No change of c2 gives offsets."""
-    if theta.is_complex():
-        return {"offsets": theta.cpu().numpy()}
-    return {"theta": theta.cpu().numpy(), "delta_c2": afdm.delta_c2(theta).cpu().numpy()}
+    """Return a perturbation as a file holds it. Only rotations are a change of c2."""
+    kind = kind_of(theta)
+    arrays = {kind.array_name: theta.cpu().numpy()}
+    if (angles := kind.rotations(theta)) is not None:
+        arrays["delta_c2"] = afdm.delta_c2(angles).cpu().numpy()
+    return arrays
+
+
+def _problem(options: Options, source: SymbolFile) -> Problem:
+    """Return that of the flags, with the kind of perturbation that the method gives."""
+    problem = build_problem(options, source)
+    named = options.named[0]._replace(modulator=None)
+    return problem_for(named, problem) if takes_offsets(named, options) else with_rotations(problem)
+
+
+def _tuned_settings(options: Options, problem: Problem) -> dict[str, object]:
+    """Return what the search within limits has found, by the flags that would give it."""
+    backoff_db = backoff_of(problem.pa) - (options.ibo_db or 0)  # type: ignore[arg-type]
+    text = "for %s, back the amplifier off by %.2f dB"
+    logging.getLogger(__name__).info(text, options.constellation, backoff_db)
+    region = problem.engine.region
+    weights = settings_of(problem, "papr_weight", "distortion_weight", "leakage_weight")
+    return {**weights, region.setting: region.size, "backoff_db": backoff_db}
+
+
+def _window(options: Options, guard: int, factor: int) -> int:
+    """Return the length of the ramps, in samples."""
+    if options.window is None:
+        wanted = is_limited(options) and factor > 1 and options.acf == "periodic"
+        return min(_WINDOW, guard // 2) if wanted else 0
+    if options.window and options.acf != "periodic":
+        raise ValueError("--window needs a prefix to taper, and --acf aperiodic sends none")
+    return check.integer("window", options.window, 0, guard)
 
 
 class Job:
     """Designs a file chunk by chunk, and keeps count of the objective, the peaks and the limits."""
 
-    def __init__(self, args: Namespace, recording: bool) -> None:
-        self.args, self.recording = args, recording
-        self.source = open_symbols(args.input, args)
-        problem = self._tuned() if is_limited(args) else self._problem()
-        args.max_offset = problem.max_offset
-        self.problem = problem
-        (self.label, designer), *others = build_designers(args, problem).items()
-        if others or is_transmitter(designer):
-            raise ValueError(f"--method {args.method} is no single designer with a theta to write")
-        self.designer, self.layer = designer, PerturbedAFDM(designer, problem.afdm).eval()
-        self.dtype = _PRECISIONS[check.choice("precision", args.precision, _PRECISIONS)]
-        self.ready = args.output_oversampling is not None
-        factor = args.output_oversampling if self.ready else 1
+    def __init__(self, options: Options, recording: bool) -> None:
+        source = open_symbols(options.input, options)
+        limits = None
+        found = {}
+        if is_limited(options):
+            constellation = options.constellation or _named(source)
+            options = within_limits(options.with_defaults(constellation=constellation))
+            limits = Limits(options.aclr_db, options.evm)
+            method = options.named[0]
+            problem = tuned(method, options, _problem(options, source), options.sidelobe_gain_db)
+            problem = problem.to(options.device)
+            found = _tuned_settings(options, problem)
+        else:
+            problem = _problem(options, source)
+        self.options, self.recording = options, recording
+        self.source, self.problem = source, problem
+        (self.label, self.designer), *others = build_designers(options, problem).items()
+        if others or is_transmitter(self.designer):
+            raise ValueError(
+                f"--method {options.method} is no single designer with a theta to write"
+            )
+        layer = PerturbedAFDM(self.designer, problem.afdm).eval()
+        self.chain = Chain(Adapter.of(layer), source.frame)
+        self.dtype = _PRECISIONS[check.choice("precision", options.precision, _PRECISIONS)]
+        self.ready = options.output_oversampling is not None
+        factor = options.output_oversampling if self.ready else 1
         self.factor = check.integer("output_oversampling", factor, 1, MAX_OVERSAMPLING)
-        guard = problem.n // 4 if args.prefix is None else args.prefix
+        guard = problem.n // 4 if options.prefix is None else options.prefix
         self.guard = check.integer("prefix", guard, 0, problem.n)
-        limits = Limits(args.aclr_db, args.evm) if is_limited(args) else None
-        self.window, self.emission = self._window(), Emission(problem, limits, args.occupancy)
+        window = _window(options, self.guard, self.factor)
+        self.window = window if self.ready or recording else 0
+        self.settings = {
+            **recorded(options, problem, source),
+            **found,
+            "max_offset": problem.max_offset,
+            "window": window,
+            "side_information_bits": layer.side_information_bits,
+        }
+        self.emission = Emission(problem, limits, options.occupancy)
         if problem.dopplers:
-            check_work(max(self.source.blocks, 1), problem)
+            check_work(max(source.blocks, 1), problem)
         self.rate = self.factor if self.factor > 1 else problem.oversampling  # of the peaks
         self.objective = 0.0
         self.peaks: dict[str, PeakHistogram] = defaultdict(PeakHistogram)
 
-    def _window(self) -> int:
-        args = self.args
-        if args.window is None:
-            wanted = is_limited(args) and self.factor > 1 and args.acf == "periodic"
-            args.window = min(_WINDOW, self.guard // 2) if wanted else 0
-        elif args.window and args.acf != "periodic":
-            raise ValueError("--window needs a prefix to taper, and --acf aperiodic sends none")
-        window = check.integer("window", args.window, 0, self.guard)
-        return window if self.ready or self.recording else 0
-
-    def _problem(self) -> Problem:
-        """Return that of the flags, with the kind of perturbation that the method gives."""
-        args, problem = self.args, build_problem(self.args, self.source)
-        named = args.named[0]._replace(modulator=None)
-        if takes_offsets(named, args):
-            return problem_for(named, problem)
-        return with_rotations(problem)
-
-    def _tuned(self) -> Problem:
-        """Return the best problem within the limits. The flags record what was found."""
-        args = self.args
-        args.constellation = args.constellation or _named(self.source)
-        settle_limits(args)
-        problem = tuned(args.named[0], args, self._problem(), args.sidelobe_gain_db)
-        args.update(Namespace(settings_of(problem, "papr_weight distortion_weight leakage_weight")))
-        if not problem.engine.offsets:
-            args.theta_safe = float(problem.engine.bounds().max())
-        args.backoff_db = backoff_of(problem.pa) - (args.ibo_db or 0)  # type: ignore[arg-type]
-        text = "for %s, back the amplifier off by %.2f dB"
-        logging.getLogger(__name__).info(text, args.constellation, args.backoff_db)
-        return problem.to(args.device)
-
     def write(self, output: Path) -> None:
-        args, afdm = self.args, self.problem.afdm
-        rate = self.factor * afdm.n * check.positive("spacing_hz", args.spacing_hz)
-        side = {"side_information_bits": self.layer.side_information_bits}
-        framing = {"prefix" if args.acf == "periodic" else "zero_padding": self.guard}
-        framing |= {"oversampling": self.factor} if self.factor > 1 else {}
-        framing |= {"window": self.window} if self.window else {}
+        options, afdm = self.options, self.problem.afdm
+        rate = self.factor * afdm.n * check.positive("spacing_hz", options.spacing_hz)
+        framing: dict[str, float] = {
+            "prefix" if options.acf == "periodic" else "zero_padding": self.guard
+        }
+        if self.factor > 1:
+            framing["oversampling"] = self.factor
+        if self.window:
+            framing["window"] = self.window
         if self.recording:
-            fields = {"n": afdm.n, "c1": afdm.c1, "c2": afdm.c2, "method": args.method}
-            fields |= {} if args.max_offset is None else {"max_offset": args.max_offset}
-            write_sigmf(output, self._designs(), rate, fields | side | framing)
+            names = "method", "max_offset", "side_information_bits"
+            design = {
+                name: self.settings[name] for name in names if self.settings[name] is not None
+            }
+            write_sigmf(output, self._designs(), rate, afdm.settings() | design | framing)
             return
         sampling = {"oversampling": self.factor, "sample_rate_hz": rate}
         numbers = framing | sampling if self.ready else {}
-        settings = recorded(args) | side
-        write_arrays(output, self._designs(), self.source.blocks, settings, numbers)
+        write_arrays(output, self._designs(), self.source.blocks, self.settings, numbers)
 
     def report(self) -> str:
         source = self.source
-        empty = torch.empty(0, self.problem.n, dtype=self.dtype, device=self.args.device)
+        empty = torch.empty(0, self.problem.n, dtype=self.dtype, device=self.options.device)
         backend = backend_of(self.designer, empty) or "in torch"
         lines = [
             f"Read {source}.",
-            share_of_data(source.frame) * (source.frame.count < source.frame.n),
+            "" if source.frame.is_all_data else share_of_data(source.frame),
             f"Designed them with {self.label}, {backend}.",
         ]
         if source.blocks:
@@ -187,45 +207,51 @@ class Job:
 
     def _designs(self) -> Iterator[Design]:
         source, afdm, acf = self.source, self.problem.afdm, self.problem.acf
-        if not self.layer.side_information_bits:
-            amplified = bool(self.problem.distortion_weight or self.problem.leakage_weight)
-            engine = self.problem.engine
-            warn_of_symbols(source.data(), engine.bounds(), engine.offsets, amplified)
+        if not self.chain.transmitter.side_information_bits:
+            self._warn_of_symbols()
         # The stream is a loop, so the first block's window needs the last block.
         *starts, last = source.starts
         ending = list(self._pieces(last))
         pieces = itertools.chain(*map(self._pieces, starts), ending)
-        before = ending[-1].signal[-1:]
+        before = ending[-1].clean[-1:]
         with tqdm(total=source.blocks, unit="block", disable=None, leave=False, delay=1) as bar:
-            for x, theta, signal in pieces:
-                if len(x):
-                    self._count(x, theta, signal)
-                rows = signal
+            for sent in pieces:
+                rows = signal = sent.clean
+                if len(signal):
+                    self._count(sent)
                 if self.window:
-                    earlier, before = torch.cat([before, signal[:-1]]), signal[-1:]
+                    earlier = torch.cat([before, signal[:-1]])
+                    before = signal[-1:]
                     rows = windowed(afdm, signal, earlier, self.guard, self.window, self.factor)
                 elif self.ready or self.recording:
                     rows = framed(afdm, signal, self.guard, acf, self.factor)
-                bar.update(len(x))
-                yield Design(_arrays(afdm, theta), rows.cpu().numpy())
+                bar.update(len(signal))
+                yield Design(_arrays(afdm, sent.perturbation_or_zeros), rows.cpu().numpy())
 
-    def _pieces(self, start: int) -> Iterator[_Piece]:
+    def _pieces(self, start: int) -> Iterator[Transmission]:
         """Design a chunk in pieces, since oversampling would multiply its memory."""
-        frame, chunk = self.source.frame, self.source.chunk(start, self.dtype)
-        for x in chunk.to(self.args.device).chunk(max(1, self.rate // 4)):
-            theta = self.layer.design(x).masked_fill(~frame.data.to(x.device), 0)
-            yield _Piece(x, theta, modulate(self.problem.afdm, x, theta))
+        chunk = self.source.chunk(start, self.dtype).to(self.options.device)
+        return map(self.chain.send, chunk.chunk(max(1, self.rate // 4)))
 
-    def _count(self, x: Tensor, theta: Tensor, signal: Tensor) -> None:
+    def _warn_of_symbols(self) -> None:
+        """Warn of what the file's symbols show to be unwise."""
+        data = self.source.data()
+        region = self.problem.engine.region
+        if self.problem.distortion_weight or self.problem.leakage_weight:
+            warn_unless_unit_power(data)
+        if (points := points_of(data)) is not None:
+            region.warn_if_unsafe(region.size, points, "the file's constellation")
+
+    def _count(self, sent: Transmission) -> None:
+        x, signal = sent.symbols, sent.clean
         problem, afdm, emission = self.problem, self.problem.afdm, self.emission
-        self.objective += float(problem(x, theta).sum())
+        self.objective += float(problem(x, sent.perturbation_or_zeros).sum())
         self.peaks["conventional"].add(papr_db(afdm(x), self.rate))
         self.peaks["designed"].add(papr_db(signal, self.rate))
         if self.rate > 1:
             frames = framed(afdm, signal, self.guard, problem.acf)
             self.peaks["stream"].add(stream_papr_db(frames, signal, self.rate))
-        expected = Adapter.of(self.layer).expected(x, theta)
-        emission.add_blocks(Blocks(signal, expected, afdm, self.source.frame))
+        emission.add_blocks(sent)
         if self.factor > 1 and (emission.limits or self.window):
             # The amplifier's model has its own rate, to which a radio would interpolate.
             if self.window:

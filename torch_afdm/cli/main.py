@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from torch_afdm import __version__
-from torch_afdm.signals import STOPS, clean_up, handled
+from torch_afdm.storage.signals import STOPS, clean_up, handled
 
 COMMANDS = {
     "design": "design the blocks in a file of symbols",
@@ -39,7 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with handled(lambda *_: None):
             clean_up()
             if os.environ.get("LOCAL_RANK", "0") == "0":
-                os.write(2, ("\r\033[K" * os.isatty(2) + _farewell(stop, words)).encode())
+                clear_line = "\r\033[K" if os.isatty(2) else ""
+                os.write(2, (clear_line + _farewell(stop, words)).encode())
             os._exit(128 + stop)
 
     try:
@@ -68,15 +69,16 @@ def _run(command: str, arguments: list[str]) -> None:
         importlib.import_module(module).run(arguments)
         return
     parser = importlib.import_module("torch_afdm.cli.flags.parsers").PARSERS[command]()
-    with parser.read(arguments) as args:
-        importlib.import_module(module).run(args)
+    with parser.read(arguments) as options:
+        importlib.import_module(module).run(options)
 
 
 def _farewell(stop: int, words: list[str]) -> str:
     how = "no output is half written, so run the same command again to start over"
     if words[:1] and words[0] in _RESUMABLE:
-        overwrites = any(word.startswith("--overwrite") for word in words)
-        how = f"run the same command again{', without --overwrite,' * overwrites} to resume"
+        how = "run the same command again to resume"
+        if any(word.startswith("--overwrite") for word in words):
+            how = "run the same command again, without --overwrite, to resume"
     return f"torch-afdm: interrupted by {signal.Signals(stop).name}; {how}\n"
 
 
@@ -94,7 +96,8 @@ def _command(words: list[str]) -> str:
 @contextlib.contextmanager
 def _messages() -> Iterator[None]:
     """Show the library's notices, and each of its warnings once, a line each."""
-    log, handler = logging.getLogger("torch_afdm"), logging.StreamHandler()
+    log = logging.getLogger("torch_afdm")
+    handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("torch-afdm: %(message)s"))
     level, log.propagate, shown = log.level, False, set()
     log.addHandler(handler)

@@ -3,27 +3,26 @@
 import functools
 import hashlib
 import logging
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from jsonargparse import Namespace
 
-from torch_afdm.atomic import write_together
 from torch_afdm.evaluation.results.tables import table
-from torch_afdm.fingerprints import Evidence
 from torch_afdm.io.captures import split_source
 from torch_afdm.io.constellations import is_points_file, read_constellation, write_constellation
 from torch_afdm.io.datasets import samples_file
 from torch_afdm.io.symbols import open_framed
 from torch_afdm.link.receivers.learned import save_receiver
+from torch_afdm.parts.fingerprints import Evidence
 from torch_afdm.predictors.checkpoint import save_predictor
+from torch_afdm.storage.atomic import write_together
 from torch_afdm.training.data import DesignData
 from torch_afdm.training.module import DesignerTraining
 from torch_afdm.training.pictures import points_picture
 from torch_afdm.training.resume import Snapshots
-from torch_afdm.training.standing import RESULT, SOLVER
+from torch_afdm.training.validation import RESULT, SOLVER
 from torch_afdm.waveform.constellation import Constellation
 from .builders.problem import fit_amplifier
 from .flags.numbers import listed, samples
@@ -70,11 +69,7 @@ class FileData(DesignData):
         if symbols:
             low, high = self.coverage.span("n")
             frame = self.own_frame(low if low == high else 64)
-            try:
-                source = open_framed(symbols, frame, layout, variable, iq)
-            except ValueError as error:  # It names the flags of the design command.
-                message = re.sub(r" --(layout|variable|iq)\b", r" --data.\1", str(error))
-                raise ValueError(message.replace(" --n", " --data.coverage.n")) from None
+            source = open_framed(symbols, frame, layout, variable, iq)
             logging.getLogger(__name__).info("read %s", source)
             self.use_symbols(source.read())
         if pa_input or pa_output:
@@ -123,18 +118,18 @@ def write_results(training: DesignerTraining, data: DesignData, folder: Path) ->
 
 def summary(training: DesignerTraining, data: DesignData) -> str:
     """Return the result beside its start and its rivals, as a table and in words."""
-    standing = training.standing
-    if not (own := standing.means(RESULT)):
+    scores = training.scores
+    if not (own := scores.means(RESULT)):
         return "Nothing was validated."
-    rows = [[name, *(f"{v:.4f}" for v in row.values())] for name, row in standing.rows().items()]
+    rows = [[name, *(f"{v:.4f}" for v in row.values())] for name, row in scores.rows().items()]
     lines = ["", table(["On unseen blocks", *own], rows), ""]
     if len(own) > 1:
         lines.append(f"The cross-entropy is in bits per bit, at an SNR of {training.snr_db:g} dB.")
     if training.constellation:
         lines.append(f"All but the trained row have {next(iter(data.constellations))}.")
-    solver = standing.means(SOLVER)["objective"]
+    solver = scores.means(SOLVER)["objective"]
     last = f"Objective on unseen blocks: {own['objective']:.4f}, against the solver's {solver:.4f}."
-    return "\n".join([*lines, *standing.verdicts(), last])
+    return "\n".join([*lines, *scores.verdicts(), last])
 
 
 def _digest(source: str) -> str:

@@ -1,21 +1,26 @@
 """The choice between the compiled kernels and torch."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch import Tensor, nn
 
-import torch_afdm.check as check
-from torch_afdm.roles import is_wrapper
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.parts.base import Part, settings_of
+from torch_afdm.parts.roles import is_wrapper
 from .combined import Bounded, WarmStart
 from .engine import Engine
 from .problem import Problem, check_problem
+
+if TYPE_CHECKING:
+    from .compiled import Kernels
 
 BACKENDS = ("auto", "torch", "numba")
 COMPILED, _NO_KERNEL = "compiled by Numba", "it has no kernel"
 
 
-class CompiledDesigner(nn.Module):
+class CompiledDesigner(Part):
     """A designer that has a kernel, and runs in torch wherever that cannot."""
 
     def __init__(self, problem: Problem, backend: str) -> None:
@@ -28,6 +33,9 @@ class CompiledDesigner(nn.Module):
         """The problem's. A module's usual way to its parts would take a tenth of a lone block."""
         return self._modules["problem"].engine  # type: ignore[union-attr,return-value]
 
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "backend")
+
     def obstacle(self, x: Tensor) -> str | None:
         """Return why a call with these symbols would run in torch, or None if it would not."""
         if self.backend == "torch":
@@ -39,15 +47,17 @@ class CompiledDesigner(nn.Module):
         """Return the perturbed blocks from one call of the kernel, or None if that cannot be."""
         raise NotImplementedError
 
-    def kernels_for(self, x: Tensor, theta0: Tensor | None) -> Any:
+    def kernels_for(self, x: Tensor, theta0: Tensor | None) -> "Kernels | None":
         """Return the problem's kernels, or None to run in torch."""
         if self.backend == "torch":
             return None
         found = self.own_obstacle(x, theta0) or self.engine.kernels(x)
-        if type(found) is not str:
+        if not isinstance(found, str):
             return found
         if self.backend == "numba":
-            raise ValueError(f"backend='numba' cannot run, since {found}; use backend='auto'")
+            raise SettingError(
+                f"backend='numba' cannot run, since {found}; use backend='auto'", about=["backend"]
+            )
         return None
 
     def own_obstacle(self, x: Tensor, theta0: Tensor | None) -> str | None:

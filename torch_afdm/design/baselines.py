@@ -6,12 +6,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-import torch_afdm.check as check
-from torch_afdm.exact import ExactModule
-from torch_afdm.roles import is_wrapper
+import torch_afdm.arguments.check as check
+from torch_afdm.parts.base import ExactModule, settings_of
+from torch_afdm.parts.roles import is_wrapper
+from torch_afdm.sending.adapter import designer_in
 from torch_afdm.waveform.afdm import AFDM, exact_phase
 from torch_afdm.waveform.metrics import papr_db
-from torch_afdm.waveform.transmitter import designer_in
 from .problem import Problem, check_problem, problem_of, spare_pilots, with_rotations
 from .terms import SmoothPAPR
 
@@ -19,7 +19,7 @@ from .terms import SmoothPAPR
 _MARGIN = 1e-4
 
 
-class _Selection(ExactModule, read_only="afdm oversampling side_information_bits"):
+class _Selection(ExactModule, read_only=("afdm", "oversampling", "side_information_bits")):
     """A designer that tries a few alternatives for c2 and keeps the best."""
 
     _alternatives: int
@@ -40,22 +40,26 @@ class _Selection(ExactModule, read_only="afdm oversampling side_information_bits
         """Return rotations ``[..., n]`` in ``[-pi, pi]`` for symbols ``[..., n]``."""
         check.blocks("symbols", x, self.afdm.n)
         x = x.detach()
-        best, lowest = self._judged(x, self._first(x.real).expand(x.shape))
+        best, lowest = self._with_cost(x, self._first(x.real).expand(x.shape))
         for index in range(self._alternatives):
-            theta, cost = self._judged(x, self._alternative(best, index))
+            theta, cost = self._with_cost(x, self._alternative(best, index))
             better = cost < lowest - _MARGIN
             best = torch.where(better.unsqueeze(-1), theta, best)
             lowest = torch.where(better, cost, lowest)
         return best.contiguous()
 
-    def _judged(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def _with_cost(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return a candidate as it would be sent, and its cost."""
         problem, oversampling = problem_of(self), self.oversampling
         if problem is not None:
-            theta, oversampling = spare_pilots(problem, theta), problem.oversampling
+            theta = spare_pilots(problem, theta)
+            oversampling = problem.oversampling
             if not wants_peaks_alone(problem):
                 return theta, problem(x, theta)
         return theta, papr_db(self.afdm(x, theta), oversampling)
+
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "oversampling", "side_information_bits")
 
     def extra_repr(self) -> str:
         return f"alternatives={self._alternatives}, oversampling={self.oversampling}"
@@ -77,7 +81,7 @@ class GPS(_Selection):
         afdm: The modulator.
         groups: V. It is also ``side_information_bits``, per block.
         oversampling: The rate, over the sample rate, at which the candidates' peaks are compared.
-        problem: If given, its objective judges the candidates in place of that PAPR, and its
+        problem: If given, its objective scores the candidates in place of that PAPR, and its
             pilots stay untouched. Its other bounds do not apply.
     """
 

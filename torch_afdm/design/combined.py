@@ -2,12 +2,13 @@
 
 from torch import Tensor, nn
 
-from torch_afdm.roles import side_information_bits
+from torch_afdm.parts.base import Part
+from torch_afdm.parts.roles import side_information_bits
 from .calling import call_designer
 from .problem import Problem, check_problem, spare_pilots
 
 
-class WarmStart(nn.Module):
+class WarmStart(Part):
     """Start one designer from the result of another.
 
     Args:
@@ -42,7 +43,7 @@ class WarmStart(nn.Module):
         return call_designer(self.second, x, call_designer(self.first, x))
 
 
-class Bounded(nn.Module):
+class Bounded(Part):
     """Hold any designer to a problem's bounds, so that it competes on equal terms.
 
     One that tells the receiver its rotations is held only to the bounds of zero.
@@ -50,7 +51,8 @@ class Bounded(nn.Module):
 
     def __init__(self, network: nn.Module, problem: Problem) -> None:
         super().__init__()
-        self.network, self.problem = network, check_problem(problem)
+        self.network = network
+        self.problem = check_problem(problem)
 
     @property
     def side_information_bits(self) -> int:

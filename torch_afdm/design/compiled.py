@@ -4,6 +4,7 @@ The kernels take bare addresses. Whatever one points to is checked here, and is 
 name until the kernel returns.
 """
 
+import functools
 import importlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -11,14 +12,15 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
-from torch_afdm.bridge import dense, in_threads
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.warning import warn
 from torch_afdm.kernels import gradient, predictor, solver
+from torch_afdm.kernels.batch import Blocks
 from torch_afdm.kernels.jit import entry
 from torch_afdm.kernels.lanes import WIDTH
-from torch_afdm.kernels.perturbations import offsets, rotations
-from torch_afdm.kernels.plan import Needs, Shape, Space
-from torch_afdm.warning import warn
+from torch_afdm.kernels.layout import Needs, Shape, Space
+from torch_afdm.numerics.bridge import dense, in_threads
+from torch_afdm.regions.base import Region
 from torch_afdm.waveform.afdm import AFDM, chirps
 from .spg import Rules, Solution
 from .terms import Term, TermKernel
@@ -32,22 +34,23 @@ _FEW = 4
 # A work space up to this size is kept for the next call.
 _KEPT_BYTES = 2**24
 _EXACT = torch.empty(0, dtype=torch.complex128, device="cpu")
+_SINGLE = torch.empty(0, dtype=torch.complex64, device="cpu")
 _REAL, _COMPLEX = torch.float32, torch.complex64
 
 
 class Kernels:
     """The kernels, set up for one problem. Symbols are complex64 CPU tensors ``[..., n]``.
 
-    Bounds are float32 ``[..., n]``. Each term has a kernel, and a weight, scalar or ``[...]``.
+    Each term has a kernel, and a weight, scalar or ``[...]``.
     """
 
-    def __init__(
-        self, afdm: AFDM, complex_theta: bool, bounds: Tensor, terms: Sequence[tuple[Tensor, Term]]
-    ) -> None:
-        self.perturbation, self.dtype = (offsets, _COMPLEX) if complex_theta else (rotations, _REAL)
-        self.n, kernels = afdm.n, [kernel for _, term in terms if (kernel := term.kernel())]
+    def __init__(self, afdm: AFDM, terms: Sequence[tuple[Tensor, Term]], region: Region) -> None:
+        self.n = afdm.n
+        self.region = importlib.import_module(region.kernel)
+        self.dtype = region.zeros(_SINGLE).dtype
         self.chirps = [chirp.numpy() for chirp in chirps(afdm, _EXACT)]
         self.shapes = Shape.of(self.n, False), Shape.of(self.n, self.n % WIDTH == 0)
+        kernels = [kernel for _, term in terms if (kernel := term.kernel())]
         needs = [[_prepare(kernel, shape) for kernel in kernels] for shape in self.shapes]
         # The first term to write a gradient must reach all the samples.
         self.order = sorted(range(len(terms)), key=lambda k: -needs[0][k].oversampling)
@@ -55,32 +58,27 @@ class Kernels:
         self.names = [term.name for _, term in terms]
         self.warnings = [(i, w) for i, k in enumerate(self.order) if (w := kernels[k].warning)]
         weights = torch.broadcast_tensors(*(terms[k][0].cpu() for k in self.order))
-        self.tables = dense(bounds, _REAL), dense(torch.stack(weights, -1), _REAL)
-        self.shared = None
-        if all(table.ndim == 1 for table in self.tables):
-            self.shared = (self.tables[0].data_ptr(), 0, self.tables[1].data_ptr(), 0)
+        self.weights = dense(torch.stack(weights, -1), _REAL)
+        self.bounds = dense(region.bounds(_SINGLE), _REAL)
         self._idle: dict[tuple, list[Space]] = defaultdict(list)
         self._constants: dict[tuple, Tensor] = {}
 
     def solve(self, x: Tensor, theta0: Tensor | None, rules: Rules) -> Solution:
         """Run the solver."""
         status = torch.empty((3, *x.shape[:-1]), dtype=_REAL, device="cpu")
-        theta = self.minimise(x, theta0, rules, False, status)
+        settings = _solver_settings(rules)._replace(
+            status=status.data_ptr(), blocks=status[0].numel()
+        )
+        theta = self._run(
+            solver.solve, (solver.spare_rows, rules.memory), x, theta0, False, settings
+        )
         value, iterations, converged = status.unbind()
         return Solution(theta, value, iterations.long(), converged.bool())
 
-    def minimise(
-        self,
-        x: Tensor,
-        theta0: Tensor | None,
-        rules: Rules,
-        modulate: bool,
-        status: Tensor | None = None,
-    ) -> Tensor:
-        """Return the solver's theta, or with ``modulate`` the blocks that it gives."""
-        report = (0, 0) if status is None else (status.data_ptr(), status.numel() // 3)
+    def minimise(self, x: Tensor, theta0: Tensor | None, rules: Rules, modulate: bool) -> Tensor:
+        """Return the solver's theta alone, or with ``modulate`` the blocks that it gives."""
         spare = (solver.spare_rows, rules.memory)
-        return self._run(solver.solve, spare, x, theta0, modulate, (tuple(rules), report))
+        return self._run(solver.solve, spare, x, theta0, modulate, _solver_settings(rules))
 
     def predict(
         self,
@@ -103,7 +101,14 @@ class Kernels:
             raise ValueError(f"the predictor's weights do not fit its terms, {terms}")
         if (constants := self._constants.get(terms)) is None:
             constants = self._constants.setdefault(terms, self._steer(terms, *steering()))
-        network = hidden.data_ptr(), output.data_ptr(), steps, width, steered, constants.data_ptr()
+        network = predictor.Network(
+            hidden=hidden.data_ptr(),
+            output=output.data_ptr(),
+            steps=steps,
+            width=width,
+            steered=steered,
+            constants=constants.data_ptr(),
+        )
         spare = (predictor.spare_rows, width, steered)
         return self._run(predictor.predict, spare, x, theta0, modulate, network)
 
@@ -114,12 +119,12 @@ class Kernels:
         own = values.data_ptr()
         return values, self._run(gradient.differentiate, (int,), x, theta, False, own, free)
 
-    def _steer(self, steered: tuple[str, ...], settings: list[float], lender: int) -> Tensor:
+    def _steer(self, steered: tuple[str, ...], settings: list[float], fallback: int) -> Tensor:
         """Return the settings, each term's place among the gains, and among the features."""
         places = [steered.index(name) if name in steered else -1 for name in self.names]
         # Of the terms with one name, the first is the one that the network reads.
         read = [place if places.index(place) == k else -1 for k, place in enumerate(places)]
-        gains = [lender if place < 0 else place for place in places]
+        gains = [fallback if place < 0 else place for place in places]
         rows = (row[k] for row in (gains, read) for k in self.order)
         return torch.tensor([*settings, *rows], dtype=_REAL, device="cpu")
 
@@ -137,35 +142,47 @@ class Kernels:
         x, size = dense(x, _COMPLEX), x.numel()
         start = None if theta0 is None else dense(theta0, self.dtype)
         result = torch.empty_like(x) if modulate else torch.empty_like(x, dtype=self.dtype)
-        settings: Sequence[int] | None = self.shared
-        if settings is None or bounds is not None:
-            tables = [self.tables[0] if bounds is None else bounds, self.tables[1]]
-            lead = x.shape[:-1]
-            tables = [t if t.ndim == 1 else t.expand(*lead, -1).contiguous() for t in tables]
-            settings = [word for t in tables for word in (t.data_ptr(), int(t.ndim > 1))]
-        count, first = size // self.n, 0 if start is None else start.data_ptr()
-        batch = (0, count, x.data_ptr(), *settings, first, result.data_ptr(), 1 if modulate else 0)
+        bounds = self.bounds if bounds is None else bounds
+        weights = self.weights
+        own_bounds, own_weights = bounds.ndim > 1, weights.ndim > 1
+        bounds = _per_block(bounds, x) if own_bounds else bounds
+        weights = _per_block(weights, x) if own_weights else weights
+        count = size // self.n
+        blocks = Blocks(
+            first=0,
+            stop=count,
+            symbols=x.data_ptr(),
+            bounds=bounds.data_ptr(),
+            own_bounds=1 if own_bounds else 0,
+            weights=weights.data_ptr(),
+            own_weights=1 if own_weights else 0,
+            theta0=0 if start is None else start.data_ptr(),
+            result=result.data_ptr(),
+            modulate=1 if modulate else 0,
+        )
         layout = (count < _FEW, spare)
         if size <= _SERIAL_SIZE or torch.get_num_threads() == 1:
-            finite = self._work(kernel, layout, (batch,), own)
+            finite = self._work(kernel, layout, (blocks,), own)
         else:
             step = max(1, _TASK_SIZE // (self.n * WIDTH)) * WIDTH
-            tasks = [(k, min(k + step, count), *batch[2:]) for k in range(0, count, step)]
+            tasks = [
+                blocks._replace(first=k, stop=min(k + step, count)) for k in range(0, count, step)
+            ]
             finite = all(in_threads(lambda queue: self._work(kernel, layout, queue, own), tasks))
         if not finite:
             check.finite("symbols", x)
         return result
 
-    def _work(self, kernel: entry, layout: tuple, tasks: Iterable[tuple], own: object) -> bool:
+    def _work(self, kernel: entry, layout: tuple, tasks: Iterable[Blocks], own: object) -> bool:
         """Do tasks in a work space that no other thread has meanwhile."""
         idle = self._idle[layout]
         try:
             space = idle.pop()
         except IndexError:
             lone, (spare_rows, *sizes) = layout
-            shape, kind = self.shapes[lone], self.perturbation
-            spare = spare_rows(kind.PARTS * shape.rows, *sizes)
-            space = Space(shape, self.chirps, kind, self.needs[lone], spare)
+            shape = self.shapes[lone]
+            spare = spare_rows(self.region.COMPONENTS * shape.rows, *sizes)
+            space = Space(shape, self.chirps, self.region, self.needs[lone], spare)
         finite = True
         for task in tasks:
             finite &= kernel.launch(space.address, task, own)
@@ -176,6 +193,16 @@ class Kernels:
         if space.size <= _KEPT_BYTES:
             idle.append(space)
         return finite
+
+
+@functools.lru_cache(64)
+def _solver_settings(rules: Rules) -> solver.Settings:
+    return solver.Settings(**rules._asdict(), status=0, blocks=0)
+
+
+def _per_block(table: Tensor, x: Tensor) -> Tensor:
+    """Return a table ``[..., values]`` with one row for each block of the symbols."""
+    return table.expand(*x.shape[:-1], -1).contiguous()
 
 
 def _prepare(kernel: TermKernel, shape: Shape) -> Needs:

@@ -1,4 +1,4 @@
-"""All that designers, training and export know of a problem, beside its public settings."""
+"""A problem's three parts at work: its modulator, its terms and its region."""
 
 import importlib
 from collections.abc import Callable, Sequence
@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
-from torch_afdm.bridge import is_disabled
-from torch_afdm.devices import chunk_size, to_device
+import torch_afdm.arguments.check as check
 from torch_afdm.kernels.radices import radices
+from torch_afdm.numerics.bridge import is_disabled, needs_gradient
+from torch_afdm.numerics.devices import chunk_size
+from torch_afdm.regions.base import Region
+from torch_afdm.upgrades.names import with_old_engine_names
 from torch_afdm.waveform.afdm import AFDM, paired
-from .objective import Objective
-from .perturbations import Offsets, Perturbation, Rotations
+from .objective import Objective, Precomputed
 from .terms import Term
 
 if TYPE_CHECKING:
@@ -21,29 +22,37 @@ if TYPE_CHECKING:
 
 Terms = list[tuple[Tensor, Term]]
 _CACHED_SAMPLES = 2**17
+# Symbols in a batch from which its backward pass is worth loading the kernel.
+_KERNEL_SYMBOLS = 2**12
 
 
+@with_old_engine_names
 class Engine:
-    """A problem as its designers see it: bounds, weighted terms, and the ways to evaluate them."""
+    """Evaluates a problem, in torch or by its kernels.
+
+    Args:
+        modulator: Makes the blocks that the terms measure.
+        terms: Gives those that have a weight, each with it: a scalar or ``[...]``.
+        region: The perturbations that are allowed.
+        oversampling: The highest rate at which the terms work, to size the chunks.
+        weights_batch: The shape of the weights that are set per block.
+        overridden: Whether a subclass chooses the terms, which may then change.
+    """
 
     def __init__(
         self,
-        afdm: AFDM,
-        offsets: bool,  # whether the perturbation is complex offsets, or rotations
-        bounds: Tensor,  # float64 [..., n]: in radians, or the block's max_offset; 0 is frozen
-        terms: Callable[[], Terms],  # those that have a weight, with it: a scalar or [...]
-        oversampling: int,  # the highest rate at which the terms work, to size the chunks
-        batch: tuple[int, ...],  # the shape of the weights that are set per block
-        overridden: bool,  # whether a subclass chooses the terms, which may then change
+        modulator: AFDM,
+        terms: Callable[[], Terms],
+        region: Region,
+        *,
+        oversampling: int,
+        weights_batch: tuple[int, ...],
+        overridden: bool,
     ) -> None:
-        self.afdm, self.n, self.terms, self.overridden = afdm, afdm.n, terms, overridden
-        self.offsets = offsets
-        self.kind: type[Perturbation] = Offsets if offsets else Rotations
-        self.per_block = bounds.ndim > 1 or bool(batch)
-        self._oversampling, self._batch, self._bounds64 = oversampling, batch, bounds
-        # Rounded down, so that a float32 theta at its bound never exceeds theta_safe.
-        nearest = bounds.float()
-        self._bounds32 = torch.where(nearest > bounds, nearest.nextafter(0 * nearest), nearest)
+        self.modulator, self.terms, self.region = modulator, terms, region
+        self.n, self.overridden = modulator.n, overridden
+        self.per_block = bool(region.batch or weights_batch)
+        self._oversampling, self._weights_batch = oversampling, weights_batch
         self._compiled: Kernels | str | None = None  # the kernels, or why there are none
         self._made_for: object = None  # the terms' settings, if they can change
 
@@ -53,33 +62,36 @@ class Engine:
         if not (usual and x.ndim and x.shape[-1] == self.n):
             check.blocks("symbols", x, self.n)
         if self.per_block:
-            self.check_bounds("the symbols", x)
-            check.fits("papr_weight", self._batch, "the batch", x.shape[:-1])
+            self.region.check_batch("the symbols", x)
+            check.fits("papr_weight", self._weights_batch, "the batch", x.shape[:-1])
         if theta0 is None:
             return None
-        check.perturbation("theta0", theta0, self.n, self.offsets)
+        self.region.check("theta0", theta0, self.n)
         check.fits("theta0", theta0.shape, "the symbols", x.shape)
         return paired(x, theta0)[1]
 
-    def check_bounds(self, name: str, blocks: Tensor) -> None:
-        """Require that bounds which are set per block fit these blocks."""
-        setting = "theta_safe or max_offset" if self.offsets else "theta_safe"
-        check.fits(setting, self._bounds64.shape, name, blocks.shape)
+    def block_settings(self) -> list[Tensor]:
+        """Return the bounds and the weights, each ``[..., values]``, if any is set per block."""
+        if not self.per_block:
+            return []
+        return [self.region.bounds(), *(weight.unsqueeze(-1) for weight, _ in self.terms())]
 
-    def zeros(self, x: Tensor) -> Tensor:
-        """Return the perturbation ``[..., n]`` that leaves symbols as they are."""
-        return torch.zeros_like(x if self.offsets else x.real)
-
-    def bounds(self, like: Tensor | None = None) -> Tensor:
-        """Return the bounds ``[..., n]``, in the precision and on the device of ``like``."""
-        if like is None:
-            return self._bounds64
-        double = like.dtype in (torch.float64, torch.complex128)
-        return to_device(self._bounds64 if double else self._bounds32, like)
+    def value(self, x: Tensor, theta: Tensor) -> Tensor:
+        """Return the objective ``[...]`` of checked arguments, with its fastest backward pass."""
+        # Under torch.func the plain formulas serve better: they allow forward mode as well.
+        if not needs_gradient(x, theta) or check.is_transformed():
+            return self.objective(x).value(theta)
+        worthwhile = check.holds_values(x) and not x.requires_grad and x.numel() >= _KERNEL_SYMBOLS
+        if worthwhile and self.region.has_gradient_kernel:
+            kernels = self.kernels(x)
+            if not isinstance(kernels, str):
+                value, gradient = kernels.differentiate(x, theta.detach())
+                return Precomputed.apply(theta, x, value, gradient, self.objective)
+        return self.objective(x).differentiable_value(theta)
 
     def objective(self, x: Tensor) -> Objective:
         """Return the objective of the symbols ``[..., n]``, in torch, without the bounds."""
-        return Objective.of(self.afdm, x, self.terms(), self.kind)
+        return Objective.of(self.modulator, x, self.terms(), type(self.region))
 
     def design(
         self,
@@ -93,13 +105,13 @@ class Engine:
         """
 
         def run(x: Tensor, start: Tensor, bounds: Tensor, terms: Terms) -> list[Tensor]:
-            objective = Objective.of(self.afdm, x, terms, self.kind, bounds)
+            objective = Objective.of(self.modulator, x, terms, type(self.region), bounds)
             if theta0 is not None:
-                start = objective.perturbation.project(objective.inward(start))
+                start = objective.feasible.project(objective.to_normalised(start))
             theta, *others = steps(objective, start)
-            return [objective.outward(theta), *others]
+            return [objective.from_normalised(theta), *others]
 
-        whole = x, self.zeros(x) if theta0 is None else theta0, self.bounds(x)
+        whole = x, self.region.zeros(x) if theta0 is None else theta0, self.region.bounds(x)
         if not (check.holds_values(x) or x.is_meta):  # Chunks would tie a graph to one batch size.
             return run(*whole, self.terms())
         n, batch = self.n, x.shape[:-1]
@@ -143,4 +155,4 @@ class Engine:
             return "NUMBA_DISABLE_JIT is set"
         # Numba is slow to import, so this is the first that is seen of it.
         compiled = importlib.import_module("torch_afdm.design.compiled")
-        return compiled.Kernels(self.afdm, self.offsets, self._bounds32, terms)
+        return compiled.Kernels(self.modulator, terms, self.region)

@@ -3,16 +3,21 @@
 import torch
 from torch import Tensor, nn
 
-import torch_afdm.check as check
-from torch_afdm.roles import Designer, declared, side_information_bits
-from torch_afdm.waveform.afdm import AFDM, modulate
-from torch_afdm.waveform.transmitter import is_tapped, tapped
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingTypeError
+from torch_afdm.parts.base import Part, as_arguments
+from torch_afdm.parts.roles import Designer, first_declared, side_information_bits
+from torch_afdm.regions.base import Region
+from torch_afdm.regions.kinds import kind_of, modulate, only_on
+from torch_afdm.regions.rotations import Rotations
+from torch_afdm.sending.observer import observable, observer_of
+from torch_afdm.waveform.afdm import AFDM, paired
 from .backend import CompiledDesigner
 from .calling import call_designer
 from .problem import problem_of
 
 
-class PerturbedAFDM(nn.Module):
+class PerturbedAFDM(Part):
     """Modulate symbols with the perturbation that a designer chooses for them.
 
     Real rotations give ``afdm(x, theta)``, and complex offsets give ``afdm(x + d)``.
@@ -38,14 +43,19 @@ class PerturbedAFDM(nn.Module):
     ) -> None:
         super().__init__()
         if designer is not None and not isinstance(designer, nn.Module):
-            raise TypeError(f"designer must be an nn.Module, but is {designer!r}")
-        [own, *_] = *declared(designer, "problem.afdm"), *declared(designer, "afdm"), None
+            raise SettingTypeError(f"`designer` must be an nn.Module, but is {designer!r}")
+        own = first_declared(designer, "problem.afdm", "afdm")
         if afdm and own and (own.n, own.c1, own.c2) != (afdm.n, afdm.c1, afdm.c2):
             raise ValueError(f"the designer was made for {own}, but the modulator is {afdm}")
         self.designer: Designer | None = designer
         self.afdm: AFDM | None = afdm or own
-        if detach:  # Stored results describe a layer by its attributes, so it has this only if set.
+        if detach:  # All attributes of a user's subclass count as its settings.
             self.detach = True
+
+    def __init_subclass__(cls, **others: object) -> None:
+        super().__init_subclass__(**others)
+        if cls.design is not PerturbedAFDM.design:
+            cls.design = observable(cls.design)  # type: ignore[method-assign]
 
     @property
     def side_information_bits(self) -> int:
@@ -56,39 +66,58 @@ class PerturbedAFDM(nn.Module):
         """Return time-domain blocks ``[..., n]``, without a prefix, for symbols ``[..., n]``."""
         if self._can_fuse(x) and (signal := self._modules["designer"].modulated(x)) is not None:  # type: ignore[union-attr,operator]
             return signal
-        theta = tapped(self, x, self.design)
-        return modulate(self.afdm or AFDM(x.shape[-1]), x, theta)
+        return self._modulate(x, self.design(x))
 
+    def send(
+        self, x: Tensor, free: Tensor | None = None, theta: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return the blocks as ``forward`` does, and their theta, which is None without a designer.
+
+        Args:
+            x: Symbols, complex ``[..., n]``.
+            free: The subcarriers that may be perturbed, bool ``[n]``; None is all.
+            theta: Rotations in radians, or offsets, ``[..., n]``, in place of the designer's.
+        """
+        if theta is None and self.designer is None:
+            return self(x), None
+        theta = only_on(free, self.design(x) if theta is None else theta)
+        return self._modulate(x, theta), paired(x, theta)[1]
+
+    @observable
     def design(self, x: Tensor) -> Tensor:
         """Return the designer's rotations in radians or its offsets, ``[..., n]``; else zeros."""
-        # A subclass's own forward may call this, but its own design may change what this returns.
-        final = type(self).design is PerturbedAFDM.design
-        return tapped(self, x, self._design) if final else self._design(x)
-
-    def extra_repr(self) -> str:
-        return "detach=True" * self.detach
-
-    def _design(self, x: Tensor) -> Tensor:
         check.blocks("symbols", x, self.afdm.n if self.afdm else None)
         if self.designer is None:
-            return torch.zeros_like(x.real)
+            return Rotations.zeros(x)
         check.finite("symbols", x)
         theta = call_designer(self.designer, x, detach=self.detach)
-        problem = problem_of(self.designer)  # Without one, the designer may give either kind.
-        offsets = None if problem is None else problem.engine.offsets
-        if self.side_information_bits:  # A receiver can be told of rotations alone.
-            offsets = False
-        check.perturbation("the designer's theta", theta, x.shape[-1], offsets)
+        self._kind(theta).check("the designer's theta", theta, x.shape[-1])
         return theta
+
+    def settings(self) -> dict[str, object]:
+        return {"detach": True} if self.detach else {}
+
+    def extra_repr(self) -> str:
+        return as_arguments(PerturbedAFDM.settings(self))
+
+    def _kind(self, theta: Tensor) -> type[Region]:
+        """Return the kind of perturbation that the designer must give."""
+        if self.side_information_bits:  # A receiver can be told of rotations alone.
+            return Rotations
+        problem = problem_of(self.designer)
+        return kind_of(theta) if problem is None else type(problem.engine.region)
+
+    def _modulate(self, x: Tensor, theta: Tensor) -> Tensor:
+        return modulate(self.afdm or AFDM(x.shape[-1]), x, theta)
 
     def _can_fuse(self, x: Tensor) -> bool:
         """Tell whether the designer's kernel may modulate too, unseen by autograd and by hooks."""
-        if torch.compiler.is_compiling() or check.is_transformed() or is_tapped(self):
+        if torch.compiler.is_compiling() or check.is_transformed() or observer_of(self):
             return False
         designer, afdm = self._modules.get("designer"), self._modules.get("afdm")
         if not (isinstance(designer, CompiledDesigner) and isinstance(x, Tensor)):
             return False
-        own = designer.engine.afdm
+        own = designer.engine.modulator
         return (
             type(afdm) is AFDM
             and (afdm is own or (afdm.n, afdm.c1, afdm.c2) == (own.n, own.c1, own.c2))

@@ -7,10 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_afdm.devices import cast
+from torch_afdm.numerics.devices import cast
+from torch_afdm.regions.base import FeasibleSet, Region
 from torch_afdm.waveform.afdm import AFDM, chirps
-from torch_afdm.waveform.spectral import fft, ifft, phasor, power
-from .perturbations import Perturbation, dot
+from torch_afdm.waveform.metrics import normalised
+from torch_afdm.waveform.spectral import fft, ifft
 from .terms import Origin, Term
 
 # A reference value below this is rounding noise, as in a block without sidelobes. Such a term
@@ -23,13 +24,14 @@ class Objective:
     """``J(theta) = 1 + sum_i scales[i] (term_i(theta) - references[i])``.
 
     The solver and the predictors see no more of a problem, so they need not know its terms, nor
-    its kind of perturbation. They step in the units of ``symbols``: see :meth:`inward`.
+    its region. They step in the units of ``symbols``: see :meth:`to_normalised`.
     """
 
     terms: tuple[Term, ...]
     chirps: tuple[Tensor, Tensor]  # each [n], applied before and after the inverse DFT
     symbols: Tensor  # [..., n], pre-chirped and at unit mean power
-    perturbation: Perturbation  # of those symbols
+    kind: type[Region]
+    feasible: FeasibleSet  # about those symbols
     origin: Origin
     weights: Tensor  # [..., terms]
     references: Tensor  # [..., terms]
@@ -40,7 +42,7 @@ class Objective:
         afdm: AFDM,
         x: Tensor,
         weighted: Sequence[tuple[Tensor, Term]],
-        kind: type[Perturbation],
+        kind: type[Region],
         bounds: Tensor | None = None,
     ) -> Self:
         """Bind weighted terms, and for a designer the bounds, to the symbols ``[..., n]``."""
@@ -50,8 +52,16 @@ class Objective:
         terms = tuple(term for _, term in weighted)
         references = torch.stack([term.value(origin.signal, origin) for term in terms], -1)
         weights = [cast(weight, references).expand(x.shape[:-1]) for weight, _ in weighted]
-        weighing = torch.stack(weights, -1), references
-        return cls(terms, (pre, post), unit, kind(unit, bounds), origin, *weighing)
+        return cls(
+            terms=terms,
+            chirps=(pre, post),
+            symbols=unit,
+            kind=kind,
+            feasible=kind.feasible_set(unit, bounds),
+            origin=origin,
+            weights=torch.stack(weights, -1),
+            references=references,
+        )
 
     @property
     def scales(self) -> Tensor:
@@ -60,27 +70,26 @@ class Objective:
 
     def select(self, blocks: Tensor | slice) -> Self:
         """Return the objective of some of the blocks along the first axis. It needs bounds."""
-        symbols, whole = self.symbols[blocks], self.perturbation
         return replace(
             self,
-            symbols=symbols,
-            perturbation=type(whole)(symbols, whole.bounds[blocks]),
+            symbols=self.symbols[blocks],
+            feasible=self.feasible.select(blocks),
             origin=Origin(*(part[blocks] for part in self.origin)),
             weights=self.weights[blocks],
             references=self.references[blocks],
         )
 
-    def inward(self, theta: Tensor) -> Tensor:
-        """Return a user's perturbation as one of ``symbols``. Rotations have no unit."""
-        return theta * self.chirps[0] / self.origin.rms if theta.is_complex() else theta
+    def to_normalised(self, theta: Tensor) -> Tensor:
+        """Return a user's perturbation as one of ``symbols``."""
+        return self.kind.to_normalised(theta, self.chirps[0], self.origin.rms)
 
-    def outward(self, theta: Tensor) -> Tensor:
-        """Undo :meth:`inward`."""
-        return theta * self.chirps[0].conj() * self.origin.rms if theta.is_complex() else theta
+    def from_normalised(self, theta: Tensor) -> Tensor:
+        """Undo :meth:`to_normalised`."""
+        return self.kind.from_normalised(theta, self.chirps[0], self.origin.rms)
 
     def value(self, theta: Tensor) -> Tensor:
         """Return J ``[...]`` of a user's perturbation, by the plain formulas."""
-        return self._combine(self._values(self.terms, self._restored(theta)[0]))
+        return self._combine(self._values(self.terms, self._at_unit_power(theta)[0]))
 
     def value_of(self, s: Tensor, wanted: Tensor) -> Tensor:
         """Return J ``[...]`` of any transmitter's blocks, whose receiver expects ``wanted``."""
@@ -95,10 +104,11 @@ class Objective:
 
     def gradients(self, theta: Tensor) -> Tensor:
         """Return each term's share of the gradient for a user's perturbation: [..., n, terms]."""
-        (theta, gain), chirp = self._restored(theta), self.chirps[1]
-        perturbed = self.perturbation.apply(theta)
+        theta, gain = self._at_unit_power(theta)
+        chirp = self.chirps[1]
+        perturbed = self.feasible.apply(theta)
         _, shares = _evaluate(self.terms, chirp * ifft(perturbed), self.scales, self.origin, None)
-        slopes = self.perturbation.pull_back(perturbed, fft(chirp.conj() * torch.stack(shares)))
+        slopes = self.feasible.pull_back(perturbed, fft(chirp.conj() * torch.stack(shares)))
         return (slopes if gain is None else slopes * gain.conj()).movedim(0, -1)
 
     def steered_gradient(self, theta: Tensor, gains: Tensor, sharpness: Tensor) -> Tensor:
@@ -107,39 +117,36 @@ class Objective:
 
     def differentiable_value(self, theta: Tensor) -> Tensor:
         """Return :meth:`value`, with the closed-form gradients as its backward pass."""
-        (theta, _), scales = self._restored(theta), self.scales
+        theta, _ = self._at_unit_power(theta)
+        scales = self.scales
         closed = [i for i, term in enumerate(self.terms) if term.closed_form]
         value = 1 - (scales * self.references).sum(-1)
         if closed:
             terms = tuple(self.terms[i] for i in closed)
             chosen = torch.stack([scales[..., i] for i in closed], -1)
-            inputs = self.symbols, theta, chosen, self.chirps[1], terms, type(self.perturbation)
+            inputs = self.symbols, theta, chosen, self.chirps[1], terms, self.kind
             value = value + _ClosedForm.apply(*inputs)[0]
         for i, term in enumerate(self.terms):
             if not term.closed_form:
                 value = value + scales[..., i] * self._values([term], theta).squeeze(-1)
         return value
 
-    def _restored(self, theta: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return :meth:`inward` at the unit power that terms need, and the offsets' gain."""
-        if not theta.is_complex():
-            return theta, None
-        moved = self.symbols + self.inward(theta)
-        energies = dot(self.symbols, self.symbols), dot(moved, moved)
-        before, after = (energy.clamp(min=1e-12) for energy in energies)
-        gain = (before / after).sqrt()
-        return gain * moved - self.symbols, gain * self.chirps[0] / self.origin.rms
+    def _at_unit_power(self, theta: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return a user's perturbation as the terms need it, and any factor ``[..., n]`` on it."""
+        theta, gain = self.kind.at_equal_energy(self.symbols, self.to_normalised(theta))
+        return theta, None if gain is None else self.to_normalised(gain)
 
     def _values(self, terms: Sequence[Term], theta: Tensor) -> Tensor:
-        s = self.chirps[1] * ifft(self.perturbation.apply(theta))
+        s = self.chirps[1] * ifft(self.feasible.apply(theta))
         return torch.stack([term.value(s, self.origin) for term in terms], -1)
 
     def _slopes(
         self, theta: Tensor, scales: Tensor, sharpness: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        perturbed, chirp = self.perturbation.apply(theta), self.chirps[1]
+        perturbed = self.feasible.apply(theta)
+        chirp = self.chirps[1]
         values, pulled = _pull_back(self.terms, chirp, perturbed, scales, self.origin, sharpness)
-        return values, self.perturbation.pull_back(perturbed, pulled)
+        return values, self.feasible.pull_back(perturbed, pulled)
 
     def _combine(self, values: Tensor) -> Tensor:
         return 1 + (self.scales * (values - self.references)).sum(-1)
@@ -159,12 +166,12 @@ class _ClosedForm(torch.autograd.Function):
         scales: Tensor,
         chirp: Tensor,
         terms: tuple[Term, ...],
-        kind: type[Perturbation],
+        kind: type[Region],
     ) -> tuple[Tensor, Tensor]:
-        perturbation = kind(symbols, None)
-        perturbed = perturbation.apply(theta)
+        feasible = kind.feasible_set(symbols, None)
+        perturbed = feasible.apply(theta)
         values, pulled = _pull_back(terms, chirp, perturbed, scales)
-        return (scales * values).sum(-1), perturbation.pull_back(perturbed, pulled).contiguous()
+        return (scales * values).sum(-1), feasible.pull_back(perturbed, pulled).contiguous()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
@@ -179,11 +186,11 @@ class _ClosedForm(torch.autograd.Function):
         if not (torch.is_grad_enabled() or ctx.needs_input_grad[0]):
             return None, grad * gradient, None, None, None, None
         # A second derivative needs the gradient's own graph; the symbols need more than was kept.
-        perturbation = ctx.kind(symbols, None)
-        perturbed = perturbation.apply(theta)
+        feasible = ctx.kind.feasible_set(symbols, None)
+        perturbed = feasible.apply(theta)
         values, pulled = _pull_back(ctx.terms, chirp, perturbed, scales * grad)
-        gradient = perturbation.pull_back(perturbed, pulled)
-        grad_symbols = gradient if theta.is_complex() else phasor(theta).conj() * pulled
+        gradient = feasible.pull_back(perturbed, pulled)
+        grad_symbols = ctx.kind.gradient_for_symbols(theta, pulled, gradient)
         return grad_symbols, gradient, grad * values, None, None, None
 
 
@@ -236,14 +243,3 @@ def _evaluate(
         values.append(value)
         gradients.append(gradient)
     return torch.stack(values, -1), gradients
-
-
-def normalised(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return blocks at unit mean power, and their RMS ``[..., 1]``; 1 for a silent block."""
-    # Dividing by the peak first keeps the squares from overflowing or vanishing.
-    peak = torch.view_as_real(x.detach()).abs().flatten(-2).amax(-1, keepdim=True)
-    silent = peak < torch.finfo(peak.dtype).tiny
-    peak = torch.where(silent, 1.0, peak)
-    x = x * torch.where(silent, 0.0, peak.reciprocal())
-    rms = torch.where(silent, 1.0, power(x).mean(-1, keepdim=True)).sqrt()
-    return x * rms.reciprocal(), peak * rms

@@ -7,29 +7,37 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
-import torch_afdm.upgrades as upgrades
-from torch_afdm.bridge import needs_gradient
-from torch_afdm.exact import ExactModule, settings_of
-from torch_afdm.link.response import equalizer_of
-from torch_afdm.roles import Amplifier, declared
+import torch_afdm.arguments.check as check
+from torch_afdm.amplifiers.response import equalizer_of
+from torch_afdm.arguments.errors import SettingError, SettingTypeError
+from torch_afdm.parts.base import ExactModule, settings_of
+from torch_afdm.parts.roles import Amplifier, declared
+from torch_afdm.regions.offsets import Offsets
+from torch_afdm.regions.rotations import Rotations
 from torch_afdm.waveform.afdm import AFDM, paired, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING
 from .engine import Engine
-from .objective import Objective, Precomputed, normalised
-from .perturbations import Offsets
+from .objective import Objective
 from .terms import Distortion, Leakage, Sidelobes, SmoothPAPR, Term, ZoneSidelobes
 
 MAX_OVERSAMPLING = 64
-# Symbols in a batch from which its backward pass is worth loading the kernel.
-_KERNEL_SYMBOLS = 2**12
 UNSEEN_SIDELOBES = "the periodic ACF's sidelobes are not those that the radar sees"
-_SETTINGS = "afdm theta_safe papr_weight mu acf lag_weights oversampling pa distortion_weight"
+_ARGUMENTS = (
+    "afdm",
+    "theta_safe",
+    "papr_weight",
+    "mu",
+    "acf",
+    "lag_weights",
+    "oversampling",
+    "pa",
+    "distortion_weight",
+)
 # A subclass's constructor need not take these, so they are passed on only if they are set.
-_OPTIONAL = "dopplers leakage_weight extra_terms equalized"
+_OPTIONAL = "dopplers", "leakage_weight", "extra_terms", "equalized"
 
 
-class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
+class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
     """Minimise peaks and sidelobes over rotations with ``|theta| <= theta_safe``, ``theta[0] = 0``.
 
     The objective is ``(1 - rho - kappa) (lambda PAPR + (1 - lambda) WISL) + rho D + kappa L``,
@@ -94,9 +102,9 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
     ) -> None:
         super().__init__()
         if not isinstance(afdm, AFDM):
-            raise TypeError(f"afdm must be an AFDM, but is of type {type(afdm).__name__}")
+            raise SettingTypeError(f"`afdm` must be an AFDM, but is of type {type(afdm).__name__}")
         if pa is not None and not callable(pa):
-            raise TypeError(f"pa must be an amplifier such as RappPA(), but is {pa!r}")
+            raise SettingTypeError(f"`pa` must be an amplifier such as RappPA(), but is {pa!r}")
         self.afdm, self.n = afdm, afdm.n
         self.theta_safe = _number_or_tensor("theta_safe", theta_safe, math.pi)
         self.papr_weight = _number_or_tensor("papr_weight", papr_weight, 1)
@@ -109,14 +117,13 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
         self.dopplers = None if dopplers is None else _dopplers(dopplers, afdm.n)
         self.leakage_weight = check.number("leakage_weight", leakage_weight, 0, 1)
         self._check_amplified_terms()
-        if max_offset is not None:  # Stored results describe a problem by what it has of its own.
-            vars(self)["max_offset"] = _number_or_tensor("max_offset", max_offset, 1)
+        if max_offset is not None:
+            self.max_offset = _number_or_tensor("max_offset", max_offset, 1)
         self._bounds64 = _bounds(self.theta_safe, self.max_offset, afdm.n)
         self.extra_terms = _extra_terms(extra_terms)
-        if equalized:
-            self._equalized = True
-            if pa is not None and self.distortion_weight:
-                self._equalizer = equalizer_of(pa, afdm.n, self.oversampling)
+        self._equalized = bool(equalized)
+        if equalized and pa is not None and self.distortion_weight:
+            self._equalizer = equalizer_of(pa, afdm.n, self.oversampling)
         self._start_engine()
         if acf == "periodic" and any(isinstance(term, Sidelobes) for _, term in self._terms()):
             warn_unless_cyclic(afdm, UNSEEN_SIDELOBES)
@@ -134,15 +141,7 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
             theta: Rotations in radians, real ``[..., n]``; it broadcasts with ``x``. Or complex
                 offsets d; ``x + d`` is then scaled to the energy of x, as the bounds have it.
         """
-        (x, theta), engine = self._checked(x, theta), self.engine
-        # Under torch.func the plain formulas serve better: they allow forward mode as well.
-        if not needs_gradient(x, theta) or check.is_transformed():
-            return engine.objective(x).value(theta)
-        worthwhile = check.holds_values(x) and not x.requires_grad and x.numel() >= _KERNEL_SYMBOLS
-        if worthwhile and not (engine.offsets or isinstance(kernels := engine.kernels(x), str)):
-            found = kernels.differentiate(x, theta.detach())
-            return Precomputed.apply(theta, x, *found, engine.objective)
-        return engine.objective(x).differentiable_value(theta)
+        return self.engine.value(*self._checked(x, theta))
 
     def gradients(self, x: Tensor, theta: Tensor, mu: float | Tensor | None = None) -> Tensor:
         """Return each term's share of the objective's gradient for theta, ``[..., n, terms]``.
@@ -162,14 +161,15 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
             >>> Problem(AFDM(n=4)).gradients(torch.tensor([1, 1j, -1, 1]), torch.zeros(4)).shape
             torch.Size([4, 2])
         """
-        (x, theta), terms = self._checked(x, theta), self.engine.terms()
+        x, theta = self._checked(x, theta)
+        terms = self.engine.terms()
         if mu is not None:
             sharpness = _sharpness(mu, theta.real)
             terms = [
                 (weight, SmoothPAPR(sharpness, t.oversampling) if type(t) is SmoothPAPR else t)
                 for weight, t in terms
             ]
-        return Objective.of(self.afdm, x, terms, self.engine.kind).gradients(theta)
+        return Objective.of(self.afdm, x, terms, type(self.engine.region)).gradients(theta)
 
     def project(self, theta: Tensor, x: Tensor | None = None) -> Tensor:
         """Return the nearest rotations or offsets ``[..., n]`` within the bounds.
@@ -178,22 +178,26 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
             theta: Rotations in radians, or complex offsets. The result is differentiable.
             x: The symbols, complex ``[..., n]``. Only offsets need them.
         """
-        engine = self.engine
-        if not engine.offsets:
-            check.phases("theta", theta, self.n)
-            engine.check_bounds("theta", theta)
-            theta = theta.to(torch.promote_types(theta.dtype, torch.float32))
-            bounds = engine.bounds(theta)
-            return theta.clamp(-bounds, bounds)
-        if x is None:
-            raise TypeError("offsets are bounded relative to their symbols: call project(d, x)")
-        x, theta = self._checked(x, theta)
-        unit, rms = normalised(x)
-        return Offsets(unit, engine.bounds(x)).project(theta / rms) * rms
+        return self.engine.region.project(theta, x)
 
     def replace(self, **settings: Any) -> Self:
         """Return a problem like this one, but for the given arguments of the constructor."""
         return type(self)(**self._arguments() | settings)
+
+    def settings(self) -> dict[str, object]:
+        return settings_of(
+            self,
+            "n",
+            "theta_safe",
+            "papr_weight",
+            "mu",
+            "acf",
+            "lag_weights",
+            "oversampling",
+            "distortion_weight",
+            "leakage_weight",
+            "max_offset",
+        )
 
     def extra_repr(self) -> str:
         shown = (item for item in self._arguments().items() if item[0] not in self._modules)
@@ -203,7 +207,7 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
         return {name: value for name, value in super().__getstate__().items() if name != "engine"}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__(upgrades.pickled(self, state))
+        super().__setstate__(state)
         self._start_engine()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -214,33 +218,41 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
     def _checked(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         check.blocks("symbols", x, self.n)
         check.finite("symbols", x)
-        check.perturbation("theta", theta, self.n, self.engine.offsets)
+        self.engine.region.check("theta", theta, self.n)
         x, theta = paired(x, theta)
         self.engine.check(x)
         return x, theta
 
     def _start_engine(self) -> None:
-        batch = tuple(self.papr_weight.shape) if isinstance(self.papr_weight, Tensor) else ()
-        overridden = type(self)._terms is not Problem._terms
-        region, rate = (self.max_offset is not None, self._bounds64), self.oversampling
-        self.engine = Engine(self.afdm, *region, self._terms, rate, batch, overridden)
+        """Put the three parts together: the modulator, the terms and the region."""
+        kind = Rotations if self.max_offset is None else Offsets
+        self.engine = Engine(
+            self.afdm,
+            self._terms,
+            kind(self._bounds64),
+            oversampling=self.oversampling,
+            weights_batch=tuple(torch.as_tensor(self.papr_weight).shape),
+            overridden=type(self)._terms is not Problem._terms,
+        )
 
     def _arguments(self) -> dict[str, Any]:
-        optional = {name: v for name, v in settings_of(self, _OPTIONAL).items() if v}
+        optional = {name: v for name, v in settings_of(self, *_OPTIONAL).items() if v}
         if self.max_offset is not None:
             optional["max_offset"] = self.max_offset
-        return settings_of(self, _SETTINGS) | optional
+        return settings_of(self, *_ARGUMENTS) | optional
 
     def _check_amplified_terms(self) -> None:
-        for name, weight in settings_of(self, "distortion_weight leakage_weight").items():
+        for name, weight in settings_of(self, "distortion_weight", "leakage_weight").items():
             if weight and self.pa is None:
-                raise ValueError(f"{name} is {weight}, but no pa is given")
+                raise SettingError(f"`{name}` is {weight}, but no pa is given")
         if (total := self.distortion_weight + self.leakage_weight) > 1 + 1e-9:
-            raise ValueError(f"distortion_weight and leakage_weight add up to {total:g}, above 1")
+            raise SettingError(
+                f"`distortion_weight` and `leakage_weight` add up to {total:g}, above 1"
+            )
         if self.leakage_weight and self.oversampling < 3:
-            raise ValueError(
-                "leakage_weight needs an oversampling of 3 or more to see the adjacent channels, "
-                f"but it is {self.oversampling}"
+            raise SettingError(
+                "`leakage_weight` needs an oversampling of 3 or more to see the adjacent "
+                f"channels, but it is {self.oversampling}"
             )
 
     def _terms(self) -> list[tuple[Tensor, Term]]:
@@ -249,8 +261,10 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
         rest = 1 - self.distortion_weight - self.leakage_weight
         if (weights := self.lag_weights) is not None:
             weights = weights / weights.max().clamp(min=torch.finfo(weights.dtype).tiny)
-        rest, lags = own * rest * (rest > 1e-12), (self.acf, weights)
-        sidelobes = ZoneSidelobes(*lags, self.dopplers) if self.dopplers else Sidelobes(*lags)
+        rest = own * rest if rest > 1e-12 else 0.0
+        sidelobes = Sidelobes(self.acf, weights)
+        if self.dopplers:
+            sidelobes = ZoneSidelobes(self.acf, weights, self.dopplers)
         terms: list[tuple[float | Tensor, Term]] = [
             (rest * self.papr_weight, SmoothPAPR(self.mu, self.oversampling)),
             (rest * (1 - self.papr_weight), sidelobes),
@@ -271,7 +285,9 @@ class Problem(ExactModule, read_only=f"{_SETTINGS} {_OPTIONAL} max_offset"):
 def check_problem(problem: Problem) -> Problem:
     """Return ``problem`` if it is one."""
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, but is of type {type(problem).__name__}")
+        raise SettingTypeError(
+            f"`problem` must be a Problem, but is of type {type(problem).__name__}"
+        )
     return problem
 
 
@@ -282,7 +298,7 @@ def problem_of(designer: object) -> Problem | None:
 
 def with_rotations(problem: Problem) -> Problem:
     """Return the problem with the same objective whose perturbation is rotations."""
-    return problem.replace(max_offset=None) if problem.engine.offsets else problem
+    return problem if problem.max_offset is None else problem.replace(max_offset=None)
 
 
 def spare_pilots(problem: Problem, theta: Tensor) -> Tensor:
@@ -295,10 +311,14 @@ def _extra_terms(given: Sequence[tuple[float, Term]]) -> tuple[tuple[float, Term
     terms = []
     for entry in given if isinstance(given, Sequence) else [given]:
         if not (isinstance(entry, Sequence) and len(entry) == 2 and isinstance(entry[1], Term)):
-            raise TypeError(f"extra_terms must list pairs of a weight and a Term, not {entry!r}")
+            raise SettingTypeError(
+                f"`extra_terms` must list pairs of a weight and a Term, not {entry!r}"
+            )
         terms.append((check.number("an extra term's weight", entry[0], 0, 1), entry[1]))
     if (total := sum(weight for weight, _ in terms)) > 1 + 1e-9:
-        raise ValueError(f"the weights of extra_terms add up to {total:g}, but at most 1 is shared")
+        raise SettingError(
+            f"the weights of `extra_terms` add up to {total:g}, but at most 1 is shared"
+        )
     return tuple(terms)
 
 
@@ -308,7 +328,7 @@ def _sharpness(mu: float | Tensor, theta: Tensor) -> float | Tensor:
         return check.positive("mu", mu)
     check.fits("mu", mu.shape, "the batch", theta.shape[:-1])
     if mu.is_complex() or (check.holds_values(mu) and not (mu.isfinite() & (mu > 0)).all()):
-        raise ValueError(f"mu must be real, finite and above 0, but is {mu.detach()}")
+        raise SettingError(f"`mu` must be real, finite and above 0, but is {mu.detach()}")
     return mu.to(theta).unsqueeze(-1)
 
 
@@ -323,15 +343,17 @@ def _dopplers(given: Sequence[float] | Tensor, n: int) -> tuple[float, ...] | No
     """Return a zone's shifts, or None at rest. Beyond the bandwidth, n spacings, they repeat."""
     shifts = check.constants("dopplers", given, -n, n)
     if shifts.ndim > 1 or not shifts.numel():
-        raise ValueError(f"dopplers must list a shift or more, but has shape {list(shifts.shape)}")
+        raise SettingError(
+            f"`dopplers` must list a shift or more, but has shape {list(shifts.shape)}"
+        )
     return tuple(shifts.reshape(-1).tolist()) if shifts.any() else None
 
 
 def _lag_weights(weights: Tensor, n: int) -> Tensor:
     weights = check.constants("lag_weights", weights, 0)
     if weights.shape != (n - 1,):
-        raise ValueError(
-            f"lag_weights has shape {list(weights.shape)}, but needs {n - 1} entries, "
+        raise SettingError(
+            f"`lag_weights` has shape {list(weights.shape)}, but needs {n - 1} entries, "
             f"for lags 1 to {n - 1}"
         )
     return weights
@@ -340,8 +362,8 @@ def _lag_weights(weights: Tensor, n: int) -> Tensor:
 def _bounds(theta_safe: float | Tensor, max_offset: float | Tensor | None, n: int) -> Tensor:
     bounds = torch.as_tensor(theta_safe, dtype=torch.float64)
     if bounds.ndim and bounds.shape[-1] not in (1, n):
-        raise ValueError(
-            f"theta_safe has {bounds.shape[-1]} entries on its last axis, but needs 1 or n={n}"
+        raise SettingError(
+            f"`theta_safe` has {bounds.shape[-1]} entries on its last axis, but needs 1 or n={n}"
         )
     if max_offset is None:
         return bounds * (torch.arange(n, device=bounds.device) > 0)

@@ -1,15 +1,15 @@
 """The paper's solver, as a designer."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
-import torch_afdm.check as check
-from torch_afdm.exact import as_arguments
+import torch_afdm.arguments.check as check
+from torch_afdm.parts.base import as_arguments
 from .backend import CompiledDesigner
 from .problem import Problem
 from .spg import Rules, Solution, minimise
@@ -76,16 +76,14 @@ class NMLSSPG(CompiledDesigner):
 
     def forward(self, x: Tensor, theta0: Tensor | None = None) -> Tensor:
         """Return the rotations in radians, or offsets, ``[..., n]``, that :meth:`solve` finds."""
-        if type(self) is NMLSSPG and not (torch.compiler.is_compiling() or check.is_transformed()):
-            theta0 = self.engine.check(x, theta0)
-            if kernels := self.kernels_for(x, theta0):
-                return kernels.minimise(x, theta0, self._rules, False)
-        return self.solve(x, theta0).theta
+        if type(self) is not NMLSSPG or torch.compiler.is_compiling() or check.is_transformed():
+            return self.solve(x, theta0).theta
+        return self._solve(x, self.engine.check(x, theta0), with_status=False)[0]
 
     def modulated(self, x: Tensor) -> Tensor | None:
         self.engine.check(x)
         kernels = self.kernels_for(x, None) if type(self) is NMLSSPG else None
-        return kernels and kernels.minimise(x, None, self._rules, True)
+        return None if kernels is None else kernels.minimise(x, None, self._rules, True)
 
     def solve(self, x: Tensor, theta0: Tensor | None = None) -> Solution:
         """Return each block's ``theta``, ``value``, ``iterations`` and ``converged``.
@@ -97,11 +95,11 @@ class NMLSSPG(CompiledDesigner):
         """
         theta0 = self.engine.check(x, theta0)
         if torch.compiler.is_compiling():  # Loops that depend on the data cannot be traced.
-            return torch.compiler.disable(self._solve)(x, theta0)
+            return Solution(*torch.compiler.disable(self._solve)(x, theta0))
         if check.is_transformed():
             start = None if theta0 is None else theta0.detach()
             return Solution(*_Untransformed.apply(self._solve, x.detach(), start))
-        return self._solve(x, theta0)
+        return Solution(*self._solve(x, theta0))
 
     def extra_repr(self) -> str:
         return as_arguments(self._rules._asdict())
@@ -114,20 +112,25 @@ class NMLSSPG(CompiledDesigner):
             raise AttributeError(f"{name} is read-only: make a new NMLSSPG")
         super().__setattr__(name, value)
 
-    def _solve(self, x: Tensor, theta0: Tensor | None) -> Solution:
+    def _solve(
+        self, x: Tensor, theta0: Tensor | None, with_status: bool = True
+    ) -> Sequence[Tensor]:
+        """Return the fields of a solution. For a lone block, theta alone takes far less time."""
         if kernels := self.kernels_for(x, theta0):
-            return kernels.solve(x, theta0, self._rules)
+            if with_status:
+                return kernels.solve(x, theta0, self._rules)
+            return [kernels.minimise(x, theta0, self._rules, False)]
         check.finite("symbols", x)
         steps = functools.partial(minimise, rules=self._rules)
         with torch.no_grad():
-            return Solution(*self.engine.design(x, theta0, steps))
+            return self.engine.design(x, theta0, steps)
 
 
 class _Untransformed(torch.autograd.Function):
     """Runs the solver on plain tensors under ``torch.func``; a mapped axis joins the batch."""
 
     @staticmethod
-    def forward(solve: Callable[..., Solution], x: Tensor, theta0: Tensor | None) -> tuple:
+    def forward(solve: Callable[..., Sequence[Tensor]], x: Tensor, theta0: Tensor | None) -> tuple:
         return tuple(solve(x, theta0))
 
     @staticmethod

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_afdm.waveform.spectral import dot
 from .objective import Objective
-from .perturbations import dot
 
 
 class Rules(NamedTuple):
@@ -43,7 +43,7 @@ class Solution(NamedTuple):
 
 def minimise(objective: Objective, theta: Tensor, rules: Rules) -> Solution:
     """Solve each block of ``[blocks, n]`` on its own, from a feasible ``theta``."""
-    free = objective.perturbation.bounds > 0
+    free = objective.feasible.free
     value, gradient = objective.value_and_gradient(theta)
     gradient = gradient * free
     step = 1 / gradient.norm(dim=-1, keepdim=True).clamp(min=rules.gradient_floor)
@@ -55,7 +55,7 @@ def minimise(objective: Objective, theta: Tensor, rules: Rules) -> Solution:
     for t in range(1, rules.max_iter + 1):
         if theta.is_meta or not active.any():
             break
-        direction = objective.perturbation.project(theta - step * gradient) - theta
+        direction = objective.feasible.project(theta - step * gradient) - theta
         descent = dot(gradient, direction).squeeze(-1)
         converged = converged | (active & (descent >= 0))
         ray = _Ray(theta, direction, descent, history.amax(-1))
@@ -90,7 +90,9 @@ def _search(
     objective: Objective, ray: _Ray, active: Tensor, rules: Rules
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Backtrack the active blocks. Return their points, values and gradients, and which passed."""
-    theta, value, gradient = ray.start.clone(), ray.ceiling.clone(), torch.zeros_like(ray.start)
+    theta = ray.start.clone()
+    value = ray.ceiling.clone()
+    gradient = torch.zeros_like(ray.start)
     passed = active.clone()
     blocks, fraction = active.nonzero().squeeze(-1), 1.0
     for _ in range(rules.max_backtracks + 1):
@@ -99,9 +101,10 @@ def _search(
         # While every block takes part, a slice spares the copies that indexing makes.
         some = blocks if len(blocks) < len(active) else slice(None)
         part = objective.select(some)
-        theta[some] = part.perturbation.project(ray.start[some] + fraction * ray.direction[some])
+        theta[some] = part.feasible.project(ray.start[some] + fraction * ray.direction[some])
         value[some], gradient[some] = part.value_and_gradient(theta[some])
         enough = ray.ceiling[some] + rules.armijo * fraction * ray.descent[some]
-        blocks, fraction = blocks[~(value[some] <= enough)], fraction * rules.shrink
+        blocks = blocks[~(value[some] <= enough)]
+        fraction = fraction * rules.shrink
     passed[blocks] = False
     return theta, value, gradient, passed

@@ -48,7 +48,8 @@ def figure_of(
     """Return a figure in 8 pt with one legend below it. Each panel is about a column wide."""
     fitting = 2 if len(panels) == 4 else 3
     columns = min(len(panels), max(1, round(width_in / COLUMN_IN)) if width_in else fitting)
-    rows, width_in = -(-len(panels) // columns), width_in or COLUMN_IN * columns
+    rows = -(-len(panels) // columns)
+    width_in = width_in or COLUMN_IN * columns
     with matplotlib.rc_context({"font.size": _FONT_PT, "axes.linewidth": 0.6}):
         figure = PaperFigure((width_in, _PANEL_IN * rows), layout="constrained")
         for place, panel in enumerate(panels, 1):

@@ -18,6 +18,6 @@ def ccdf(peaks_db: NDArray) -> NDArray:
 def draw_ccdf(axes: Axes, curve: Iterable[ArrayLike], oversampling: int, style: Mapping) -> None:
     """Draw what :func:`ccdf` returns."""
     axes.plot(*curve, **style)
-    rate = f", {oversampling}x oversampled" * (oversampling > 1)
+    rate = f", {oversampling}x oversampled" if oversampling > 1 else ""
     axes.set(xlabel=f"PAPR{rate} (dB)", ylabel="CCDF")
     decades(axes, "y")

@@ -1,27 +1,27 @@
-"""The harness of bit and block error rates."""
+"""Error rates of designers and receivers in one common link."""
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
-import torch_afdm.check as check
-from torch_afdm.link.channel import JakesChannel
-from torch_afdm.link.code import LDPC, Codec
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.arguments.warning import warn
+from torch_afdm.channels.jakes import JakesChannel
+from torch_afdm.link.code import LDPC
 from torch_afdm.link.link import Link
 from torch_afdm.link.roles import Channel, Estimator, Receiver
-from torch_afdm.roles import Amplifier
-from torch_afdm.warning import warn
+from torch_afdm.parts.base import settings_of
+from torch_afdm.parts.roles import Amplifier
 from torch_afdm.waveform.afdm import AFDM
-from torch_afdm.waveform.alphabets import twins
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
+from .links import measure_links
 from .results.sweeps import Sweep
-from .running.monte_carlo import Experiment, Measure, Task, check_snrs
-from .running.stages import Stages
+from .running import components
+from .running.lineup import Curve, Lineup
 from .running.transmitters import Designers, as_transmitters, warn_if_unfair
 
 _PAPER_CHANNEL = JakesChannel()
@@ -50,7 +50,9 @@ def measure_ber(
     estimator: Estimator | None = None,
     code: LDPC | None = None,
 ) -> Sweep:
-    """Measure error rates. All designers see the same bits, channels and noise.
+    """Put each designer and each receiver in a link, and call :func:`measure_links`.
+
+    All see the same bits, channels and noise.
 
     Args:
         afdm: The modulator.
@@ -63,20 +65,13 @@ def measure_ber(
         channel: As for :class:`~torch_afdm.Link`; the paper's by default, and None for noise alone.
         prefix: Length in samples; None takes the channel's largest delay.
         oversampling: The amplifier's rate over the sample rate.
-        target_errors: A point ends when every designer has made this many bit errors. Errors
-            cluster in faded blocks, so it also needs an effective sample size,
-            ``(sum e)^2 / sum e^2`` over its blocks, of a tenth of this.
+        target_errors: As for :func:`measure_links`.
         max_blocks: A point ends after this many blocks in any case.
         seed: Of the bits, the channels and the noise.
-        output: Common name of the .json, .csv and .png files, as for :meth:`Result.save`. Points
-            that the first holds are not measured again, unless a stage acts otherwise by now,
-            which is an error. ``{id}`` in it stands for a digest of the settings.
+        output: As for :func:`measure_links`.
         progress: Show a bar on a terminal, and elsewhere log a line every half minute.
-        distributed: If ``torch.distributed`` is initialised, its processes share the work, with
-            the same result, and **all must make this call**. False stays out of the group, as a
-            call on one rank of your own job must. True joins it without a notice.
-        ebno_db: In place of ``snr_db``: a block's energy per bit over N0, in dB. Pilots and a
-            code's rate count, but the prefix does not.
+        distributed: As for :func:`measure_links`.
+        ebno_db: As for :func:`measure_links`.
         device: Where to compute; it changes no draw. A designer that lives on another gets its
             symbols there.
         receivers: By name; each designer meets each. Without any it is the link's default; the
@@ -86,8 +81,7 @@ def measure_ber(
             OTFS leaves its empty subcarriers at the band's edges. A rival that has no fair form of
             the frame is left out, with a warning.
         estimator: Finds the channel, which is otherwise known.
-        code: With one, ``"ber"`` counts the decoded message's bits, and ``"bler"`` the codewords
-            that have an error. ``target_errors`` must then be met by those too.
+        code: As for :func:`measure_links`.
 
     Example:
         >>> sweep = measure_ber(AFDM(), {"plain": None}, [0.0], channel=None)
@@ -96,25 +90,12 @@ def measure_ber(
         True
     """
     constellation = Constellation("qpsk") if constellation is None else constellation
-    layout, device = check_frame(frame, afdm.n), check.device(device)
-    width = layout.count * constellation.bits_per_symbol
-    codec = (
-        None if code is None else Codec(code, layout.count, constellation.bits_per_symbol, device)
-    )
-    width, span = (codec.message_bits, codec.blocks) if codec else (width, 1)
-    bits_db = 10 * math.log10(width / span / layout.energy)
+    layout = check_frame(frame, afdm.n)
+    device = check.device(device)
     if receivers is not None and not (isinstance(receivers, Mapping) and receivers):
-        raise ValueError("receivers must map at least one name to a receiver")
-    if (snr_db is None) == (ebno_db is None):
-        raise ValueError("give either snr_db or ebno_db")
-    snrs = check_snrs([v + bits_db for v in ebno_db] if ebno_db is not None else snr_db)  # type: ignore[arg-type]
-    if code is None and (merged := int((twins(constellation.points).sum(-1) > 1).sum())):
-        warn(
-            f"{merged} points of {constellation.name} coincide with others, so without a code the "
-            "error rate has a floor"
-        )
+        raise SettingError("`receivers` must map at least one name to a receiver")
     receivers = receivers or {}
-    plain = not receivers and frame is None and estimator is None and code is None
+    as_in_the_paper = not receivers and frame is None and estimator is None and code is None
     link = functools.partial(
         Link,
         constellation=constellation,
@@ -123,45 +104,54 @@ def measure_ber(
         prefix=prefix,
         oversampling=oversampling,
         # The paper decides by distance.
-        demapper=(lambda symbols, _: constellation.decide(symbols)) if plain else None,
+        demapper=(lambda symbols, _: constellation.decide(symbols)) if as_in_the_paper else None,
         frame=frame,
+        estimator=estimator,
     )
-    ends = *receivers.values(), estimator
-    with as_transmitters(designers, afdm, layout, device, *ends) as transmitters:
+    with as_transmitters(designers, afdm, layout, device, estimator) as transmitters:
         warn_if_unfair(transmitters)
-        links = [
-            link(transmitter.module, receiver=receiver, estimator=estimator)
-            for transmitter in transmitters.values()
-            for receiver in (receivers.values() if receivers else [None])
-        ]
-        if estimator is not None and any(repr(one.afdm) != repr(afdm) for one in links):
+        links = {
+            Curve(designer, name): link(transmitter.module, receiver=receiver)
+            for designer, transmitter in transmitters.items()
+            for name, receiver in receivers.items() or [(None, None)]
+        }
+        if estimator is not None and any(repr(one.afdm) != repr(afdm) for one in links.values()):
             warn(
                 "all transmitters get one frame, and pilots that suit AFDM suit no other "
                 "modulator: with an estimated channel this comparison is not fair"
             )
-
-        def trial(snr: float, count: int, generator: torch.Generator) -> Tensor:
-            bits = torch.randint(2, (count, width), generator=generator).to(device)
-            sent, state = codec.encode(bits) if codec else bits, generator.get_state()
-            llrs = (link(sent, snr, generator.set_state(state)) for link in links)
-            decided = (codec.decode(llr) if codec else llr > 0 for llr in llrs)
-            errors = torch.stack([(guess != bits).sum(-1) for guess in decided])
-            return torch.stack([errors, errors.sign()][: len(measures)], 1)
-
-        measures = [Measure("ber", width)] + [Measure("bler", 1)] * (code is not None)
-        tasks = [Task(v, measures, functools.partial(trial, v), len(measures)) for v in snrs]
-        stages = Stages(afdm, transmitters, constellation, device)
-        stages.add_amplifier(pa, oversampling)
-        stages.add_channel(channel)
-        for name, receiver in receivers.items():
-            stages.add_receiving(f"receivers.{name}", receiver, link(afdm, receiver=receiver))
-        stages.add_frame(frame)
-        if estimator is not None:
-            stages.add_receiving("estimator", estimator, link(afdm, estimator=estimator))
-        settings: dict[str, object] = {"prefix": prefix, "oversampling": oversampling}
-        settings |= {"code": codec.settings} if codec else {}
-        experiment = Experiment(
-            "ber", stages, settings, target_errors, max_blocks, seed, distributed, span=span
+        return measure_links(
+            _lineup(afdm, links, device),
+            snr_db,
+            ebno_db=ebno_db,
+            code=code,
+            target_errors=target_errors,
+            max_blocks=max_blocks,
+            seed=seed,
+            output=output,
+            progress=progress,
+            distributed=distributed,
         )
-        experiment.bits_db = None if ebno_db is None else bits_db
-        return experiment.run(tasks, output, progress)
+
+
+def _lineup(afdm: AFDM, links: dict[Curve, Link], device: torch.device) -> Lineup:
+    """Return that of links which differ only in their transmitters and their receivers."""
+    senders = {curve.designer: link.sender for curve, link in links.items()}
+    lineup = Lineup.of_designers(afdm, senders, device)
+    common = next(iter(links.values()))
+    lineup.links = links
+    lineup.plain_settings = settings_of(common, "prefix", "oversampling")
+    parts = lineup.components
+    parts.append(components.of_amplifier(("pa",), common.sender, device))
+    parts.append(components.of_channel(("channel",), common.channel, afdm.n))
+    for name in dict.fromkeys(curve.receiver for curve in links):
+        if name is not None:
+            own = [link for curve, link in links.items() if curve.receiver == name]
+            parts.append(components.of_receiving(("receivers", name), own[0].receiver, own, device))
+    if common.frame is not None:
+        parts.append(components.of_frame(("frame",), common.frame))
+    if common.estimator is not None:
+        parts.append(
+            components.of_receiving(("estimator",), common.estimator, [*links.values()], device)
+        )
+    return lineup

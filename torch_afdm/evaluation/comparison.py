@@ -8,20 +8,20 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
 from torch_afdm.design.baselines import for_problem
-from torch_afdm.design.problem import UNSEEN_SIDELOBES, Problem, problem_of
-from torch_afdm.fingerprints import describe
+from torch_afdm.design.problem import UNSEEN_SIDELOBES, Problem
+from torch_afdm.parts.fingerprints import describe
+from torch_afdm.sending.adapter import Adapter
+from torch_afdm.sending.chain import Chain
 from torch_afdm.waveform.afdm import warn_unless_cyclic
 from torch_afdm.waveform.constellation import (
     Constellation,
     exact_points,
     points_of,
-    warn_if_unsafe,
     warn_unless_unit_power,
 )
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
-from torch_afdm.waveform.transmitter import Adapter
 from .measures.record import Record, drawn_reach
 from .results.base import saved
 from .results.files import claimed_output
@@ -59,8 +59,8 @@ def compare(
         symbols: Your own blocks, complex ``[..., n]``. All are used, in place of random ones.
         device: Where to compute. A designer that lives on another gets its symbols there.
         progress: Show a bar on a terminal.
-        frame: As for :func:`measure_ber`. Your own ``symbols`` are then the data alone, or whole
-            blocks that agree with it.
+        frame: As for :func:`measure_ber`. Only its data is perturbed. Your own ``symbols`` are
+            then the data alone, or whole blocks that agree with it.
         output: A name to :meth:`Result.save` the scores under.
 
     Example:
@@ -71,7 +71,8 @@ def compare(
         True
     """
     check_designers(designers)
-    device, layout = check.device(device), check_frame(frame, problem.n)
+    device = check.device(device)
+    layout = check_frame(frame, problem.n)
     if reference is not None:
         check.choice("reference", reference, designers)
     constellation = Constellation("qpsk") if constellation is None else constellation
@@ -97,24 +98,37 @@ def compare(
     with (
         claimed_output(output, "compare"),
         as_transmitters(designers, problem.afdm, layout, device) as transmitters,
-        tqdm(None, "compare", blocks, False, unit="block", disable=hidden, delay=1) as bar,
+        tqdm(
+            desc="compare", total=blocks, leave=False, unit="block", disable=hidden, delay=1
+        ) as bar,
     ):
         if points is not None:
             name = constellation.name if symbols is None else "the file's constellation"
             _warn_of_bounds(transmitters, problem, points, name)
-        records = {k: Record(k, one, problem, layout, blocks) for k, one in transmitters.items()}
+        records = {}
+        for name, transmitter in transmitters.items():
+            chain = Chain(transmitter, layout)
+            chain.warn_of_pilots()
+            records[name] = Record(name, chain, problem, blocks)
         reference = reference if reference in records else None
         for x in (batch.to(device) for batch in batches):
             sent = {name: record.send(x) for name, record in records.items()}
+            theta = sent[reference].perturbation if reference else None
             for name, record in records.items():
-                record.measure(x, *sent[name], sent[reference][1] if reference else 0 * x.real)
+                record.measure(sent[name], theta)
             bar.update(len(x))
         scores = Scores({name: record.score() for name, record in records.items()})
-        described = {name: describe(part) for name, part in designers.items()}
-        scores.settings = {"n": problem.n, "problem": repr(problem), "designers": described}
-        scores.settings |= {"constellation": constellation.name, "frame": frame and repr(frame)}
-        scores.settings |= {"symbols": symbols is not None, "blocks": int(blocks)}
-        scores.settings |= {"seed": int(seed), "reference": reference}
+        scores.settings = {
+            "n": problem.n,
+            "problem": repr(problem),
+            "designers": {name: describe(part) for name, part in designers.items()},
+            "constellation": constellation.name,
+            "frame": frame and repr(frame),
+            "symbols": symbols is not None,
+            "blocks": int(blocks),
+            "seed": int(seed),
+            "reference": reference,
+        }
         scores.lag_weights = None if problem.lag_weights is None else problem.lag_weights.tolist()
         scores.doppler_reach = drawn_reach(problem.dopplers) if problem.dopplers else None
         return saved(scores, output)
@@ -127,7 +141,7 @@ def _warn_of_bounds(
     designers = defaultdict(list)
     for label, transmitter in transmitters.items():
         if transmitter.designer is not None and not transmitter.side_information_bits:
-            engine = (problem_of(transmitter.designer) or problem).engine
-            designers[float(engine.bounds().max()), engine.offsets].append(label)
-    for (bound, offsets), labels in designers.items():
-        warn_if_unsafe(bound, offsets, points, name, ", ".join(labels))
+            region = transmitter.region or problem.engine.region
+            designers[type(region), region.size].append(label)
+    for (kind, size), labels in designers.items():
+        kind.warn_if_unsafe(size, points, name, f" for {', '.join(labels)}")

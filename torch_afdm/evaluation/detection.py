@@ -1,20 +1,19 @@
 """The CFAR harness."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
 import torch
 from torch import Generator, Tensor
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.warning import warn
 from torch_afdm.design.problem import problem_of
-from torch_afdm.link.link import warn_of_bounds
-from torch_afdm.roles import Amplifier
-from torch_afdm.seeds import stream
+from torch_afdm.link.sender import Sender
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.roles import Amplifier
 from torch_afdm.sensing.maps import map_axes
-from torch_afdm.warning import warn
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
@@ -24,8 +23,9 @@ from .measures.radar import Radar, Scene
 from .measures.trials import Trials
 from .results.maps import RadarMap
 from .results.sweeps import Sweep
+from .running import components
+from .running.lineup import Lineup
 from .running.monte_carlo import Experiment, Measure, Task, check_snrs
-from .running.stages import Stages
 from .running.transmitters import Designers, as_transmitters, warn_if_unfair
 from .running.work import MAX_SAMPLES
 
@@ -66,12 +66,12 @@ def measure_cfar(
         scene: The targets and the detector.
         constellation: QPSK by default.
         target_errors: A point ends when every designer has this many misses, or false alarms for
-            noise alone, in as many blocks as :func:`measure_ber` asks for.
+            noise alone, in as many blocks as :func:`measure_links` asks for.
         max_blocks: A point ends after this many blocks, or trains, in any case.
         seed: Of the symbols, the targets' phases and the noise.
-        output: As for :func:`measure_ber`.
+        output: As for :func:`measure_links`.
         progress: Show bars on a terminal.
-        distributed: As for :func:`measure_ber`.
+        distributed: As for :func:`measure_links`.
         device: As for :func:`measure_ber`.
         frame: As for :func:`measure_ber`.
         pa: The amplifier. The filter knows each block only as it was before it.
@@ -81,53 +81,70 @@ def measure_cfar(
             draws that hold ``target_errors`` false alarms, or on ``max_blocks`` of them. The points
             carry the rate as ``target_pfa``, and there is none for noise alone.
     """
-    scene, n, device = scene or Scene(), afdm.n, check.device(device)
+    scene = scene or Scene()
+    n = afdm.n
+    device = check.device(device)
     constellation = Constellation("qpsk") if constellation is None else constellation
-    layout, radar, snrs = check_frame(frame, n), Radar(scene, n), check_snrs(snr_db)
+    layout = check_frame(frame, n)
+    radar = Radar(scene, n)
+    snrs = check_snrs(snr_db)
     check.integer("oversampling", oversampling, 1)
     rates = [] if measured_pfa is None else check_rates(measured_pfa)
     with as_transmitters(designers, afdm, layout, device) as transmitters:
         warn_if_unfair(transmitters)
-        for name, transmitter in transmitters.items():
-            warn_of_bounds(transmitter, constellation, layout)
-            if (problem := problem_of(transmitter.designer)) and problem.acf != scene.acf:
-                sees = f"the radar sees the {scene.acf} one"
-                warn(f"{name} designs for the {problem.acf} ACF, but {sees}")
-        stages = Stages(afdm, transmitters, constellation, device)
-        stages.add_frame(frame)
-        stages.crowded = bool(radar.crowded.any())
+        senders = {
+            name: Sender(one.modulator, one.module, constellation, layout, pa, oversampling)
+            for name, one in transmitters.items()
+        }
+        for name, sender in senders.items():
+            _warn_of_design(name, sender, scene)
+        lineup = Lineup.of_designers(afdm, senders, device)
+        common = next(iter(senders.values()))
         settings: dict[str, object] = {"scene": scene.as_dict()}
+        if frame is not None:
+            lineup.components.append(components.of_frame(("frame",), frame))
         if pa is not None:
-            stages.add_amplifier(pa, oversampling)
+            lineup.components.append(components.of_amplifier(("pa",), common, device))
             settings["oversampling"] = oversampling
         if rates:
             settings["measured_pfa"] = rates
+        weight = scene.blocks * (1 + len(radar.shifts) // 8)
         experiment = Experiment(
-            "cfar", stages, settings, target_errors, max_blocks, seed, distributed
+            "cfar", lineup, settings, target_errors, max_blocks, seed, distributed, weight=weight
         )
-        experiment.weight = scene.blocks * (1 + len(radar.shifts) // 8)
-        trials = Trials(radar, transmitters, constellation, layout, pa, oversampling, device)
+        trials = Trials(radar, list(senders.values()), device)
         if rates:
             tasks = [_measured_task(trials, snr, rates, experiment) for snr in snrs]
         else:
-            tasks = [Task(snr, _measures(radar), partial(trials.nominal, snr)) for snr in snrs]
-            tasks.append(Task(None, [Measure("pfa", radar.elsewhere.numel())], trials.in_noise))
-        if not transmitters[name := [*transmitters][-1]].per_block:  # Those need a whole batch.
+            tasks = [Task(snr, _measures(trials), partial(trials.nominal, snr)) for snr in snrs]
+            in_noise = Measure("pfa", [radar.elsewhere.numel()] * len(senders))
+            tasks.append(Task(None, [in_noise], trials.in_noise))
+        name, last = list(senders.items())[-1]
+        if last.chain.block_settings is None:  # Those need a whole batch.
             shifts = radar.drawn_shifts
-            last = replace(trials, transmitters={name: transmitters[name]})
             with torch.random.fork_rng([]):
-                [[cells]] = last.maps(snrs[-1], 1, stream("map", seed), shifts)
+                [[cells]] = Trials(radar, [last], device).maps(
+                    snrs[-1], 1, stream("map", seed), shifts
+                )
             pfa = min(rates, default=scene.pfa)
             title = f"One map: {name}, {snrs[-1]:g} dB, nominal Pfa {pfa:g}"
             experiment.example = _example(title, cells, radar, shifts, pfa)
         return experiment.run(tasks, output, progress)
 
 
-def _measures(radar: Radar, target_pfa: float | None = None) -> list[Measure]:
+def _warn_of_design(name: str, sender: Sender, scene: Scene) -> None:
+    sender.chain.warn_of_bounds(sender.constellation)
+    problem = problem_of(sender.chain.transmitter.designer)
+    if problem is not None and problem.acf != scene.acf:
+        warn(f"{name} designs for the {problem.acf} ACF, but the radar sees the {scene.acf} one")
+
+
+def _measures(trials: Trials, target_pfa: float | None = None) -> list[Measure]:
+    radar, curves = trials.radar, len(trials.senders)
     return [
-        Measure("pd", len(radar.zones), True, target_pfa),
-        Measure("pd_all", 1, True, target_pfa),
-        Measure("pfa", int(radar.elsewhere.sum()), False, target_pfa),
+        Measure("pd", [len(radar.zones)] * curves, inverted=True, target_pfa=target_pfa),
+        Measure("pd_all", [1] * curves, inverted=True, target_pfa=target_pfa),
+        Measure("pfa", [int(radar.elsewhere.sum())] * curves, target_pfa=target_pfa),
     ]
 
 
@@ -142,7 +159,7 @@ def _measured_task(trials: Trials, snr_db: float, rates: list[float], run: Exper
     def trial(count: int, generator: Generator) -> Tensor:
         return trials.scaled(snr_db, count, generator, rates[0], factors())
 
-    measures = [measure for rate in rates for measure in _measures(trials.radar, rate)]
+    measures = [measure for rate in rates for measure in _measures(trials, rate)]
     return Task(snr_db, measures, trial, deciding=3)
 
 
@@ -152,6 +169,7 @@ def _example(title: str, cells: Tensor, radar: Radar, shifts: Tensor, pfa: float
     ranges, speeds = map_axes(radar.n, shifts, *radio)
     targets = ranges[1] * radar.delays, map_axes(radar.n, radar.dopplers, *radio)[1]
     levels = decibels(cells / cells.max()).cpu()
-    searched, alarms = torch.isin(shifts, radar.shifts), torch.zeros(levels.shape, dtype=torch.bool)
+    searched = torch.isin(shifts, radar.shifts)
+    alarms = torch.zeros(levels.shape, dtype=torch.bool)
     alarms[searched] = radar.excess(cells[None, searched.to(cells.device)], pfa)[0].cpu() > 1
     return RadarMap(title, levels, ranges, speeds, torch.stack(targets), alarms)

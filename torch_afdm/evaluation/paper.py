@@ -8,12 +8,12 @@ from typing import NamedTuple, TypedDict
 import torch
 from torch import nn
 
+from torch_afdm.amplifiers.rapp import RappPA
 from torch_afdm.design.baselines import GPS, PerSlot
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.drawing.peaks import ccdf
-from torch_afdm.exact import settings_of
-from torch_afdm.link.amplifier import RappPA
+from torch_afdm.parts.base import settings_of
 from torch_afdm.predictors.checkpoint import load_predictor
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
@@ -93,8 +93,8 @@ def _papr(effort: Effort, run: Run, max_offset: float | None) -> Measured:
         panel: {name: ccdf(s.peaks_db[rate].numpy()).tolist() for name, s in scores.items()}
         for rate, panel in enumerate(FIGURES["papr"])
     }
-    names = "papr_db papr_4x_db papr_stream_db"
-    return [{"designer": name} | settings_of(scores[name], names) for name in scores], lines
+    names = "papr_db", "papr_4x_db", "papr_stream_db"
+    return [{"designer": name} | settings_of(scores[name], *names) for name in scores], lines
 
 
 def _pacf(effort: Effort, run: Run, max_offset: float | None) -> Measured:
@@ -119,7 +119,7 @@ def _pareto(effort: Effort, run: Run, max_offset: float | None) -> Measured:
     for name, designers in curves.items():
         scores = compare(Problem(afdm), _moved(designers, run), blocks=effort.blocks // 4, **run)
         rows += [
-            {"designer": name, "setting": setting} | settings_of(score, "papr_db sidelobes_db")
+            {"designer": name, "setting": setting} | settings_of(score, "papr_db", "sidelobes_db")
             for setting, score in scores.items()
         ]
     return rows, {}
@@ -128,12 +128,14 @@ def _pareto(effort: Effort, run: Run, max_offset: float | None) -> Measured:
 def _ber(effort: Effort, run: Run, max_offset: float | None) -> Measured:
     rows: list[Row] = []
     for name, ibo_db, highest in (("bpsk", 0, 20), ("bpsk", 10, 20), ("qpsk", 0, 30)):
-        designers, pa = _contestants(1.0, max_offset), RappPA(ibo_db)
+        designers = _contestants(1.0, max_offset)
+        pa = RappPA(ibo_db)
         if ibo_db == 0:
             problem = Problem(AFDM(), pa=pa, distortion_weight=1.0)
             designers["solver, distortion"] = NMLSSPG(problem, keep_best=False)
             designers["predictor, distortion"] = load_predictor(problem)
-        snrs, points = range(0, highest + 1, effort.link_step_db), Constellation(name)
+        snrs = range(0, highest + 1, effort.link_step_db)
+        points = Constellation(name)
         measure = partial(measure_ber, target_errors=effort.target_errors, **run)
         measure = partial(measure, max_blocks=effort.blocks // 2)
         sweep = measure(AFDM(), _moved(designers, run), snrs, constellation=points, pa=pa)

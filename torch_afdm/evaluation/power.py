@@ -11,26 +11,28 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as entropy
 from tqdm import tqdm
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
+from torch_afdm.amplifiers.backoff import at_backoff
+from torch_afdm.amplifiers.output import amplify, amplify_in_band
+from torch_afdm.amplifiers.response import equalizer_of
+from torch_afdm.arguments.warning import warn
+from torch_afdm.channels.jakes import JakesChannel
 from torch_afdm.design.problem import Problem
-from torch_afdm.fingerprints import describe
-from torch_afdm.jackknife import left_out, standard_error
-from torch_afdm.link.amplifier import amplify, amplify_in_band
-from torch_afdm.link.channel import JakesChannel
-from torch_afdm.link.limits import Blocks, Drive, Limits, at_backoff, first_crossing, least_backoff
 from torch_afdm.link.link import Link
 from torch_afdm.link.receivers.mmse import MMSEReceiver
-from torch_afdm.link.response import equalizer_of
 from torch_afdm.link.roles import Channel, Receiver
-from torch_afdm.roles import Amplifier
-from torch_afdm.seeds import stream
-from torch_afdm.warning import warn
+from torch_afdm.numerics.jackknife import left_out, standard_error
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.fingerprints import describe
+from torch_afdm.parts.roles import Amplifier
+from torch_afdm.sending.adapter import Adapter
+from torch_afdm.sending.chain import Chain
+from torch_afdm.sending.limits import Drive, Limits, first_crossing, least_backoff
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.metrics import decibels
 from torch_afdm.waveform.spectral import decimate, fft, power
-from torch_afdm.waveform.transmitter import Adapter
 from .measures.zone import zone_db, zone_lobes
 from .results.base import saved
 from .results.files import claimed_output
@@ -104,7 +106,8 @@ def measure_power(
         dopplers: Likewise.
     """
     constellation = constellation or Constellation()
-    limits, layout = Limits.of(aclr_db, evm, constellation), check_frame(frame, afdm.n)
+    limits = Limits.of(aclr_db, evm, constellation)
+    layout = check_frame(frame, afdm.n)
     receiver = MMSEReceiver() if receiver is None else receiver
     check.integer("oversampling", oversampling, 3, 64)
     check.fraction("information", information)
@@ -136,14 +139,15 @@ def measure_power(
         )
 
     def operate(transmitter: Adapter) -> _Operation | None:
-        sent = Blocks.of(transmitter, layout, x)
+        sent = Chain(transmitter, layout).send(x)
         if (found := least_backoff(pa, sent, oversampling, limits)) is None:
             return None
-        (backoff_db, drive), few = found, blocks // _THINNING
+        backoff_db, drive = found
+        few = blocks // _THINNING
         softer = at_backoff(pa, backoff_db)
         snr_db = needed_snr(link(transmitter, softer), bits[:few], information, seed)
         snr_db = snr_db + drive.power_db[0] + backoff_db
-        amplified = amplify(softer, sent.samples[:few], oversampling)
+        amplified = amplify(softer, sent.clean[:few], oversampling)
         lobes = zone_lobes(decimate(amplified, oversampling), acf, zone.dopplers).mean(0)
         return _Operation(backoff_db, drive, snr_db, amplified, zone_db(lobes, zone.lag_weights))
 
@@ -151,7 +155,8 @@ def measure_power(
         claimed_output(output, "power"),
         as_transmitters(designers, afdm, layout, device, receiver) as layers,
     ):
-        reference, scores = operate(Adapter.of(afdm)), PowerScores()
+        reference = operate(Adapter.of(afdm))
+        scores = PowerScores()
         for name in tqdm(layers, "power", leave=False, disable=None if progress else True):
             operation = reference if designers[name] is None else operate(layers[name])
             if operation is None:

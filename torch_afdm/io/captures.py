@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_afdm.arguments.errors import SettingError
 from .arrays import Found, check_values
 from .choice import likely, listing, named
 from .containers import find_arrays
@@ -24,7 +25,7 @@ def read_captures(pa_input: str | None, pa_output: str | None) -> tuple[Tensor, 
     given = read_samples(pa_input or pa_output or "", "input")
     wanted = read_samples(pa_output or pa_input or "", "output")
     if torch.equal(given, wanted) and (pa_input == pa_output or not (pa_input and pa_output)):
-        raise ValueError("a measured amplifier needs both pa_input and pa_output")
+        raise SettingError("a measured amplifier needs both `pa_input` and `pa_output`")
     return given, wanted
 
 
@@ -72,7 +73,8 @@ def _pick(path: Path, arrays: Sequence[Found], side: str | None) -> Found:
     suited = likely(path, arrays, lambda array: _is_stream(array) and array.size > 4, 5)
     if len(suited) == 1 and not _is_stream(suited[0]):  # A table's named columns may be.
         suited = [array for array in arrays if array.is_complex and _is_stream(array)] or suited
-    own, others = _SIDES.get(side or "", set()), set().union(*_SIDES.values())
+    own = _SIDES.get(side or "", set())
+    others = set().union(*_SIDES.values())
     others -= own
     chosen = [a for a in suited if own & set(words(a.name))]
     chosen = [a for a in chosen if not others & set(words(a.name))] or chosen

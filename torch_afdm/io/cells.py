@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
-from torch_afdm.encoding import wide_encoding
+from torch_afdm.storage.encoding import wide_encoding
 
 MAX_TEXT_BYTES = 2**31
 _PIECE = 2**21  # characters

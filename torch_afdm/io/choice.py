@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from torch_afdm.warning import warn
+from torch_afdm.arguments.warning import warn
 from .arrays import Found, are_labels, is_axis
 from .names import joined, role
 
@@ -56,4 +56,5 @@ def likely(
 def listing(found: Sequence[Found]) -> str:
     """Return the names and shapes."""
     shown = [str(array) for array in found if array.name]
-    return ", ".join(shown[:_LISTED]) + f" and {len(shown) - _LISTED} more" * (len(shown) > _LISTED)
+    rest = f" and {len(shown) - _LISTED} more" if len(shown) > _LISTED else ""
+    return ", ".join(shown[:_LISTED]) + rest

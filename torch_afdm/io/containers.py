@@ -120,7 +120,8 @@ def _npz(source: Path | io.BytesIO, everything: bool) -> list[Found]:
                 read = headers.read_array_header_1_0 if first else headers.read_array_header_2_0
                 shape, _, dtype = read(file)
             if (numeric := dtype.kind in "iufc") or (everything and dtype.kind in "bSU"):
-                name, loader = member.removesuffix(".npy"), functools.partial(load, member)
+                name = member.removesuffix(".npy")
+                loader = functools.partial(load, member)
                 found.append(Found(name, shape, dtype.kind == "c", loader, offered=numeric))
     return found
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_afdm.warning import warn
+from torch_afdm.arguments.warning import warn
 from .arrays import MAX_VALUES, Found, check_values
 
 _DATATYPE = re.compile(r"([cr])(?:(f)(32|64)|([iu])(8|16|32))(?:_([lb])e)?")
@@ -88,19 +88,23 @@ def _channels(path: Path, name: str, content: dict[str, Any], raw: bytes) -> Ite
         values = values / 2 ** (bits - 1) - (letter == "u")
     values = values.view(f"c{2 * values.itemsize}") if count == 2 else values
     for index, column in enumerate(values.reshape(-1, channels).T):
-        label = ".".join(filter(None, [name, f"channel{index}" * (channels > 1)]))
+        label = ".".join(filter(None, [name, f"channel{index}" if channels > 1 else ""]))
         yield Found.of(label, column, f"as {datatype}")
 
 
 def _without_headers(raw: bytes, content: dict[str, Any], width: int) -> bytes:
     """Drop the bytes before each capture and at the end. A sample has ``width`` bytes."""
-    fields, captures = content["global"], content.get("captures", [])
+    fields = content["global"]
+    captures = content.get("captures", [])
     headed = sorted((c["core:sample_start"], c.get("core:header_bytes", 0)) for c in captures)
     headed = [(start, header) for start, header in headed if header]
     # Indices count from core:offset, though some writers count from the file's first sample.
     offset = fields.get("core:offset", 0)
     offset *= all(start >= offset for start, _ in headed)
-    end, pieces, place, skipped = len(raw) - fields.get("core:trailing_bytes", 0), [], 0, 0
+    end = len(raw) - fields.get("core:trailing_bytes", 0)
+    pieces = []
+    place = 0
+    skipped = 0
     for start, header in headed:
         pieces.append(raw[place : (begin := (start - offset) * width + skipped)])
         place, skipped = begin + header, skipped + header

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
-from torch_afdm.atomic import replacing
+from torch_afdm.storage.atomic import replacing
 from .arrays import MAX_VALUES
 
 ARRAYS = (".npz", ".mat")

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_afdm.warning import warn
+from torch_afdm.arguments.warning import warn
 from torch_afdm.waveform.alphabets import MAX_POINTS, is_size
 from .arrays import Found
 from .cells import Piece, parse_number, read_pieces
@@ -118,7 +118,8 @@ def _bit_columns(columns: dict[int, Candidate], width: int) -> list[int]:
         rising = sorted(named, key=number.__getitem__)
         return named if named == rising else rising[::-1]
     for test in (_are_bits, _are_mostly_bits):
-        binary, series = [k for k in columns if test(columns[k].cells)], defaultdict(list)
+        binary = [k for k in columns if test(columns[k].cells)]
+        series = defaultdict(list)
         for k in binary:
             series[re.sub(r"\d+", "", columns[k].name)].append(k)
         for places in (binary, *series.values()):

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_afdm.warning import warn
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.arguments.warning import warn
 from .arrays import Found, Shape
 
 LAYOUTS = {"rows": "one per row", "columns": "one per column", "stream": "as one stream"}
@@ -66,20 +67,20 @@ def settle(
     (iq, layout), possible = wish, readings(found, n)
     start = f"{source} has shape {list(found.shape)}"
     if found.is_complex and iq not in (None, "none"):
-        raise ValueError(f"{source} is complex already: leave out --iq")
+        raise SettingError(f"{source} is complex already: leave out `--iq`")
     allowed = [r for r in possible if iq in (None, r.iq) and layout in (None, r.layout)]
     if not allowed:
         how = LAYOUTS[layout] if layout else "as rows, as columns or as one stream"
-        advice = "leave out --layout and --iq" if possible else _misfit(found, n)
-        raise ValueError(f"{start}, which does not hold blocks of n={n} {how}: {advice}")
+        advice = "leave out `--layout` and `--iq`" if possible else _misfit(found, n)
+        raise SettingError(f"{start}, which does not hold blocks of n={n} {how}: {advice}")
     iq = iq or _choose_iq(start, found, n, allowed)
     fitting = [reading.layout for reading in allowed if reading.iq == iq]
     # A lone block reads the same in each layout.
     lone = found.size == n * (1 if iq == "none" else 2)
     if len(fitting) > 1 and not lone and not (rows_rule and fitting[0] == "rows"):
-        raise ValueError(
+        raise SettingError(
             f"{start}, so its blocks could lie {' or '.join(LAYOUTS[name] for name in fitting)}: "
-            f"give {' or '.join(f'--layout {name}' for name in fitting)}"
+            f"give {' or '.join(f'`--layout` {name}' for name in fitting)}"
         )
     return Reading(iq, fitting[0])
 
@@ -87,9 +88,9 @@ def settle(
 def _choose_iq(start: str, found: Found, n: int, allowed: list[Reading]) -> str:
     kinds = list(dict.fromkeys(reading.iq for reading in allowed))
     if found.shape == (n, 2) and {"pairs", "none"} <= set(kinds):
-        raise ValueError(
+        raise SettingError(
             f"{start}, so it could be two real blocks, or I and Q: "
-            "give --layout columns or --layout stream"
+            "give `--layout` columns or `--layout` stream"
         )
     if "pairs" in kinds and "none" not in kinds:
         return "pairs"
@@ -97,12 +98,12 @@ def _choose_iq(start: str, found: Found, n: int, allowed: list[Reading]) -> str:
         return kinds[-1]
     # Halves of one long vector are too rare to suggest.
     vector = found.size in found.shape
-    flags = [f"--iq {kind} ({IQ[kind]})" for kind in kinds if not (vector and kind == "planes")]
+    flags = [f"`--iq` {kind} ({IQ[kind]})" for kind in kinds if not (vector and kind == "planes")]
     question = f"{start} and is real, so it could hold I and Q: give {' or '.join(flags)}"
     if "none" not in kinds:
-        raise ValueError(f"{question}; real symbols would need another block length")
+        raise SettingError(f"{question}; real symbols would need another block length")
     if len(found.shape) > 2 or not _are_real_symbols(found.load()):
-        raise ValueError(question)
+        raise SettingError(question)
     warn(f"{question}. It was read as real symbols")
     return "none"
 
@@ -136,4 +137,4 @@ def _misfit(found: Found, n: int) -> str:
         return "move the blocks' axis to the first or the last place"
     if n + 1 in shape:
         return "is one row or column an index without a name? If not, the block length is another"
-    return "set --n to the block length"
+    return "set `--n` to the block length"

@@ -56,10 +56,9 @@ def leaves(name: str, value: object, kinds: str) -> Iterator[tuple[str, NDArray]
         for index, item in enumerate(value.ravel("F"), 1):
             if not value.dtype.names:
                 yield from leaves(f"{name}{{{index}}}", item, kinds)
+            element = f"{name}({index})" if value.size > 1 else name
             for field in value.dtype.names or ():
-                yield from leaves(
-                    f"{name}{f'({index})' * (value.size > 1)}.{field}", item[field], kinds
-                )
+                yield from leaves(f"{element}.{field}", item[field], kinds)
 
 
 if __name__ == "__main__":

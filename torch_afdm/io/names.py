@@ -11,12 +11,22 @@ from numpy.typing import NDArray
 from .arrays import Found
 
 # Words for the two parts, in the order in which a pair is believed.
-_CARTESIAN = [("real", "imag"), ("real", "imaginary"), ("re", "im"), ("inphase", "quadrature")]
-_CARTESIAN += [("inphase", "quad"), ("i", "q")]
+_CARTESIAN = [
+    ("real", "imag"),
+    ("real", "imaginary"),
+    ("re", "im"),
+    ("inphase", "quadrature"),
+    ("inphase", "quad"),
+    ("i", "q"),
+]
 _MAGNITUDE = "mag magnitude abs amp ampl amplitude modulus radius rho r"
 _PHASE = "phase pha ph angle ang arg argument phi theta deg rad"
-_ROLES = {"I": {first for first, _ in _CARTESIAN}, "Q": {second for _, second in _CARTESIAN}}
-_ROLES |= {"magnitude": set(_MAGNITUDE.split()), "phase": set(_PHASE.split())}
+_ROLES = {
+    "I": {first for first, _ in _CARTESIAN},
+    "Q": {second for _, second in _CARTESIAN},
+    "magnitude": set(_MAGNITUDE.split()),
+    "phase": set(_PHASE.split()),
+}
 _DEGREES, _RADIANS = {"deg", "degree", "degrees"}, {"rad", "radian", "radians"}
 _BESIDE = re.compile(
     r"index|idx|ind|id|no|nr|num|number|row|unnamed|k|n|m|sc|subcarrier|carrier|bin|tone|block|"
@@ -61,13 +71,17 @@ def joined(first: Found, second: Found) -> Found:
         note = "as I and Q"
         return Found(name, first.shape, True, lambda: _complex(first.load(), second.load()), note)
     size, angle = first.load().astype(float), second.load().astype(float)
-    unit, wide = set(words(second.name)), bool(abs(angle).max(initial=0) > 2.001 * math.pi)
+    unit = set(words(second.name))
+    wide = bool(abs(angle).max(initial=0) > 2.001 * math.pi)
     in_db = bool({"db", "dbm", "dbfs"} & set(words(first.name)))
     degrees = bool(unit & _DEGREES) or (wide and not unit & _RADIANS)
     radians = np.radians(angle) if degrees else angle
     values = (10 ** (size / 20) if in_db else size) * np.exp(1j * radians)
-    note = f"as magnitude{' in dB' * in_db} and phase in {'degrees' if degrees else 'radians'}"
-    return Found.of(name, values, note + ", by its range" * (not unit & (_DEGREES | _RADIANS)))
+    magnitude = "magnitude in dB" if in_db else "magnitude"
+    note = f"as {magnitude} and phase in {'degrees' if degrees else 'radians'}"
+    if not unit & (_DEGREES | _RADIANS):
+        note += ", by its range"
+    return Found.of(name, values, note)
 
 
 def _complex(real: NDArray, imag: NDArray) -> NDArray:
@@ -78,7 +92,8 @@ def _complex(real: NDArray, imag: NDArray) -> NDArray:
 
 def _twins(real: Sequence[Found]) -> list[tuple[Found, Found]]:
     """Return the pairs whose names differ only in a word for I and one for Q, such as xre, xim."""
-    by_name, pairs = {array.name.lower(): array for array in real}, []
+    by_name = {array.name.lower(): array for array in real}
+    pairs = []
     for first, second in _CARTESIAN:
         for name, array in by_name.items():
             for place in re.finditer(first, name):

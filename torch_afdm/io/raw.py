@@ -5,11 +5,18 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_afdm.warning import warn
+from torch_afdm.arguments.warning import warn
 from .arrays import Found
 
-RAW = dict.fromkeys((".cf32", ".fc32", ".cfile"), "<f4")
-RAW |= {".cf64": "<f8", ".cs16": "<i2", ".ci16": "<i2", ".cs8": "i1"}
+RAW = {
+    ".cf32": "<f4",
+    ".fc32": "<f4",
+    ".cfile": "<f4",
+    ".cf64": "<f8",
+    ".cs16": "<i2",
+    ".ci16": "<i2",
+    ".cs8": "i1",
+}
 # What a file may really hold, and what to do then.
 _SUSPECTS = {
     "<f4": "single precision: name it .cf32",
@@ -36,7 +43,7 @@ def find_in_raw(path: Path) -> Found:
         return parts.view(f"<c{2 * part.itemsize}") if part.kind == "f" else parts.reshape(-1, 2)
 
     scale = 1.0 if part.kind == "f" else 2.0 ** (1 - 8 * part.itemsize)
-    note = "scaled to \u00b11" * (scale < 1)
+    note = "scaled to \u00b11" if scale < 1 else ""
     return Found("", load().shape, part.kind == "f", load, note, scale=scale)
 
 

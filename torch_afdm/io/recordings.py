@@ -7,7 +7,7 @@ import tarfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from torch_afdm.atomic import replacing_all
+from torch_afdm.storage.atomic import replacing_all
 from .designs import Design
 
 SIGMF = (".sigmf", ".sigmf-meta", ".sigmf-data")

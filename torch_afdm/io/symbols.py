@@ -9,8 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-import torch_afdm.check as check
-from torch_afdm.warning import warn
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError, message_of
+from torch_afdm.arguments.warning import warn
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
 from .arrays import Found, are_labels, check_values, is_axis
 from .choice import likely, listing, named
@@ -64,8 +65,9 @@ class SymbolFile:
         if len(found.shape) > 2 + (self.iq != "none") and self.layout != "stream":
             layout = f"along the {'last' if self.layout == 'rows' else 'first'} axis"
         how = filter(None, [found.note, "" if found.is_complex else f"with {IQ[self.iq]}"])
-        count = f"{self.blocks:,} block{'s' * (self.blocks != 1)} of {self.n} symbols"
-        count += f" of data, for frames of {self.frame.n}" * (self.n < self.frame.n)
+        count = f"{self.blocks:,} {'block' if self.blocks == 1 else 'blocks'} of {self.n} symbols"
+        if self.n < self.frame.n:
+            count += f" of data, for frames of {self.frame.n}"
         return ", ".join([count, layout, f"from {self._source} {list(found.shape)}", *how])
 
     def chunks(self, dtype: torch.dtype = torch.complex64) -> Iterator[Tensor]:
@@ -112,9 +114,10 @@ class SymbolFile:
             )
         first, second = suited[:2]
         twins = len(suited) == 2 and first.shape == second.shape and not first.is_complex
-        raise ValueError(
+        as_pair = f", or I and Q with `--variable` {first.name},{second.name}"
+        raise SettingError(
             f"{self.path} has several variables of a suitable shape ({listing(suited)}): name one "
-            f"with --variable{f', or I and Q with --variable {first.name},{second.name}' * twins}"
+            f"with `--variable`{as_pair if twins else ''}"
         )
 
     def _check_meaning(self, array: NDArray) -> None:
@@ -158,12 +161,14 @@ def open_framed(
         return whole
     except ValueError as error:
         # Only a stream has no shape to say that whole blocks were meant.
-        if frame.count == frame.n or (whole is not None and whole.layout != "stream"):
+        if frame.is_all_data or (whole is not None and whole.layout != "stream"):
             raise
         with contextlib.suppress(ValueError):
             alone = SymbolFile(path, frame.count, layout, variable, iq, frame)
             if whole is None or alone.data().all():  # Zeros are those of another frame.
                 return alone
         if whole is None and f"n={frame.n}" in str(error):
-            raise ValueError(f"{error} (the frame's data alone has {frame.count})") from None
+            raise SettingError(
+                f"{message_of(error).marked} (the frame's data alone has {frame.count})"
+            ) from None
         raise

@@ -22,7 +22,7 @@ _SETTING = re.compile(r"[\[(]?[^\W\d_][\w\s]")
 _SAMPLE = 50  # rows, and cells of a row
 
 
-class Table(NamedTuple):
+class Columns(NamedTuple):
     """The columns of a file that hold numbers."""
 
     names: list[str] | None  # None without a header
@@ -30,7 +30,7 @@ class Table(NamedTuple):
     doubtful: bool  # whether the first row may be the column numbers that pandas writes
 
 
-def read_table(path: Path, text: str | None = None) -> Table:
+def read_table(path: Path, text: str | None = None) -> Columns:
     """Read a file, or a text in its place. NumPy parses what keeps to its first lines' form."""
     pieces = read_pieces(path) if text is None else iter([Piece(1, text)])
     first = next(pieces, Piece(1, ""))
@@ -38,7 +38,8 @@ def read_table(path: Path, text: str | None = None) -> Table:
     rows = first.rows(delimiter)
     titles: list[Row] = []
     imaginary = bool(re.search(r"[-\d][ij]\b", first.text))
-    below, last_setting = 0, _last_line_for_settings(first, delimiter)
+    below = 0
+    last_setting = _last_line_for_settings(first, delimiter)
     for row in rows:
         if not row.commented and row.line <= last_setting and _is_setting(row, titles):
             below = len(titles) + 1
@@ -64,7 +65,7 @@ def read_table(path: Path, text: str | None = None) -> Table:
         parts.append(fast if (fast := form.parse_regular(piece)) is not None else form.parse(piece))
         check_values(path, (count := count + parts[-1].size) // 2)
     names = form.header and [form.header[column] for column in form.columns]
-    return Table(names, np.concatenate(parts), doubtful)
+    return Columns(names, np.concatenate(parts), doubtful)
 
 
 def _last_line_for_settings(piece: Piece, delimiter: str) -> float:
@@ -158,7 +159,9 @@ class _Form:
 
     def parse_regular(self, piece: Piece) -> NDArray | None:
         """Return a piece's numbers by NumPy's parser, or None if anything in it is irregular."""
-        text, delimiter, width = piece.text, self.delimiter, len(self.first.cells)
+        text = piece.text
+        delimiter = self.delimiter
+        width = len(self.first.cells)
         if delimiter != "," and "," in text:
             text = text.replace(",", ".")
         if self.is_complex:
@@ -200,7 +203,9 @@ class _Form:
         return any((values == row).all(1).any() for row in rows)
 
     def _numbers(self, row: Row) -> list[float | complex]:
-        place, count, usual = f"{self.path}, line {row.line}", len(row.cells), len(self.first.cells)
+        place = f"{self.path}, line {row.line}"
+        count = len(row.cells)
+        usual = len(self.first.cells)
         if self.header and count > len(self.header):
             raise ValueError(
                 f"{place}: there are more cells than the header has; "

@@ -17,9 +17,10 @@ def find_in_text(path: Path, text: str | None = None) -> list[Found]:
     names, values, doubtful = read_table(path, text)
     if names is None or all(name.isdecimal() for name in names):
         counted = values.shape[1] > 1 and _counts(values[:, 0])
-        note = "without its first column, which counts" * counted
+        note = "without its first column, which counts" if counted else ""
         matrix = _plain(values[:, int(counted) :])
-        return [Found.of("", matrix, note), *[Found.of("", matrix[1:], note)] * doubtful]
+        readings = [matrix, matrix[1:]] if doubtful else [matrix]
+        return [Found.of("", reading, note) for reading in readings]
     if len(set(names)) < len(names) and any(map(role, names)):
         names = [f"{name}{names[:k].count(name)}" for k, name in enumerate(names)]
     columns = [Found.of(name, _plain(values[:, k : k + 1])) for k, name in enumerate(names)]
@@ -53,7 +54,7 @@ def _matrix(path: Path, columns: list[Found], values: NDArray) -> Found:
                 raise ValueError(f"{path} has a column {name}, but needs both {wanted}")
     dropped = [name or "the index" for k, name in enumerate(names) if k not in kept]
     matrix = values[:, kept] if dropped else values
-    return Found.of("", _plain(matrix), f"without {', '.join(dropped)}" * bool(dropped))
+    return Found.of("", _plain(matrix), f"without {', '.join(dropped)}" if dropped else "")
 
 
 def _is_index(column: Found, names: list[str]) -> bool:

@@ -23,9 +23,9 @@ from .rows import ROW_BYTES, as_real, floats, transpose
 from .structs import address_of, floats_at
 from .work import (
     BIND,
-    INWARD,
-    OUTWARD,
+    FROM_NORMALISED,
     PROJECT,
+    TO_NORMALISED,
     Work,
     at,
     block_max,
@@ -37,7 +37,7 @@ from .work import (
 _TINY = float(np.finfo(np.float32).tiny)
 
 
-class Batch(NamedTuple):
+class Blocks(NamedTuple):
     """Blocks ``first`` to ``stop`` of C-ordered matrices in single precision, by address."""
 
     first: int
@@ -59,18 +59,20 @@ def group_size(work: Work) -> int:
 
 
 @inner
-def load(work: Work, batch: Batch, first: int, theta: Rows) -> bool:
+def load(work: Work, batch: Blocks, first: int, theta: Rows) -> bool:
     """Fetch the group that begins at block ``first``. Tell whether its symbols are all finite.
 
     Lanes past the end of the batch repeat its last block.
     """
-    n, count = work.n, min(group_size(work), batch.stop - first)
+    n = work.n
+    count = min(group_size(work), batch.stop - first)
     _fetch(work, batch.symbols + 8 * n * first, count, 2, as_real(work.symbols))
     if batch.own_bounds or first == batch.first:
         start = batch.bounds + 4 * n * first * batch.own_bounds
         _fetch(work, start, count if batch.own_bounds else 1, 1, work.given_bounds)
     if batch.own_weights or first == batch.first:
-        weights, cells = floats_at(batch.weights), floats(work.weights)
+        weights = floats_at(batch.weights)
+        cells = floats(work.weights)
         for lane in range(WIDTH):
             block = (first + min(lane, count - 1)) * batch.own_weights
             for term in range(work.term_count):
@@ -78,8 +80,8 @@ def load(work: Work, batch: Batch, first: int, theta: Rows) -> bool:
     finite = _normalise(work)
     perturb(work, theta, BIND)
     if batch.theta0:
-        _fetch(work, batch.theta0 + 4 * work.parts * n * first, count, work.parts, theta)
-        perturb(work, theta, INWARD)
+        _fetch(work, batch.theta0 + 4 * work.components * n * first, count, work.components, theta)
+        perturb(work, theta, TO_NORMALISED)
     for k in range(work.size):
         theta[k] = where(bound_at(work, k) > 0, theta[k], 0) if batch.theta0 else splat(0)
     for _ in range(2 if batch.theta0 else 0):  # From far outside, the first leaves some rounding.
@@ -88,11 +90,13 @@ def load(work: Work, batch: Batch, first: int, theta: Rows) -> bool:
 
 
 @inner
-def store(work: Work, batch: Batch, first: int, theta: Rows) -> None:
+def store(work: Work, batch: Blocks, first: int, theta: Rows) -> None:
     """Write the group's perturbation. It spoils that, and ``work.perturbed``."""
-    count, staged = min(group_size(work), batch.stop - first), as_real(work.perturbed)
-    parts, start = work.parts, batch.result + 4 * work.parts * work.n * first
-    perturb(work, theta, OUTWARD)
+    count = min(group_size(work), batch.stop - first)
+    staged = as_real(work.perturbed)
+    parts = work.components
+    start = batch.result + 4 * work.components * work.n * first
+    perturb(work, theta, FROM_NORMALISED)
     for part in range(parts):
         for m in range(work.n):
             if work.spread:
@@ -104,9 +108,10 @@ def store(work: Work, batch: Batch, first: int, theta: Rows) -> None:
 
 
 @inner
-def store_signal(work: Work, batch: Batch, first: int) -> None:
+def store_signal(work: Work, batch: Blocks, first: int) -> None:
     """Write the group's samples."""
-    count, start = min(group_size(work), batch.stop - first), batch.result + 8 * work.n * first
+    count = min(group_size(work), batch.stop - first)
+    start = batch.result + 8 * work.n * first
     if not work.spread:
         _unstage(as_real(work.signal), 2 * work.n, start, count)
         return
@@ -165,7 +170,10 @@ def _unstage(rows: Rows, width: int, start: int, count: int) -> None:
 
 @inlined
 def _normalise(work: Work) -> bool:
-    z, largest, probe, energy = work.symbols, splat(0), splat(0), splat(0)
+    z = work.symbols
+    largest = splat(0)
+    probe = splat(0)
+    energy = splat(0)
     for m in range(work.rows):
         largest = maximum(largest, maximum(absolute(real(z[m])), absolute(imag(z[m]))))
         probe += power(z[m] - z[m])

@@ -1,28 +1,28 @@
 """The objective and its gradient at given rotations."""
 
-from .batch import Batch, group_size, load, store
+from .batch import Blocks, group_size, load, store
 from .elementary import wrap
 from .jit import entry
-from .objective import aim, evaluate
+from .objective import evaluate, set_references
 from .rows import floats
 from .structs import floats_at
 from .work import work_at
 
 
 @entry
-def differentiate(address: int, addresses: tuple, values: int) -> bool:
+def differentiate(address: int, batch: Blocks, values: int) -> bool:
     """Fill the batch's result with the gradient at its ``theta0``, and ``values [blocks]``.
 
     It needs a block's worth of spare rows. The result tells whether the symbols were all finite.
     """
-    work, batch = work_at(address), Batch(*addresses)
+    work = work_at(address)
     rows = work.spare
     for first in range(batch.first, batch.stop, group_size(work)):
         if not load(work, batch, first, rows):
             return False
         for m in range(work.rows):
             rows[m] = wrap(rows[m])
-        aim(work)
+        set_references(work)
         rows[0] = evaluate(work, rows)
         for lane in range(min(group_size(work), batch.stop - first)):
             floats_at(values)[first + lane] = floats(rows)[lane]

@@ -49,7 +49,8 @@ class entry:
             return _njit(function, nogil=True, **cache, **_OPTIONS)
 
         self._build = build
-        self.kernel, self.launch = _cached(build, function), self._first_launch
+        self.kernel = _cached(build, function)
+        self.launch = self._first_launch
 
     def _first_launch(self, *arguments: Any) -> bool:
         try:

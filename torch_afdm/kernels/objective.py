@@ -1,9 +1,9 @@
 """The objective and its gradient, for one group of blocks at a time, whatever its terms.
 
-An evaluation is :func:`synthesise`, then :func:`descend`, which fills ``work.slopes``.
+An evaluation is :func:`synthesise`, then :func:`backpropagate`, which fills ``work.slopes``.
 """
 
-from .batch import Batch, store, store_signal
+from .batch import Blocks, store, store_signal
 from .jit import inlined, inner
 from .lanes import Lanes, Rows, conj, maximum, splat
 from .rows import after
@@ -27,7 +27,7 @@ REFERENCE_FLOOR = 1e-8
 
 
 @inner
-def aim(work: Work) -> None:
+def set_references(work: Work) -> None:
     """Synthesise theta = 0, and take each term's reference value there."""
     synthesise(work, work.spare, False)
     _measure(work, REFERENCE)
@@ -46,7 +46,7 @@ def unit_scale(work: Work, term: int) -> Lanes:
 def evaluate(work: Work, theta: Rows) -> Lanes:
     """Return the objective at ``theta``, and leave its gradient in ``work.slopes``."""
     synthesise(work, theta, True)
-    descend(work, theta, GRADIENT)
+    backpropagate(work, theta, GRADIENT)
     value = splat(1)
     for term in range(work.term_count):
         value += work.scales[term] * (work.values[term] - work.references[term])
@@ -73,7 +73,7 @@ def synthesise(work: Work, theta: Rows, applied: bool) -> None:
 
 
 @inner
-def descend(work: Work, theta: Rows, mode: int) -> None:
+def backpropagate(work: Work, theta: Rows, mode: int) -> None:
     """Have each term add its scaled gradient, and run :func:`synthesise` backwards on their sum."""
     _measure(work, mode)
     rows, in_time, in_frequency = work.rows, work.time_slope, work.spectrum_slope
@@ -87,7 +87,8 @@ def descend(work: Work, theta: Rows, mode: int) -> None:
     if spectral:
         ifft(work, in_frequency)
     total = in_time if work.in_time else in_frequency
-    both, direct = spectral and work.in_time, work.on_samples[0]
+    both = spectral and work.in_time
+    direct = work.on_samples[0]
     for k in range(rows):
         gradient = total[k] + in_frequency[k] if both else total[k]
         work.signal[k] = gradient if direct else gradient * conj(at(work, work.post_chirp, k))
@@ -97,12 +98,13 @@ def descend(work: Work, theta: Rows, mode: int) -> None:
 
 
 @inner
-def deliver(work: Work, batch: Batch, first: int, theta: Rows) -> None:
+def write_result(work: Work, batch: Blocks, first: int, theta: Rows) -> None:
     """Write the group's perturbation, or the blocks that it gives."""
     if not batch.modulate:
         store(work, batch, first, theta)
         return
-    unchirped, signal = _modulate(work, theta, True), work.signal
+    unchirped = _modulate(work, theta, True)
+    signal = work.signal
     for k in range(work.rows):
         sample = signal[k] * at(work, work.post_chirp, k) if unchirped else signal[k]
         signal[k] = sample * work.rms[0]

@@ -3,11 +3,18 @@
 import math
 from typing import NamedTuple
 
-from .batch import Batch, group_size, load
+from .batch import Blocks, group_size, load
 from .elementary import clip, exp, log
 from .jit import entry, inlined, inner
 from .lanes import Lanes, Rows, absolute, maximum, splat, sqrt
-from .objective import REFERENCE_FLOOR, aim, deliver, descend, synthesise, unit_scale
+from .objective import (
+    REFERENCE_FLOOR,
+    backpropagate,
+    set_references,
+    synthesise,
+    unit_scale,
+    write_result,
+)
 from .rows import after
 from .structs import Floats, floats_at
 from .work import PROJECT, STEERED, Work, block_max, block_sum, bound_at, perturb, work_at
@@ -18,7 +25,9 @@ _SETTINGS, _FEATURES = 5, 7
 _CONTROLS = 3
 
 
-class _Network(NamedTuple):
+class Network(NamedTuple):
+    """The weights that steer the steps."""
+
     hidden: int  # the address of [width, features]
     output: int  # the address of [steps, controls, width + 1]
     steps: int
@@ -34,17 +43,19 @@ def spare_rows(size: int, width: int, steered: int) -> int:
 
 
 @entry
-def predict(address: int, addresses: tuple, weights: tuple) -> bool:
+def predict(address: int, batch: Blocks, network: Network) -> bool:
     """Fill the batch's results. Tell whether the symbols were all finite."""
-    work, batch, network = work_at(address), Batch(*addresses), _Network(*weights)
+    work = work_at(address)
     n, constants = work.size, floats_at(network.constants)
-    theta, velocity, features = work.spare, after(work.spare, n), after(work.spare, 2 * n)
+    theta = work.spare
+    velocity = after(work.spare, n)
+    features = after(work.spare, 2 * n)
     state = after(features, _FEATURES + 2 * network.steered)
     controls = after(state, network.width + 1)
     for first in range(batch.first, batch.stop, group_size(work)):
         if not load(work, batch, first, theta):
             return False
-        aim(work)
+        set_references(work)
         _describe(work, network, batch.theta0 != 0, features)
         _encode(network, features, state)
         for m in range(n):
@@ -58,16 +69,17 @@ def predict(address: int, addresses: tuple, weights: tuple) -> bool:
                 place = int(constants[_SETTINGS + term])
                 if place >= 0:
                     work.scales[term] = unit_scale(work, term) * controls[_CONTROLS + place]
-            descend(work, theta, STEERED)
+            backpropagate(work, theta, STEERED)
             _move(work, theta, velocity, controls[0], controls[1])
-        deliver(work, batch, first, theta)
+        write_result(work, batch, first, theta)
     return True
 
 
 @inner
-def _describe(work: Work, network: _Network, warm: bool, features: Rows) -> None:
+def _describe(work: Work, network: Network, warm: bool, features: Rows) -> None:
     """Write the network's inputs."""
-    constants, widest = floats_at(network.constants), splat(1e-3)
+    constants = floats_at(network.constants)
+    widest = splat(1e-3)
     for m in range(work.rows):
         widest = maximum(work.bounds[m], widest)
     for i in range(_FEATURES + 2 * network.steered):
@@ -83,7 +95,7 @@ def _describe(work: Work, network: _Network, warm: bool, features: Rows) -> None
 
 
 @inner
-def _encode(network: _Network, features: Rows, state: Rows) -> None:
+def _encode(network: Network, features: Rows, state: Rows) -> None:
     count = _FEATURES + 2 * network.steered
     for i in range(network.width):
         total = _dot(features, floats_at(network.hidden + 4 * i * count), count)
@@ -92,7 +104,7 @@ def _encode(network: _Network, features: Rows, state: Rows) -> None:
 
 
 @inner
-def _decode(network: _Network, step: int, state: Rows, controls: Rows) -> None:
+def _decode(network: Network, step: int, state: Rows, controls: Rows) -> None:
     count, inputs = _CONTROLS + network.steered, network.width + 1
     for i in range(count):
         weights = floats_at(network.output + 4 * (step * count + i) * inputs)

@@ -6,13 +6,30 @@ iteration, and one that fails halves its step, so no block waits while another b
 
 from typing import NamedTuple
 
-from .batch import Batch, group_size, load
+from .batch import Blocks, group_size, load
 from .jit import entry, inner
 from .lanes import WIDTH, Lanes, Rows, any_lane, maximum, minimum, negate, splat, sqrt, where
-from .objective import aim, deliver, descend, evaluate
+from .objective import backpropagate, evaluate, set_references, write_result
 from .rows import after, floats
 from .structs import floats_at
 from .work import GRADIENT, PROJECT, Work, block_sum, bound_at, perturb, work_at
+
+
+class Settings(NamedTuple):
+    """The fields of ``design.spg.Rules``, and where to report how each block ended."""
+
+    max_iter: int
+    keep_best: bool
+    memory: int
+    shrink: float
+    armijo: float
+    step_min: float
+    step_max: float
+    tolerance: float
+    max_backtracks: int
+    gradient_floor: float
+    status: int  # 0, or the address of [3, blocks]: the values, iterations and convergence
+    blocks: int
 
 
 class _State(NamedTuple):
@@ -29,37 +46,43 @@ def spare_rows(size: int, memory: int) -> int:
 
 
 @entry
-def solve(address: int, addresses: tuple, own: tuple) -> bool:
-    """Fill the batch's results. Tell whether the symbols were all finite.
-
-    ``own`` has the fields of ``design.spg.Rules``, and then the address, or 0, and the
-    width of a matrix ``[3, blocks]`` for each block's value, iterations and convergence.
-    """
-    work, batch, (rules, report) = work_at(address), Batch(*addresses), own
-    n, rows, status = work.size, work.spare, floats_at(report[0])
-    state = _State(rows, after(rows, n), after(rows, 2 * n), after(rows, 3 * n), after(rows, 4 * n))
+def solve(address: int, batch: Blocks, settings: Settings) -> bool:
+    """Fill the batch's results. Tell whether the symbols were all finite."""
+    work = work_at(address)
+    n = work.size
+    rows = work.spare
+    status = floats_at(settings.status)
+    state = _State(
+        theta=rows,
+        gradient=after(rows, n),
+        trial=after(rows, 2 * n),
+        best=after(rows, 3 * n),
+        history=after(rows, 4 * n),
+    )
     for first in range(batch.first, batch.stop, group_size(work)):
         if not load(work, batch, first, state.theta):
             return False
         value = _begin(work, batch.theta0 != 0, state)
         ending = state.history  # It is free once the iterations end.
-        ending[0], ending[1], ending[2] = _iterate(work, rules, state, value)
-        deliver(work, batch, first, state.best)
-        for lane in range(min(group_size(work), batch.stop - first) if report[0] else 0):
+        ending[0], ending[1], ending[2] = _iterate(work, settings, state, value)
+        write_result(work, batch, first, state.best)
+        for lane in range(min(group_size(work), batch.stop - first) if settings.status else 0):
             for field in range(3):
-                status[field * report[1] + first + lane] = floats(ending)[field * WIDTH + lane]
+                status[field * settings.blocks + first + lane] = floats(ending)[
+                    field * WIDTH + lane
+                ]
     return True
 
 
 @inner
 def _begin(work: Work, warm: bool, state: _State) -> Lanes:
     """Take the reference values at zero, then the value and the gradient at the start."""
-    aim(work)
+    set_references(work)
     value = splat(1)
     if warm:
         value = evaluate(work, state.theta)
     else:
-        descend(work, state.theta, GRADIENT)
+        backpropagate(work, state.theta, GRADIENT)
     for m in range(work.size):
         state.gradient[m] = where(bound_at(work, m) > 0, work.slopes[m], 0)
         state.best[m] = state.theta[m]
@@ -67,14 +90,15 @@ def _begin(work: Work, warm: bool, state: _State) -> Lanes:
 
 
 @inner
-def _iterate(work: Work, rules: tuple, state: _State, best: Lanes) -> tuple:
-    max_iter, keep_best, memory, shrink, armijo, step_min, step_max, tolerance, tries, tiny = rules
+def _iterate(work: Work, settings: Settings, state: _State, best: Lanes) -> tuple:
+    max_iter, memory = settings.max_iter, settings.memory
     energy = splat(0)
     for m in range(work.size):
         energy += state.gradient[m] * state.gradient[m]
     for i in range(memory):
         state.history[i] = best
-    step, highest = 1 / maximum(sqrt(block_sum(work, energy)), tiny), best
+    step = 1 / maximum(sqrt(block_sum(work, energy)), settings.gradient_floor)
+    highest = best
     fraction, backtracks, iterations = splat(1), splat(0), splat(0)
     active, converged = iterations < max_iter, iterations < 0
     while any_lane(active):
@@ -82,25 +106,32 @@ def _iterate(work: Work, rules: tuple, state: _State, best: Lanes) -> tuple:
         converged |= active & (descent >= 0)
         active &= descent < 0
         value = evaluate(work, state.trial)
-        accepted = active & (value <= highest + armijo * fraction * descent)
-        kept = accepted & (value < best) if keep_best else accepted
+        accepted = active & (value <= highest + settings.armijo * fraction * descent)
+        kept = accepted & (value < best) if settings.keep_best else accepted
         distance, curvature = _advance(work, state, accepted, kept)
         spectral = where(curvature > 0, distance / curvature, 2 * step)
-        step = where(accepted, minimum(maximum(spectral, step_min), step_max), step)
-        fraction = where(accepted, 1, fraction * shrink)
+        step = where(
+            accepted, minimum(maximum(spectral, settings.step_min), settings.step_max), step
+        )
+        fraction = where(accepted, 1, fraction * settings.shrink)
         backtracks = where(accepted, 0, backtracks + 1)
         iterations += where(accepted, 1, 0)
         best = where(kept, value, best)
         highest, lowest = _remember(state.history, memory, accepted, value)
-        converged |= accepted & (iterations >= memory) & (highest - lowest <= tolerance)
-        active &= negate(converged) & (iterations < max_iter) & (backtracks <= tries)
+        converged |= accepted & (iterations >= memory) & (highest - lowest <= settings.tolerance)
+        active &= (
+            negate(converged) & (iterations < max_iter) & (backtracks <= settings.max_backtracks)
+        )
     return best, iterations, where(converged, 1, 0)
 
 
 @inner
 def _propose(work: Work, state: _State, step: Lanes, fraction: Lanes) -> Lanes:
     """Go ``fraction`` of the way along the projected step. Return the slope along all of it."""
-    theta, gradient, trial, descent = state.theta, state.gradient, state.trial, splat(0)
+    theta = state.theta
+    gradient = state.gradient
+    trial = state.trial
+    descent = splat(0)
     for m in range(work.size):
         trial[m] = theta[m] - step * gradient[m]
     perturb(work, trial, PROJECT)
@@ -133,5 +164,6 @@ def _remember(history: Rows, memory: int, accepted: Lanes, value: Lanes) -> tupl
     highest = lowest = where(accepted, value, history[0])
     for i in range(memory):
         value, history[i] = history[i], where(accepted, value, history[i])
-        highest, lowest = maximum(highest, history[i]), minimum(lowest, history[i])
+        highest = maximum(highest, history[i])
+        lowest = minimum(lowest, history[i])
     return highest, lowest

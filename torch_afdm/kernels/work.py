@@ -18,7 +18,7 @@ REFERENCE, GRADIENT, STEERED = range(3)
 # What a perturbation is asked to do: take in new symbols; write to ``signal`` the symbols that a
 # theta gives; turn the gradient for those into ``slopes``; project a theta in place; or take one
 # from the user's units to those of ``symbols``, or back.
-BIND, APPLY, PULL_BACK, PROJECT, INWARD, OUTWARD = range(6)
+BIND, APPLY, PULL_BACK, PROJECT, TO_NORMALISED, FROM_NORMALISED = range(6)
 
 
 class Work(NamedTuple):
@@ -26,7 +26,7 @@ class Work(NamedTuple):
 
     n: Int
     rows: Int  # that one block takes
-    parts: Int  # real numbers in each symbol's perturbation
+    components: Int  # real numbers in each symbol's perturbation
     size: Int  # real rows in a block's perturbation
     perturbation: Int  # the address of its kernel, which takes the work, some rows and an action
     spread: Int
@@ -53,7 +53,7 @@ class Work(NamedTuple):
     spectrum_slope: ComplexRows
     given_bounds: RealRows  # [1]: the problem's
     bounds: RealRows  # [1]: those for these symbols; with rotations, the same rows
-    slopes: RealRows  # [parts]: the gradient for it, which takes the place of the signal
+    slopes: RealRows  # [components]: the gradient for it, which takes the place of the signal
     on_samples: Ints  # one word: whether symbols, and so theta, have been modulated already
     region: RealRows  # two rows, for the perturbation's own use
     rms: RealRows  # one row: the amplitude that the blocks really have
@@ -105,7 +105,7 @@ def perturb(work: Work, rows: Rows, action: int) -> None:
 @inlined
 def bound_at(work: Work, row: int) -> Lanes:
     """Return the bound of one of theta's real rows."""
-    return work.bounds[row >> (work.parts - 1)]
+    return work.bounds[row >> (work.components - 1)]
 
 
 @inlined

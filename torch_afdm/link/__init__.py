@@ -1,1 +1,1 @@
-"""Amplifiers, channels, the equalizer, and the link made of them."""
+"""The link from bits to LLRs, with its equalizer, estimator, receivers and code."""

@@ -6,7 +6,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from torch_afdm.bridge import is_disabled, is_readable
+from torch_afdm.numerics.bridge import is_disabled, is_readable
 
 
 def kernels_for(samples: Tensor, *others: Tensor) -> ModuleType | None:

@@ -7,8 +7,9 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
-from torch_afdm.devices import chunk_size
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingTypeError
+from torch_afdm.numerics.devices import chunk_size
 
 # The least rate of TS 38.212 without repetition, and the highest of TS 38.214.
 _RATES = 1 / 5, 948 / 1024
@@ -51,7 +52,9 @@ class Codec:
 
     def __init__(self, code: LDPC, symbols: int, width: int, device: torch.device) -> None:
         if not isinstance(code, LDPC):
-            raise TypeError(f"code must be an LDPC, as in ta.LDPC(rate=0.75), but is {code!r}")
+            raise SettingTypeError(
+                f"`code` must be an LDPC, as in ta.LDPC(rate=0.75), but is {code!r}"
+            )
         self.blocks, self.width = int(code.blocks), width
         n = self.blocks * symbols * width
         k = min(max(round(code.rate * n), -(-n // 5)), int(n * _RATES[1]))
@@ -69,7 +72,8 @@ class Codec:
                 "1/4: give it fewer blocks or subcarriers"
             )
         self._device = str(device) if device.type == "cuda" else "cpu"  # Sionna knows no other.
-        sionna, place = _sionna(), {"precision": "single", "device": self._device}
+        sionna = _sionna()
+        place = {"precision": "single", "device": self._device}
         try:
             self._encoder = sionna.LDPC5GEncoder(k, n, width, **place)
         except ValueError as error:

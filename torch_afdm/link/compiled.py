@@ -3,7 +3,6 @@
 The kernels take bare addresses. Whatever one points to is held by a local name until they return.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,9 +12,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_afdm.bridge import dense, in_threads, is_readable
 from torch_afdm.kernels.lanes import DOUBLE_WIDTH, WIDTH
 from torch_afdm.kernels.link import equalizer, mixture, mixture_gradient, system
+from torch_afdm.numerics.bridge import dense, in_threads, is_readable
 
 _REAL, _COMPLEX = torch.float32, torch.complex64
 # Taps per task, whose results stay in the cache, and the number
@@ -24,6 +23,7 @@ _TASK_SIZE, _SERIAL_SIZE = 3 * 2**14, 2**18
 # The step in N0, over N0, of a central difference. Its error is about the square.
 _STEP = 1e-3
 
+Outputs = Tensor | tuple[Tensor, ...]
 Gradients = Sequence[Tensor | None]
 
 
@@ -33,25 +33,33 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        kernel: Callable[..., Tensor],
+        kernel: Callable[..., Outputs],
         backward: Callable[..., Gradients],
-        definition: Callable[..., Tensor],
+        definition: Callable[..., Outputs],
         *inputs: Tensor,
-    ) -> Tensor:
+    ) -> Outputs:
         ctx.backward, ctx.definition = backward, definition
         ctx.save_for_backward(*inputs)
         return kernel(*inputs)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        inputs, wanted, again = ctx.saved_tensors, ctx.needs_input_grad[3:], torch.is_grad_enabled()
-        if is_readable(grads[0]) and not again:
-            return None, None, None, *ctx.backward(grads[0], wanted, *inputs)
+        inputs = ctx.saved_tensors
+        wanted = ctx.needs_input_grad[3:]
+        again = torch.is_grad_enabled()
+        if all(map(is_readable, grads)) and not again:
+            return None, None, None, *ctx.backward(grads, wanted, *inputs)
         with torch.enable_grad():
             # An input may depend on another. Views keep each one's gradient to its own.
             inputs = [tensor.view_as(tensor) for tensor in inputs]
-            output, sources = ctx.definition(*inputs), [*itertools.compress(inputs, wanted)]
-        found = iter(torch.autograd.grad(output, sources, grads, create_graph=again))
+            outputs = ctx.definition(*inputs)
+            sources = [*itertools.compress(inputs, wanted)]
+        outputs = [outputs] if isinstance(outputs, Tensor) else outputs
+        dependent = [output.requires_grad for output in outputs]
+        outputs, incoming = (
+            [*itertools.compress(values, dependent)] for values in (outputs, grads)
+        )
+        found = iter(torch.autograd.grad(outputs, sources, incoming, create_graph=again))
         return None, None, None, *(next(found) if needed else None for needed in wanted)
 
 
@@ -64,28 +72,37 @@ class Basis(NamedTuple):
 
 
 def equalize(
-    definition: Callable[..., Tensor], received: Tensor, taps: Tensor, noise: Tensor, basis: Basis
-) -> Tensor:
+    definition: Callable[..., Outputs], received: Tensor, taps: Tensor, noise: Tensor, basis: Basis
+) -> tuple[Tensor, Tensor, Tensor]:
     """Return ``definition(received, taps, noise)``: the estimates, and their errors and gains.
 
     The taps are constants, ``[blocks, n, b + 1]`` with b from 1 to n - 1.
     """
 
-    def backward(grad: Tensor, wanted: Sequence[bool], *inputs: Tensor) -> Gradients:
-        (received, taps, noise), by_samples, by_noise = inputs, None, None
+    def backward(grads: Sequence[Tensor], wanted: Sequence[bool], *inputs: Tensor) -> Gradients:
+        received, taps, noise = inputs
+        by_samples = by_noise = None
         if wanted[0]:
-            grid = grad[:, 0].unflatten(-1, (-1, basis.bins))
+            grid = grads[0].unflatten(-1, (-1, basis.bins))
             given = torch.fft.ifft(grid, dim=-2, norm="forward").flatten(1)
             by_samples = _solve(basis, given, taps, noise, adjoint=True)[:, 0]
         if wanted[2]:  # The lags' derivative has the square of the inverse, which no solve gives.
             change = _solve(basis, received, taps, noise * (1 + _STEP), torch.complex128)
             change -= _solve(basis, received, taps, noise * (1 - _STEP), torch.complex128)
-            parts = (torch.view_as_real(dense(z, _COMPLEX)).flatten(1) for z in (change, grad))
-            by_noise = torch.linalg.vecdot(*parts) / (2 * _STEP * noise).clamp(min=1e-300)
+            pairs = zip(_unpacked(change.to(_COMPLEX)), grads, strict=True)
+            slope = sum(torch.linalg.vecdot(part, grad).real for part, grad in pairs)
+            by_noise = slope / (2 * _STEP * noise).clamp(min=1e-300)
         return by_samples, None, by_noise
 
-    kernel = functools.partial(_solve, basis)
+    def kernel(received: Tensor, taps: Tensor, noise: Tensor) -> Outputs:
+        return _unpacked(_solve(basis, received, taps, noise))
+
     return _Compiled.apply(kernel, backward, definition, received, taps, noise)
+
+
+def _unpacked(result: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the estimates, the errors and the gains. One DFT has served the last two."""
+    return result[:, 0], result[:, 1].real, result[:, 1].imag
 
 
 def _solve(
@@ -96,21 +113,43 @@ def _solve(
     dtype: torch.dtype = _COMPLEX,
     adjoint: bool = False,
 ) -> Tensor:
-    (blocks, n, count), taps = taps.shape, taps.resolve_conj().resolve_neg()
+    blocks, n, count = taps.shape
+    taps = taps.resolve_conj().resolve_neg()
     given, noise = dense(given, _COMPLEX), dense(noise, torch.float64)
     grid = 2, n // basis.bins, basis.bins
-    phases, result = basis.phases.contiguous(), given.new_empty(blocks, 2, n, dtype=dtype)
-    steps, (twiddles, order) = system.dissect(n, count - 1), system.fft_tables(n, basis.bins)
-    tables = len(steps), steps.ctypes.data, twiddles.ctypes.data, order.ctypes.data
-    own = noise.data_ptr(), basis.least_noise, given.data_ptr(), int(adjoint)
-    batch = equalizer.Batch(taps.data_ptr(), taps.stride(0), taps.stride(1), taps.stride(2), *own)
+    phases = basis.phases.contiguous()
+    result = given.new_empty(blocks, 2, n, dtype=dtype)
+    steps = system.dissect(n, count - 1)
+    twiddles, order = system.fft_tables(n, basis.bins)
+    batch = equalizer.Received(
+        taps=taps.data_ptr(),
+        block_stride=taps.stride(0),
+        sample_stride=taps.stride(1),
+        delay_stride=taps.stride(2),
+        noise=noise.data_ptr(),
+        least_noise=basis.least_noise,
+        given=given.data_ptr(),
+        adjoint=int(adjoint),
+    )
     size = max(1, _TASK_SIZE // (n * count * DOUBLE_WIDTH)) * DOUBLE_WIDTH
 
     @torch.inference_mode(result.is_inference())  # A new thread has modes of its own.
     @torch.no_grad()
     def work(starts: Iterator[int]) -> None:
-        rows = [2 * k for k in system.row_counts(n, count - 1, basis.bins)]
-        fields, _memory = _struct([n, count - 1, basis.bins, *tables, phases.data_ptr()], rows)
+        complex_rows = system.row_counts(n, count - 1, basis.bins)
+        spaces, _memory = _work_spaces({name: 2 * rows for name, rows in complex_rows.items()})
+        struct = system.System(
+            n=n,
+            b=count - 1,
+            bins=basis.bins,
+            step_count=len(steps),
+            steps=steps.ctypes.data,
+            twiddles=twiddles.ctypes.data,
+            order=order.ctypes.data,
+            phases=phases.data_ptr(),
+            **spaces,
+        )
+        fields = np.array(struct, np.int64)
         found = phases.new_empty(min(size, blocks), *grid)
         for first in starts:
             stop = min(first + size, blocks)
@@ -134,16 +173,17 @@ def llrs(
 
 def _llrs(mean: Tensor, variance: Tensor, points: Tensor, turns: Tensor) -> Tensor:
     fields, _memory = _mixture(mean, variance, points, turns)
-    result = mean.new_empty(*mean.shape[:-1], mean.shape[-1] * fields[1], dtype=_REAL)
+    result = mean.new_empty(*mean.shape[:-1], mean.shape[-1] * _bits(points), dtype=_REAL)
     mixture.infer.launch(fields.ctypes.data, 1.0, 0, 0, result.data_ptr())
     return result
 
 
-def _llr_gradients(grad: Tensor, _: Sequence[bool], *inputs: Tensor) -> Gradients:
-    (mean, _variance, points, turns), grad = inputs, dense(grad, _REAL)
+def _llr_gradients(grads: Sequence[Tensor], _: Sequence[bool], *inputs: Tensor) -> Gradients:
+    mean, _variance, points, turns = inputs
+    grad = dense(grads[0], _REAL)
     fields, _memory = _mixture(*inputs)
     parts = grad.new_empty(2 + len(turns), 2, *mean.shape)
-    rows = grad.new_zeros(len(parts) + fields[1] + len(points), 2, WIDTH)
+    rows = grad.new_zeros(len(parts) + _bits(points) + len(points), 2, WIDTH)
     addresses = (tensor.data_ptr() for tensor in (grad, parts, rows))
     mixture_gradient.pull_back.launch(fields.ctypes.data, *addresses)
     by_points = torch.complex(*rows[-len(points) :].sum(-1).unbind(1))
@@ -172,18 +212,42 @@ def _mixture(
     """Return a mixture's struct, and what it points to. ``draws`` are labels and symbols."""
     own = turns.numel() > len(turns)
     turns = turns.expand(-1, *mean.shape) if own else turns
-    given = points, mean, variance, turns, *(draws or (variance, mean))
-    arrays = [dense(tensor, _COMPLEX if tensor.is_complex() else _REAL) for tensor in given]
-    bits, count = len(points).bit_length() - 1, len(draws[0]) if draws else 0
-    sizes = mean.numel(), bits, len(turns), int(own), count
-    addresses = (array.data_ptr() for array in arrays)
-    fields, memory = _struct([*sizes, *addresses], mixture.row_counts(bits, len(turns), count))
-    return fields, [*arrays, memory]
+    labels, drawn = draws or (variance, mean)  # Without draws, neither is read.
+    given = {
+        "points": points,
+        "mean": mean,
+        "variance": variance,
+        "turns": turns,
+        "labels": labels,
+        "drawn": drawn,
+    }
+    arrays = {
+        name: dense(tensor, _COMPLEX if tensor.is_complex() else _REAL)
+        for name, tensor in given.items()
+    }
+    bits, count = _bits(points), len(labels) if draws else 0
+    spaces, memory = _work_spaces(mixture.row_counts(bits, len(turns), count))
+    struct = mixture.Mixture(
+        symbols=mean.numel(),
+        bits=bits,
+        angles=len(turns),
+        own_turns=int(own),
+        draws=count,
+        **{name: array.data_ptr() for name, array in arrays.items()},
+        **spaces,
+    )
+    return np.array(struct, np.int64), [*arrays.values(), memory]
 
 
-def _struct(leading: list[int], rows: list[int]) -> tuple[NDArray, Tensor]:
-    """Return a struct that ends on work spaces of so many real rows, and their memory."""
-    memory = torch.empty(sum(rows), WIDTH, dtype=_REAL, device="cpu")
-    starts = itertools.accumulate(rows[:-1], initial=0)
-    addresses = (memory.data_ptr() + 4 * WIDTH * start for start in starts)
-    return np.array([*leading, *addresses], np.int64), memory
+def _bits(points: Tensor) -> int:
+    return len(points).bit_length() - 1
+
+
+def _work_spaces(rows: dict[str, int]) -> tuple[dict[str, int], Tensor]:
+    """Return the address of each work space of so many real rows, and the memory of them all."""
+    memory = torch.empty(sum(rows.values()), WIDTH, dtype=_REAL, device="cpu")
+    addresses, address = {}, memory.data_ptr()
+    for name, count in rows.items():
+        addresses[name] = address
+        address += 4 * WIDTH * count
+    return addresses, memory

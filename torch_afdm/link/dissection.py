@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
 
 # Rows in the smallest runs, unless the band needs more.
 _LEAF_ROWS = 8

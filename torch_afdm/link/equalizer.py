@@ -2,20 +2,22 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-import torch_afdm.check as check
-from torch_afdm.bridge import needs_gradient
-from torch_afdm.devices import chunk_size, to_device
-from torch_afdm.roles import Modulator
+import torch_afdm.arguments.check as check
+from torch_afdm.channels.paths import Paths
+from torch_afdm.channels.propagation import as_taps, cyclic_taps, power_gain
+from torch_afdm.numerics.bridge import needs_gradient
+from torch_afdm.numerics.devices import chunk_size, to_device
+from torch_afdm.parts.roles import Modulator
 from torch_afdm.waveform.afdm import AFDM, chirps
 from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.spectral import power
 from .backend import kernels_for
-from .channel import Paths, as_taps, cyclic_taps, power_gain
 from .dissection import Factor, inverse_factors
 
 _CACHED_TAPS = 2**15
@@ -24,6 +26,24 @@ _MOST_COMPILED = 2**18
 _FEW, _SMALL = 4, 2**18
 # N0 counts as at least this much of the channel's power, which keeps G positive in float64.
 _LEAST_NOISE = 1e-12
+
+
+class _Biased(NamedTuple):
+    """The MMSE estimates before their gains are divided out. Each field is ``[blocks, n]``.
+
+    The errors e and the gains ``1 - e`` are both kept, since either may be too small to be found
+    from the other in single precision.
+    """
+
+    estimates: Tensor
+    errors: Tensor  # N0 diag(A G^-1 A^H)
+    gains: Tensor  # diag(W E)
+
+    @classmethod
+    def of(cls, estimates: Tensor, errors: Tensor, like: Tensor) -> "_Biased":
+        """Round results in double precision to the precision of ``like``."""
+        real = torch.float32 if like.dtype is torch.complex64 else torch.float64
+        return cls(estimates.to(like.dtype), errors.to(real), (1 - errors).to(real))
 
 
 @check.deferred
@@ -54,7 +74,7 @@ def mmse_equalize(
     place = noise_var.device if isinstance(noise_var, Tensor) else "cpu"
     noise = torch.as_tensor(noise_var, dtype=torch.float64, device=place)
     check.finite("noise_var", noise)
-    check.require(noise >= 0, "noise_var must be at least 0, but has a negative value")
+    check.require(noise >= 0, "`noise_var` must be at least 0, but has a negative value")
     noise = to_device(noise, received)
     batch = received.shape[:-1]
     batch = check.common_shape("the channel's batch", taps.shape[:-2], "received", batch)
@@ -64,16 +84,14 @@ def mmse_equalize(
     received, noise = received.expand(*batch, n).reshape(-1, n), noise.expand(batch).reshape(-1)
     taps = taps.expand(*batch, -1, -1).reshape(-1, *taps.shape[-2:])
     equalize = _in_dft_basis if isinstance(afdm, AFDM | OTFS) else _in_any_basis
-    estimates, shares = equalize(afdm, received, taps, noise)  # type: ignore[arg-type]
-    inverse_gain = shares.imag.clamp(min=_LEAST_NOISE).reciprocal()
-    estimates, variances = estimates * inverse_gain, shares.real * inverse_gain
+    biased = equalize(afdm, received, taps, noise)  # type: ignore[arg-type]
+    inverse_gain = biased.gains.clamp(min=_LEAST_NOISE).reciprocal()
+    estimates, variances = biased.estimates * inverse_gain, biased.errors * inverse_gain
     return estimates.reshape(*batch, n), variances.reshape(*batch, n)
 
 
-def _in_dft_basis(
-    modulator: AFDM | OTFS, received: Tensor, taps: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return the biased estimates, and their errors with their gains, for interleaved DFTs."""
+def _in_dft_basis(modulator: AFDM | OTFS, received: Tensor, taps: Tensor, noise: Tensor) -> _Biased:
+    """Equalize for a modulator of interleaved DFTs."""
     n, count = taps.shape[1:]
     phases = cyclic_taps(modulator, noise.new_ones(count, dtype=torch.complex128))
     if isinstance(modulator, AFDM):
@@ -83,30 +101,23 @@ def _in_dft_basis(
     else:
         bins, pre = modulator.delay_bins, noise.new_ones(1)
 
-    def solve(received: Tensor, taps: Tensor, noise: Tensor) -> Tensor:
+    def solve(received: Tensor, taps: Tensor, noise: Tensor) -> _Biased:
         solution, factors, noise = _solve(received, taps * phases, noise)
         lags = functools.reduce(torch.add, (_lags(factor, n, bins) for factor in factors))
         # A lag stands for its negative too. So the real part of their DFT is the errors.
         lags = torch.cat([lags[:, :bins], 2 * lags[:, bins:]], -1)
         both = torch.stack([solution, noise * (bins / n) * lags], 1).unflatten(-1, (-1, bins))
-        return _with_gains(*torch.fft.fft(both, dim=-2).flatten(2).unbind(1)).to(received.dtype)
+        estimates, errors = torch.fft.fft(both, dim=-2).flatten(2).unbind(1)
+        return _Biased.of(estimates, errors.real, received)
 
     definition = functools.partial(_in_chunks, solve, n * count)
     if _suits_kernel(taps) and (kernels := kernels_for(received, taps, noise)):
         basis = kernels.Basis(phases, bins, _LEAST_NOISE)
-        estimates, shares = kernels.equalize(definition, received, taps, noise, basis).unbind(1)
+        biased = _Biased(*kernels.equalize(definition, received, taps, noise, basis))
     else:
-        estimates, shares = definition(received, taps, noise).unbind(1)
-    return estimates * (pre.conj() * (bins / n) ** 0.5).to(received), shares
-
-
-def _with_gains(estimates: Tensor, errors: Tensor) -> Tensor:
-    """Return the estimates and ``e + j (1 - e)`` for the errors e, as ``[blocks, 2, n]``.
-
-    ``1 - e = 1 - N0 diag(A G^-1 A^H)`` is the gain ``diag(W E)``. Either may be too small to be
-    found from the other in single precision.
-    """
-    return torch.stack([estimates, torch.complex(errors.real, 1 - errors.real)], 1)
+        biased = definition(received, taps, noise)
+    scale = (pre.conj() * (bins / n) ** 0.5).to(received)
+    return biased._replace(estimates=biased.estimates * scale)
 
 
 def _suits_kernel(taps: Tensor) -> bool:
@@ -116,13 +127,11 @@ def _suits_kernel(taps: Tensor) -> bool:
     return faster and count <= n and n * count <= _MOST_COMPILED and not needs_gradient(taps)
 
 
-def _in_any_basis(
-    modulator: Modulator, received: Tensor, taps: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return the same for any modulator, by writing out each column of the inverse's factors."""
+def _in_any_basis(modulator: Modulator, received: Tensor, taps: Tensor, noise: Tensor) -> _Biased:
+    """Equalize for any modulator, by writing out each column of the inverse's factors."""
     n = modulator.n
 
-    def equalize(received: Tensor, taps: Tensor, noise: Tensor) -> Tensor:
+    def equalize(received: Tensor, taps: Tensor, noise: Tensor) -> _Biased:
         taps = cyclic_taps(modulator, taps.to(torch.complex128))
         solution, factors, noise = _solve(received, taps, noise)
         spread = noise.new_zeros(())
@@ -131,17 +140,19 @@ def _in_any_basis(
                 start = factor.start + run * factor.stride
                 whole = pad(columns, (start, n - start - columns.shape[-1]))
                 spread = spread + power(modulator.demodulate(whole)).sum(1)
-        return _with_gains(modulator.demodulate(solution), noise * spread).to(received.dtype)
+        return _Biased.of(modulator.demodulate(solution), noise * spread, received)
 
-    estimates, shares = _in_chunks(equalize, n * n, received, taps, noise).unbind(1)
-    return estimates, shares
+    return _in_chunks(equalize, n * n, received, taps, noise)
 
 
-def _in_chunks(function: Callable[..., Tensor], entries: int, *blocks: Tensor) -> Tensor:
+def _in_chunks(function: Callable[..., _Biased], entries: int, *blocks: Tensor) -> _Biased:
     """Apply a function to a few blocks at a time, given the entries that each needs."""
     size = chunk_size(blocks[0].device, entries, _CACHED_TAPS)
     chunks = zip(*(tensor.split(size) for tensor in blocks), strict=True)
-    return torch.cat([function(*chunk) for chunk in chunks])
+    parts = [function(*chunk) for chunk in chunks]
+    if len(parts) == 1:
+        return parts[0]
+    return _Biased(*(torch.cat(field) for field in zip(*parts, strict=True)))
 
 
 def _solve(received: Tensor, taps: Tensor, noise: Tensor) -> tuple[Tensor, list[Factor], Tensor]:

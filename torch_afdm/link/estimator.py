@@ -5,16 +5,16 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-import torch_afdm.check as check
-from torch_afdm.devices import cast, chunk_size
-from torch_afdm.exact import as_arguments, settings_of
-from torch_afdm.warning import warn
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.warning import warn
+from torch_afdm.channels.propagation import faded, power_gain
+from torch_afdm.numerics.devices import cast, chunk_size
+from torch_afdm.parts.base import Part, as_arguments, settings_of
 from torch_afdm.waveform.alphabets import point_probabilities
 from torch_afdm.waveform.constellation import exact_points
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power, rotate
-from .channel import faded, power_gain
 from .dissection import inverse_cholesky
 from .roles import Receiver
 from .sender import Sender
@@ -31,7 +31,7 @@ _GUARDED, _UNRESOLVED = 0.02, 0.1
 _CACHED_ENTRIES = 2**17  # samples times unknowns
 
 
-class PilotEstimator(nn.Module):
+class PilotEstimator(Part):
     """LMMSE estimation of each tap, in the leading eigenvectors of its Jakes covariance.
 
     Tap l is ``h_l[k] = sum_q B[k, q] c[l, q]``, with coefficients c of unit variance: the basis
@@ -67,24 +67,29 @@ class PilotEstimator(nn.Module):
         basis = cast(_jakes_basis(received.shape[-1], self.max_doppler), received)
         basis = basis / math.sqrt(self.max_delay + 1)
         taps, noise, misfits = self._estimate(received, noise_var, sender, receiver, basis)
-        judged = self.refinements and check.holds_values(misfits)
-        if judged and (level := float(misfits.detach().median())) > 2:
+        readable = self.refinements and check.holds_values(misfits)
+        if readable and (level := float(misfits.detach().median())) > 2:
             warn(
                 f"the estimated channel leaves {level:.0f} times the expected noise: is the true "
-                f"one longer than max_delay={self.max_delay}, or faster than "
-                f"max_doppler={self.max_doppler:g}?"
+                f"one longer than `max_delay`={self.max_delay}, or faster than "
+                f"`max_doppler`={self.max_doppler:g}?"
             )
         return taps, noise
 
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "max_delay", "max_doppler", "refinements")
+
     def extra_repr(self) -> str:
-        return as_arguments(settings_of(self, "max_delay max_doppler refinements"))
+        return as_arguments(self.settings())
 
     def _estimate(
         self, received: Tensor, noise_var: Tensor, sender: Sender, receiver: Receiver, basis: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         frame, modulator = sender.frame, sender.modulator
         gain, spread = sender.statistics(received)
-        observed, noise = modulator.demodulate(received), noise_var.unsqueeze(-1)
+        strength = power(gain).flatten()  # one value, or one for each block
+        observed = modulator.demodulate(received)
+        noise = noise_var.unsqueeze(-1)
         sent = gain * modulator(cast(frame.pilots, received).unsqueeze(0))
         data = cast(frame.data, noise)
         unknown = data + spread.variance
@@ -93,29 +98,32 @@ class PilotEstimator(nn.Module):
         profile = fft(power(self._responses(unit, sender, basis)).sum(-2).to(received))
 
         def fit(
-            sent: Tensor, unknown: Tensor, noise: Tensor = noise, observed: Tensor = observed
+            sent: Tensor, unknown: Tensor, noise: Tensor = noise, blocks: slice = slice(None)
         ) -> tuple[Tensor, Tensor, Tensor]:
             """Return the taps, the power of their error, and the misfit."""
             leaked = ifft(fft(unknown.to(received)) * profile).real * frame.n**0.5
-            disturbance = noise + power(gain) * leaked.clamp(min=0)
-            coefficients, variances, misfit = self._fit(sent, observed, disturbance, sender, basis)
+            disturbance = noise + strength[blocks, None] * leaked.clamp(min=0)
+            coefficients, variances, misfit = self._fit(
+                sent[blocks], observed[blocks], disturbance, sender, basis
+            )
             strengths = power(basis).mean(0).repeat(self.max_delay + 1)
             error = variances @ strengths
             return basis @ coefficients.unflatten(-1, (self.max_delay + 1, -1)).mT, error, misfit
 
-        _, noiseless, _ = fit(sent, data, noise.new_full((1, 1), 1e-6), observed[:1])
+        _, noiseless, _ = fit(sent, data, noise.new_full((1, 1), 1e-6), slice(1))
         unresolved = _unresolved(noiseless)
         # The pilots are the same in each block. If N0 is too, one inverse serves them all.
         alike = check.holds_values(noise) and not noise.requires_grad and (noise == noise[0]).all()
         first, first_error, misfit = fit(sent, unknown, noise[:1] if alike else noise)
-        taps, total = first, noise_var + power(gain) * first_error * misfit.clamp(min=1)
+        taps = first
+        total = noise_var + strength * first_error * misfit.clamp(min=1)
         for _ in range(self.refinements):
             guess = _guess(receiver(received, taps, total, sender), sender, gain, spread)
             refined, error, misfit = fit(guess.soft, guess.unknown)
             weight = _weight(refined, first_error - error, guess.variance * noise_var / total)
             taps = first + weight[:, None, None] * (refined - first)
             error = first_error + weight * (error - first_error)
-            total = noise_var + power(gain) * error * misfit.clamp(min=1)
+            total = noise_var + strength * error * misfit.clamp(min=1)
         if not self.refinements or unresolved < _GUARDED:
             return taps, total, misfit
         # Without guards the first estimate can be far off. It then confirms the wrong symbols that
@@ -123,9 +131,9 @@ class PilotEstimator(nn.Module):
         # leave unexplained, and in how unsure they are.
         guess = _guess(receiver(received, taps, total, sender), sender, gain, spread)
         residual = power(received - faded(modulator, guess.hard, taps)).mean(-1)
-        usual = total + power(gain) * power_gain(taps) * guess.scatter.squeeze(-1)
+        usual = total + strength * power_gain(taps) * guess.scatter.squeeze(-1)
         excess = (residual - usual * (1 + 2 / math.sqrt(frame.n))).clamp(min=0)
-        lingering = power(gain) * first_error * _LINGERING * guess.error_rate
+        lingering = strength * first_error * _LINGERING * guess.error_rate
         return taps, total + weight * (excess + lingering), misfit
 
     def _fit(
@@ -136,7 +144,8 @@ class PilotEstimator(nn.Module):
         size = len(observed) if len(sent) == len(disturbance) == 1 else size
         parts = []
         for first in range(0, len(observed), size):
-            s, y, d = (v[first:][:size] if len(v) > 1 else v for v in (sent, observed, disturbance))
+            some = slice(first, first + size)
+            s, y, d = (v[some] if len(v) > 1 else v for v in (sent, observed, disturbance))
             parts.append(_solve(self._responses(s, sender, basis), y, d))
         return tuple(torch.cat(field) for field in zip(*parts, strict=True))
 
@@ -165,13 +174,20 @@ def _guess(llr: Tensor, sender: Sender, gain: Tensor, spread: Spread) -> _Guess:
     highest, labels = probabilities.max(-1)
     soft, hard = frame.fill(probabilities.to(points) @ points), frame.fill(points[labels])
     variance = (probabilities @ power(points) - power(frame.extract(soft))).clamp(min=0)
-    sent, theta = sender.replay(hard)
+    sent = sender.send(hard)
     # A wrong symbol changes the others' rotations and the distortion too.
     share = (_ERROR_GROWTH * variance.mean(-1, keepdim=True)).clamp(max=2)
     scatter = share * spread.total
     unknown = (frame.fill(variance.to(points)) - cast(frame.pilots, points)).real + scatter
-    mean = sent + gain * sender.modulate(rotate(soft - hard, theta))
-    return _Guess(sent, mean, unknown, scatter, variance.mean(-1), 1 - highest.mean(-1))
+    change = sender.modulate(rotate(soft - hard, sender.unknown_rotations(sent)))
+    return _Guess(
+        hard=sent.samples,
+        soft=sent.samples + gain * change,
+        unknown=unknown,
+        scatter=scatter,
+        variance=variance.mean(-1),
+        error_rate=1 - highest.mean(-1),
+    )
 
 
 def _weight(refined: Tensor, improvement: Tensor, variance: Tensor) -> Tensor:
@@ -187,7 +203,8 @@ def _weight(refined: Tensor, improvement: Tensor, variance: Tensor) -> Tensor:
         variance: v, as far as it comes from noise.
     """
     excess = variance / (1 - variance).clamp(min=1e-3)
-    bias, improvement = excess.square() * power_gain(refined), improvement.clamp(min=0)
+    bias = excess.square() * power_gain(refined)
+    improvement = improvement.clamp(min=0)
     return improvement / (improvement + bias + 1e-12)
 
 

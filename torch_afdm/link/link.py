@@ -6,25 +6,27 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-import torch_afdm.check as check
-import torch_afdm.upgrades as upgrades
-from torch_afdm.devices import cast, to_device
-from torch_afdm.roles import Amplifier, Transmitter, declared
-from torch_afdm.warning import warn
-from torch_afdm.waveform.constellation import (
-    Constellation,
-    exact_points,
-    warn_if_unsafe,
-    warn_unless_unit_power,
-)
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.arguments.warning import warn
+from torch_afdm.channels.paths import Paths
+from torch_afdm.channels.propagation import as_taps, awgn, faded
+from torch_afdm.numerics.devices import cast, to_device
+from torch_afdm.parts.base import Part, settings_of
+from torch_afdm.parts.roles import Amplifier, Transmitter, declared, is_ours
+from torch_afdm.sending.adapter import Adapter
+from torch_afdm.sending.chain import Transmission
+from torch_afdm.waveform.constellation import Constellation, warn_unless_unit_power
 from torch_afdm.waveform.frame import Frame, check_frame
-from torch_afdm.waveform.transmitter import Adapter
-from .channel import Paths, as_taps, awgn, faded
 from .equalizer import mmse_equalize
 from .receivers.informed import InformedReceiver, estimate
 from .receivers.mmse import MMSEReceiver
 from .roles import Channel, Demapper, Equalizer, Estimator, Receiver
-from .sender import Sender, Transmission, rearranged
+from .sender import Sender, for_one_call
+from .statistics import StatisticsCache
+
+# The attributes that the choice of the receiver rests on.
+_RECEIVING = "receiver", "equalizer", "demapper", "frame", "estimator"
 
 
 class Reception(NamedTuple):
@@ -41,11 +43,19 @@ class Reception(NamedTuple):
     noise_var: Tensor
 
 
-class Link(nn.Module):
+class _Receivers(NamedTuple):
+    """The receiver of a link, for each of its two uses."""
+
+    of_forward: Receiver
+    of_receive: Receiver  # It cannot be told what was sent.
+
+
+class Link(Part):
     """Mapper, transmitter, amplifier, prefix, channel, noise, estimator and receiver.
 
-    What the transmitter's ``forward`` returns is sent. Gradients reach the designer, the symbols
-    and any stage with parameters.
+    ``forward`` does all of :meth:`send`, :meth:`propagate` and :meth:`receive`. What the
+    transmitter's ``forward`` returns is sent. Gradients reach the designer, the symbols and any
+    stage with parameters.
 
     Args:
         layer: The :class:`Transmitter`: a modulator such as :class:`AFDM`, or a module that holds
@@ -89,18 +99,20 @@ class Link(nn.Module):
     ) -> None:
         super().__init__()
         adapter = Adapter.of(layer)
-        self.afdm, self.layer = adapter.modulator, None if layer is adapter.modulator else layer
+        self.afdm = adapter.modulator
+        self.layer = None if layer is adapter.modulator else layer
         self.constellation = Constellation("qpsk") if constellation is None else constellation
         self.pa, self.channel, self.equalizer, self.demapper = pa, channel, equalizer, demapper
         self.prefix = None if prefix is None else check.integer("prefix", prefix, 0, self.afdm.n)
         self.oversampling = check.integer("oversampling", oversampling, 1)
         self.receiver, self.frame, self.estimator = receiver, frame, estimator
-        if receiver is not None and (demapper is not None or equalizer is not mmse_equalize):
-            raise ValueError(
-                "equalizer and demapper cannot be combined with receiver: give them to the "
+        if receiver is not None and (equalizer, demapper) != (mmse_equalize, None):
+            raise SettingError(
+                "`equalizer` and `demapper` cannot be combined with `receiver`: give them to the "
                 "receiver, as in MMSEReceiver(equalizer, demapper)"
             )
-        warn_of_bounds(adapter, self.constellation, check_frame(frame, self.afdm.n))
+        self._set_up()
+        self.sender.chain.warn_of_bounds(self.constellation)
 
     @property
     def sender(self) -> Sender:
@@ -121,19 +133,20 @@ class Link(nn.Module):
         The other arguments are those of :meth:`transmit`.
         """
         sender = self.sender
-        x, noise_var = sender.frame.fill(self.constellation.map(bits)), _noise_var(snr_db)
-        received, taps, sender = self._propagate(sender, x, noise_var, generator, channel)
+        sent = sender.send(self._symbols(sender, bits))
+        noise_var = _noise_var(snr_db)
+        received, taps = self._propagate(sent.samples, noise_var, generator, channel)
         for max_delay in declared(self.estimator, "max_delay"):
             if taps.shape[-1] - 1 > max_delay:
-                raise ValueError(
+                raise SettingError(
                     f"the channel delays by up to {taps.shape[-1] - 1} samples, but the "
-                    f"estimator's max_delay is {max_delay}"
+                    f"estimator's `max_delay` is {max_delay}"
                 )
-        plain = self.frame is None and self.estimator is None
-        receiver = self._receiver(InformedReceiver if plain else MMSEReceiver)
+        receiver = self._receivers.of_forward
+        sender = _after_sending(sender, sent)
         known = taps if self.estimator is None else None
         llr = self._detect(receiver, received, known, noise_var, sender)
-        if not _is_ours(receiver):
+        if not is_ours(receiver) or declared(receiver, "demapper"):
             _warn_if_flipped(llr, bits)
         return llr
 
@@ -141,7 +154,25 @@ class Link(nn.Module):
     def send(self, bits: Tensor) -> Tensor:
         """Return the blocks ``[..., n]`` behind the amplifier, without a prefix, for their bits."""
         sender = self.sender
-        return sender.replay(sender.frame.fill(self.constellation.map(bits)))[0]
+        return sender.send(self._symbols(sender, bits)).samples
+
+    @check.deferred
+    def propagate(
+        self,
+        samples: Tensor,
+        snr_db: float | Tensor,
+        generator: torch.Generator | None = None,
+        channel: Paths | Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Take blocks ``[..., n]`` through the prefix, the channel and the noise.
+
+        The other arguments are those of :meth:`transmit`.
+
+        Returns:
+            The received blocks ``[..., n]``, and the channel's taps ``[..., n, taps]``.
+        """
+        check.blocks("samples", samples, self.afdm.n)
+        return self._propagate(samples, _noise_var(snr_db), generator, channel)
 
     @check.deferred
     def receive(
@@ -163,17 +194,19 @@ class Link(nn.Module):
         """
         check.blocks("received", received, self.afdm.n)
         check.finite("received", received)
-        if self._sends_side_information != (side_information is not None):
-            raise ValueError("side_information is needed if, and only if, the designer sends any")
+        sender = self.sender
+        if bool(sender.chain.transmitter.side_information_bits) != (side_information is not None):
+            raise SettingError(
+                "`side_information` is needed if, and only if, the designer sends any"
+            )
         if channel is None and self.estimator is None:
             if self.channel is not None:
                 raise ValueError("the channel is unknown: pass it, or give the link an estimator")
             channel = received.new_ones(1, 1)
         taps = None if channel is None else as_taps(channel, self.afdm.n, received)
         theta = None if side_information is None else side_information.to(received.real)
-        sender = replace(self.sender, side_information=theta)
-        receiver = self._receiver(MMSEReceiver)
-        return self._detect(receiver, received, taps, _noise_var(snr_db), sender)
+        sender = replace(sender, side_information=theta)
+        return self._detect(self._receivers.of_receive, received, taps, _noise_var(snr_db), sender)
 
     @check.deferred
     def transmit(
@@ -191,40 +224,58 @@ class Link(nn.Module):
             generator: The source of the channels and the noise.
             channel: :class:`Paths` or taps ``[..., n, taps]`` to use in place of a fresh draw.
         """
-        noise_var = _noise_var(snr_db)
-        received, taps, sender = self._propagate(self.sender, x, noise_var, generator, channel)
+        sender, noise_var = self.sender, _noise_var(snr_db)
+        sent = sender.send(x)
+        received, taps = self._propagate(sent.samples, noise_var, generator, channel)
         warn_unless_unit_power(x)
+        sender = _after_sending(sender, sent)
         noise_var = to_device(noise_var, received)
         found, distortion, _ = estimate(self.equalizer, received, taps, noise_var, sender)
         return Reception(*found.widened(distortion))
 
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "prefix", "oversampling")
+
+    def __setattr__(self, name: str, value: Tensor | nn.Module) -> None:
+        super().__setattr__(name, value)
+        if name in _RECEIVING and "_receivers" in vars(self):
+            self._set_up()
+
+    def __getstate__(self) -> dict[str, object]:
+        derived = "_receivers", "_statistics"
+        return {
+            name: value for name, value in super().__getstate__().items() if name not in derived
+        }
+
     def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__(upgrades.pickled(self, state))
+        super().__setstate__(state)
+        self._set_up()
 
-    @property
-    def _sends_side_information(self) -> bool:
-        return bool(Adapter.of(self.layer, self.afdm).side_information_bits)
+    def _set_up(self) -> None:
+        """Choose the receiver. The default ones are no children, since they add no weights."""
+        self._statistics = StatisticsCache()
+        linear = MMSEReceiver(self.equalizer, self.demapper)
+        if self.receiver is not None:
+            self._receivers = _Receivers(self.receiver, self.receiver)
+        elif self.frame is None and self.estimator is None:
+            self._receivers = _Receivers(InformedReceiver(self.equalizer, self.demapper), linear)
+        else:
+            self._receivers = _Receivers(linear, linear)
 
-    def _receiver(self, default: type[InformedReceiver | MMSEReceiver]) -> Receiver:
-        return default(self.equalizer, self.demapper) if self.receiver is None else self.receiver
+    def _symbols(self, sender: Sender, bits: Tensor) -> Tensor:
+        return sender.frame.fill(self.constellation.map(bits))
 
     def _propagate(
         self,
-        sender: Sender,
-        x: Tensor,
+        samples: Tensor,
         noise_var: Tensor,
         generator: torch.Generator | None,
         channel: Paths | Tensor | None,
-    ) -> tuple[Tensor, Tensor, Sender]:
-        """Return the received blocks, the channel's taps, and the sender with what it sent."""
-        sent, theta = sender.replay(x)
+    ) -> tuple[Tensor, Tensor]:
         if channel is None and self.channel is not None:
-            channel = self.channel(sent.shape[:-1], generator)
-        taps = as_taps(sent.new_ones(1, 1) if channel is None else channel, self.afdm.n, sent)
-        received = awgn(faded(self.afdm, sent, taps, self.prefix), noise_var, generator)
-        known = theta if self._sends_side_information else None
-        sender = replace(sender, side_information=known, transmission=Transmission(x, theta, sent))
-        return received, taps, sender
+            channel = self.channel(samples.shape[:-1], generator)
+        taps = as_taps(samples.new_ones(1, 1) if channel is None else channel, self.afdm.n, samples)
+        return awgn(faded(self.afdm, samples, taps, self.prefix), noise_var, generator), taps
 
     def _detect(
         self,
@@ -238,15 +289,18 @@ class Link(nn.Module):
         if not any(declared(receiver, "informed")):
             sender = replace(sender, transmission=None)
         elif taps is not None:  # It takes any shapes, and its equalizer sees the user's own.
+            sender = for_one_call(sender, received, self._statistics, flat=False)
             return receiver(received, taps, to_device(noise_var, received), sender)
-        n, width = self.afdm.n, sender.frame.count * self.constellation.bits_per_symbol
+        n = self.afdm.n
+        width = sender.frame.count * self.constellation.bits_per_symbol
         batch = check.common_shape("snr_db", noise_var.shape, "the batch", received.shape[:-1])
         if taps is not None:
             batch = check.common_shape("the channel's batch", taps.shape[:-2], "the batch", batch)
         if not (count := batch.numel()):
             return received.real.new_zeros(*batch, width)
-        sender = rearranged(sender, lambda values: values.expand(*batch, n).reshape(count, n))
-        received = received.expand(*batch, n).reshape(count, n)
+        received = received.expand(*batch, n)
+        sender = for_one_call(sender, received, self._statistics, flat=True)
+        received = received.reshape(count, n)
         noise_var = cast(noise_var, received.real).expand(batch).flatten()
         if taps is None:
             assert self.estimator is not None
@@ -259,23 +313,9 @@ class Link(nn.Module):
         return llr.reshape(*batch, width)
 
 
-def warn_of_bounds(adapter: Adapter, constellation: Constellation, frame: Frame) -> None:
-    """Warn if a designer's bounds cause errors without noise, or count on changing pilots."""
-    if (bounds := adapter.bounds) is None:
-        return
-    if not adapter.side_information_bits:
-        warn_if_unsafe(bounds, adapter.offsets, exact_points(constellation), constellation.name)
-    if frame.pilots.any() and (bounds.cpu() * frame.pilots).any():
-        warn(
-            f"the designer counts on {'moving' if adapter.offsets else 'rotating'} the pilots, "
-            "which the link does not allow: give its problem theta_safe=frame.bounds(...)"
-        )
-
-
-def _is_ours(receiver: Receiver) -> bool:
-    """Tell whether this library makes all of a receiver's LLRs."""
-    built_in = type(receiver).__module__.startswith("torch_afdm.")
-    return built_in and not declared(receiver, "demapper")
+def _after_sending(sender: Sender, sent: Transmission) -> Sender:
+    """Return the sender with what came with some blocks."""
+    return replace(sender, side_information=sent.side_information, transmission=sent)
 
 
 def _warn_if_flipped(llr: Tensor, bits: Tensor) -> None:

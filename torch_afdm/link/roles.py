@@ -5,8 +5,8 @@ from typing import Protocol
 
 from torch import Generator, Tensor
 
-from torch_afdm.roles import Modulator
-from .channel import Paths
+from torch_afdm.channels.paths import Paths
+from torch_afdm.parts.roles import Modulator
 from .sender import Sender
 
 # As mmse_equalize and Constellation.llr.

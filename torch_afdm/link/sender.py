@@ -1,45 +1,40 @@
-"""The sending side of a link, which is also all that a receiver knows of it."""
+"""What a receiver knows of the sending side."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-import torch_afdm.upgrades as upgrades
-from torch_afdm.devices import cast
-from torch_afdm.roles import Amplifier, Modulator, Transmitter
-from torch_afdm.seeds import stream
+from torch_afdm.numerics.devices import cast, to_device
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.roles import Amplifier, Modulator, Transmitter
+from torch_afdm.sending.adapter import Adapter
+from torch_afdm.sending.chain import Chain, Transmission
+from torch_afdm.upgrades.names import with_old_sender_names
 from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame
-from torch_afdm.waveform.spectral import phasor, power, rotate
-from torch_afdm.waveform.transmitter import Adapter
-from .amplifier import amplify_in_band, bussgang_gain
-from .spread import Spread, spread_of
+from torch_afdm.waveform.spectral import phasor, rotate
+from .spread import Spread
+from .statistics import Statistics, StatisticsCache, TrialBlocks
 
 # Symbols from which a receiver learns how the transmitter behaves on average.
 _TRIAL_SYMBOLS = 2**14
 
 
-class Transmission(NamedTuple):
-    """What was really sent, each ``[..., n]``. Only the informed receiver is given it."""
+class _Call(NamedTuple):
+    """What is found once for a call of a link, during which its parts cannot change."""
 
-    symbols: Tensor
-    theta: Tensor | None
-    samples: Tensor  # behind the amplifier
-
-
-def gain_of(wanted: Tensor, y: Tensor) -> Tensor:
-    """Return the Bussgang gain ``[..., 1]`` to divide y ``[..., m]`` by: 1 if no signal is left."""
-    gain = bussgang_gain(wanted, y).unsqueeze(-1)
-    return torch.where(power(gain) > 1e-20, gain, 1.0)
+    chain: Chain
+    statistics: dict[tuple, Statistics]
 
 
-@upgrades.with_old_names
+@with_old_sender_names
 @dataclass(frozen=True)
 class Sender:
-    """A transmitter and its amplifier, as a :class:`Receiver` knows them.
+    """A link's sending chain, as a :class:`Receiver` knows it, and what came with some blocks.
 
     Attributes:
         modulator: Undoes the transmitter.
@@ -60,29 +55,35 @@ class Sender:
     oversampling: int
     side_information: Tensor | None = None
     transmission: Transmission | None = None
+    # With settings per block, whose each block has: [blocks, 1].
+    _slots: Tensor | None = field(default=None, repr=False, compare=False)
+    _cache: StatisticsCache = field(default_factory=StatisticsCache, repr=False, compare=False)
+    # A copy by ``dataclasses.replace`` may have other parts, so it starts without this.
+    _call: _Call | None = field(default=None, init=False, repr=False, compare=False)
 
-    def shape(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return the blocks ``[..., n]`` before the amplifier, and any rotations still unknown.
+    @property
+    def chain(self) -> Chain:
+        """The frame, the transmitter and the amplifier."""
+        if self._call is not None:
+            return self._call.chain
+        adapter = Adapter.of(self.transmitter, self.modulator)
+        return Chain(adapter, self.frame, self.pa, self.oversampling)
 
-        Offsets are none: to a receiver they are a part of the distortion.
+    def send(self, x: Tensor) -> Transmission:
+        """Send whole blocks of symbols ``[..., blocks, n]`` as the blocks of this sender were.
+
+        The result has, each in that shape, their ``perturbation`` or None, the ``clean`` blocks
+        before the amplifier, and the ``samples`` behind it.
         """
-        if self.transmitter is None:
-            return self.modulate(x), None
-        s, theta = self._adapter.send(x, self.frame, self.side_information)
-        rotates = theta is not None and not theta.is_complex()
-        return s, theta if rotates and self.side_information is None else None
+        return self.chain.send(x, self.side_information, self._slots)
 
-    def amplified(self, clean: Tensor) -> Tensor:
-        """Return what the amplifier makes of blocks ``[..., n]``, in their band."""
-        return amplify_in_band(self.pa, clean, self.oversampling)
+    def samples(self, x: Tensor) -> Tensor:
+        """Return the samples of :meth:`send` alone, which can take less time."""
+        return self.chain.samples(x, self.side_information, self._slots)
 
-    def replay(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return the samples that whole blocks of symbols ``[..., n]`` are sent as, and theta.
-
-        That is None for a transmitter that does not rotate, such as one with offsets.
-        """
-        clean, theta = self.shape(x)
-        return self.amplified(clean), theta
+    def unknown_rotations(self, sent: Transmission) -> Tensor | None:
+        """Return the rotations of some blocks in radians, if there are any that were not told."""
+        return sent.rotations if self.side_information is None else None
 
     def modulate(self, x: Tensor) -> Tensor:
         """Apply the modulator to symbols ``[..., n]``, with any side information."""
@@ -90,45 +91,70 @@ class Sender:
 
     def demodulate(self, s: Tensor) -> Tensor:
         """Undo :meth:`modulate`."""
-        y, theta = self.modulator.demodulate(s), self.side_information
+        y = self.modulator.demodulate(s)
+        theta = self.side_information
         return y if theta is None else y * phasor(-theta)
 
     def select(self, blocks: Tensor | slice) -> "Sender":
         """Return the sender of some of the blocks."""
-        return rearranged(self, lambda values: values[blocks])
+        return _rearranged(self, lambda values: values[blocks])
 
     def trial_blocks(self, like: Tensor) -> Tensor:
-        """Return random blocks, always the same. A problem with settings per block gets its own."""
-        batch = like.shape[:-1] if self._adapter.per_block else ()
-        count = max(4, _TRIAL_SYMBOLS // (self.frame.count * torch.Size(batch).numel()))
+        """Return random blocks, always the same. With settings per block, whole batches."""
+        return self._random_blocks(like, like.shape[:-1] if self.chain.block_settings else ())
+
+    def statistics(self, like: Tensor) -> Statistics:
+        """Return the Bussgang gain and the spread over trial blocks, in the dtype of ``like``.
+
+        With settings per block, each of the blocks ``like`` has its own, and the gain is
+        ``[..., 1]``.
+        """
+        if self.pa is None and self.transmitter is None:
+            spread = Spread(like.real.new_zeros(1), like.real.new_zeros(1))
+            return Statistics(like.new_ones(()), spread)
+        found = {} if self._call is None else self._call.statistics
+        key = like.dtype, like.device, torch.is_grad_enabled()
+        if key not in found:
+            x = self._random_blocks(like, ())
+            points = cast(exact_points(self.constellation), like)
+            trial = TrialBlocks.of(self.chain, x, points, self.side_information is not None)
+            found[key] = self._cache.statistics(trial)
+        if (settings := self.chain.block_settings) is None:
+            return found[key]
+        slots = settings.slots(like.shape[:-1]) if self._slots is None else self._slots
+        return found[key].select(to_device(settings.groups(), like)[to_device(slots[..., 0], like)])
+
+    def _random_blocks(self, like: Tensor, batch: tuple[int, ...]) -> Tensor:
+        count = max(4, _TRIAL_SYMBOLS // (self.frame.count * math.prod(batch)))
         data = self.constellation.sample(count, *batch, self.frame.count, generator=stream("trial"))
         return self.frame.fill(cast(data, like))
 
-    def statistics(self, like: Tensor) -> tuple[Tensor, Spread]:
-        """Return the Bussgang gain and the spread over trial blocks, in the dtype of ``like``."""
-        if self.pa is None and self.transmitter is None:
-            return like.new_ones(()), Spread(like.real.new_zeros(1), like.real.new_zeros(1))
-        x = self.trial_blocks(like)
-        sent, theta = replace(self, side_information=None).replay(x)
-        y, rotated = self.modulator.demodulate(sent), rotate(x, theta)
-        gain = gain_of(rotated.flatten(), y.flatten())[0]
-        if self.side_information is not None:
-            x, theta = rotated, None
-        x, y = (self.frame.extract(v).flatten() for v in (x, y / gain))
-        theta = None if theta is None else self.frame.extract(theta).flatten()
-        return gain, spread_of(x, theta, y, cast(exact_points(self.constellation), x))
 
-    @property
-    def _adapter(self) -> Adapter:
-        return Adapter.of(self.transmitter, self.modulator)
+def for_one_call(sender: Sender, received: Tensor, cache: StatisticsCache, flat: bool) -> Sender:
+    """Return the sender that a link gives its receiver for the blocks ``[..., n]``.
+
+    With ``flat``, all that it holds per block gets a single axis for the blocks.
+    """
+    batch, chain = received.shape[:-1], sender.chain
+    settings = chain.block_settings
+    slots = None if settings is None else to_device(settings.slots(batch), received)
+    sender = replace(sender, _slots=slots, _cache=cache)
+    if flat:
+        sender = _rearranged(
+            sender, lambda values: values.expand(*batch, -1).reshape(batch.numel(), -1)
+        )
+    vars(sender)["_call"] = _Call(chain, {})
+    return sender
 
 
-def rearranged(sender: Sender, change: Callable[[Tensor], Tensor]) -> Sender:
+def _rearranged(sender: Sender, change: Callable[[Tensor], Tensor]) -> Sender:
     """Return the sender with a change of shape to all that it holds per block."""
-
-    def apply(values: Tensor | None) -> Tensor | None:
-        return None if values is None else change(values)
-
-    if sent := sender.transmission:
-        sent = Transmission(change(sent.symbols), apply(sent.theta), change(sent.samples))
-    return replace(sender, side_information=apply(sender.side_information), transmission=sent)
+    theta, sent, slots = sender.side_information, sender.transmission, sender._slots
+    changed = replace(
+        sender,
+        side_information=None if theta is None else change(theta),
+        transmission=None if sent is None else sent.rearranged(change),
+        _slots=None if slots is None else change(slots),
+    )
+    vars(changed)["_call"] = sender._call
+    return changed

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
 from torch_afdm.waveform.alphabets import safe_angles
 from torch_afdm.waveform.spectral import phasor, power
 
@@ -37,6 +37,23 @@ class Spread(NamedTuple):
     def is_unsafe(self) -> bool:
         """Whether the rotations come near the safe angle or pass it, and so have many angles."""
         return self.angles.shape[-1] == _MANY_ANGLES
+
+    def split(self) -> list[tuple[Tensor, "Spread"]]:
+        """Group the blocks of a spread ``[blocks, ...]`` into those with few angles and many.
+
+        Return the indices of each group's blocks, and their spread.
+        """
+        every = torch.arange(len(self.angles), device=self.angles.device)
+        if not self.is_unsafe:
+            return [(every, self)]
+        runs = self.angles.unflatten(-1, (_FEW_ANGLES, -1))
+        few = (runs == runs[..., :1]).flatten(-2).all(-1)
+        groups = [(every[few], runs[..., 0]), (every[~few], self.angles)]
+        return [
+            (rows, Spread(angles[rows], self.variance[rows]))
+            for rows, angles in groups
+            if len(rows)
+        ]
 
 
 def spread_of(x: Tensor, theta: Tensor | None, y: Tensor, points: Tensor) -> Spread:

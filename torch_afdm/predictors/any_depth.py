@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
 from torch_afdm.design.problem import Problem
+from torch_afdm.parts.base import settings_of
 from .unrolled import USUAL_TERMS, UnrolledPredictor, first_biases
 
 STEPS = (2, 64)
@@ -44,7 +45,8 @@ class AnyDepthPredictor(UnrolledPredictor):
         seed: int = 0,
     ) -> None:
         super().__init__(problem, check.integer("steps", steps, *STEPS), width, terms, seed=seed)
-        size, generator = check.integer("planner_width", planner_width, 1, 1024), torch.Generator()
+        size = check.integer("planner_width", planner_width, 1, 1024)
+        generator = torch.Generator()
         generator.manual_seed(seed + 1)
         self.steps = self.usual_steps = steps
         first = torch.randn(size, _PLACES, generator=generator)
@@ -66,7 +68,8 @@ class AnyDepthPredictor(UnrolledPredictor):
     def _plan(self, steps: int) -> Tensor:
         """Return the weights of each step, ``[steps, controls, width + 1]``."""
         t = torch.arange(steps).to(self.hidden)
-        depth, ones = torch.full_like(t, math.log(steps / 8)), torch.ones_like(t)
+        depth = torch.full_like(t, math.log(steps / 8))
+        ones = torch.ones_like(t)
         places = [2 * t / (steps - 1) - 1, 1 / (1 + t), 1 / (steps - t), t.log1p() / 2 - 1]
         state = torch.stack([*places, depth, ones], -1)
         *inner, last = self.planner
@@ -76,6 +79,9 @@ class AnyDepthPredictor(UnrolledPredictor):
         planned = (_DAMPING * state @ last.T).unflatten(-1, (-1, width + 1))
         biases = first_biases(steps, len(self.terms)).to(planned)
         return planned + nn.functional.pad(biases.unsqueeze(-1), (width, 0))
+
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "backend", "steps", "usual_steps")
 
     def architecture(self) -> dict[str, object]:
         sizes = {"width": len(self.hidden), "planner_width": len(self.planner[0])}

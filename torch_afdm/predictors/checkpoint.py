@@ -6,14 +6,15 @@ from pathlib import Path
 
 from torch import Tensor, nn
 
-import torch_afdm.check as check
-import torch_afdm.upgrades as upgrades
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.arguments.warning import warn
 from torch_afdm.design.backend import BACKENDS
 from torch_afdm.design.combined import Bounded, unwrapped
 from torch_afdm.design.problem import Problem, check_problem, problem_of
-from torch_afdm.shipped import ROOT
-from torch_afdm.stored import Format
-from torch_afdm.warning import warn
+from torch_afdm.storage.shipped import ROOT
+from torch_afdm.storage.stored import Format
+from torch_afdm.upgrades.formats import without_later_ranges
 from .any_depth import AnyDepthPredictor
 from .coverage import Coverage
 from .direct import DirectPredictor
@@ -27,7 +28,9 @@ ARCHITECTURES = {
     "direct": DirectPredictor,
 }
 _TERMS = ("distortion_weight", "leakage_weight", "doppler")
-# The endings of the shipped checkpoints' names, in order of preference.
+# The start of the shipped checkpoints' names, by their region.
+_FAMILIES = {"rotations": "any_depth", "offsets": "offsets"}
+# The endings of those names, in order of preference.
 _SHIPPED = ("", "_oversampled", "_distortion", "_doppler", "_leakage")
 
 
@@ -71,16 +74,17 @@ def load_predictor(
         warn(f"{path} was trained for other problems: {'; '.join(gaps)}")
     if model is None and isinstance(network, AnyDepthPredictor):
         network = network.fixed(steps)
-        if checkpoint is None and steps is None:
-            upgrades.DEFAULT_PREDICTORS.add(network)
     elif steps is not None and steps != (own := architecture.get("steps")):
         depth = f"{own} steps" if own else "its own depth"
-        raise ValueError(f"steps is {steps}, but {path} was trained for {depth} alone")
+        raise SettingError(f"`steps` is {steps}, but {path} was trained for {depth} alone")
     if isinstance(network, UnrolledPredictor):
         network.backend = backend
         network.requires_grad_(backend != "numba")
     elif backend == "numba":
-        raise ValueError("backend='numba' cannot run, since only unrolled predictors have a kernel")
+        raise SettingError(
+            "backend='numba' cannot run, since only unrolled predictors have a kernel",
+            about=["backend"],
+        )
     return bounded(network, problem).eval()
 
 
@@ -96,7 +100,7 @@ def save_predictor(
     """
     if coverage is None:
         if (problem := problem_of(predictor)) is None:
-            raise ValueError("coverage is needed, since the predictor has no problem attribute")
+            raise SettingError("`coverage` is needed, since the predictor has no problem attribute")
         coverage = Coverage.of(problem)
     network = unwrapped(predictor)
     weights = _own_weights(network)
@@ -106,7 +110,7 @@ def save_predictor(
     for name, built_in in ARCHITECTURES.items():
         if kind is built_in:
             architecture = {"name": name, **network.architecture()}  # type: ignore[operator]
-    ranges = upgrades.without_later_ranges(dataclasses.asdict(coverage))
+    ranges = without_later_ranges(dataclasses.asdict(coverage))
     CHECKPOINT.save(path, weights, architecture=architecture, coverage=ranges)
 
 
@@ -144,7 +148,7 @@ def _read(path: str | Path) -> tuple[dict[str, Tensor], dict[str, object], Cover
 
 
 def _shipped_for(wanted: Coverage) -> Path:
-    family = "any_depth" if wanted.max_offset is None else "offsets"
+    family = _FAMILIES[wanted.kind.name]
     paths = [ROOT / "checkpoints" / f"{family}{ending}.safetensors" for ending in _SHIPPED]
     misses = []
     for path in paths:
@@ -160,7 +164,8 @@ def _shipped_for(wanted: Coverage) -> Path:
 
 
 def _training_command(wanted: Coverage) -> str:
-    words, usual = ["torch-afdm train single"], dataclasses.asdict(Coverage())
+    words = ["torch-afdm train single"]
+    usual = dataclasses.asdict(Coverage())
     if wanted.span("leakage_weight")[1]:
         words.append("--model.definition any_depth_leakage")
     elif wanted.amplified:

@@ -7,13 +7,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
-from torch_afdm.angles import parse_angle
+import torch_afdm.arguments.check as check
+from torch_afdm.amplifiers.backoff import backoff_of
+from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.amplifiers.rapp import RappPA
+from torch_afdm.arguments.angles import parse_angle
+from torch_afdm.arguments.errors import SettingError
 from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem
-from torch_afdm.exact import settings_of
-from torch_afdm.link.amplifier import RappPA
-from torch_afdm.link.limits import backoff_of
-from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.parts.base import settings_of
+from torch_afdm.regions.base import Region
+from torch_afdm.regions.offsets import Offsets
+from torch_afdm.regions.rotations import Rotations
 from torch_afdm.waveform.afdm import MAX_SUBCARRIERS
 from torch_afdm.waveform.metrics import ACF_PADDING
 
@@ -73,23 +77,25 @@ class Coverage:
             setattr(self, name, [check.number(name, parse_angle(name, v), *limits) for v in ends])
         for name in ("n", *ranges):
             if self.span(name)[0] > self.span(name)[1]:
-                raise ValueError(f"{name} must be [lowest, highest], but is {self.span(name)}")
+                raise SettingError(f"`{name}` must be [lowest, highest], but is {self.span(name)}")
         check.positive(self.bound, self.span(self.bound)[0])
         self.acf = [check.choice("acf", acf, ACF_PADDING) for acf in _listed(self.acf)]
         factors = _listed(self.oversampling)
         self.oversampling = [check.integer("oversampling", k, 1, MAX_OVERSAMPLING) for k in factors]
         check.choice("pa", self.pa, ("rapp", "measured", "other", "any"))
         if self.ibo_db is None and (self.amplified or self.pa != "rapp"):
-            raise ValueError("the amplifier needs a back-off: give ibo_db")
+            raise SettingError("the amplifier needs a back-off: give `ibo_db`")
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
         """Return the smallest range that holds a problem."""
-        widest = problem.engine.bounds().amax(-1)
+        region = problem.engine.region
+        widest = region.sizes()
         kind, ibo_db = _amplifier(problem)
-        own = settings_of(problem, "n mu distortion_weight acf oversampling leakage_weight")
-        bound = "max_offset" if problem.engine.offsets else "theta_safe"
-        own[bound] = _extent(widest[widest > 0], math.pi / 8)
+        own = settings_of(
+            problem, "n", "mu", "distortion_weight", "acf", "oversampling", "leakage_weight"
+        )
+        own[region.setting] = _extent(widest[widest > 0], math.pi / 8)
         own["papr_weight"] = _extent(torch.as_tensor(problem.papr_weight, dtype=torch.float64), 0.5)
         unequal = problem.lag_weights is not None and len(problem.lag_weights.unique()) > 1
         doppler = max(map(abs, problem.dopplers or [0.0]))
@@ -101,9 +107,14 @@ class Coverage:
         return any(self.span(name)[1] > 0 for name in _AMPLIFIED)
 
     @property
+    def kind(self) -> type[Region]:
+        """The kind of region that the problems have."""
+        return Rotations if self.max_offset is None else Offsets
+
+    @property
     def bound(self) -> str:
         """The name of the setting that bounds the perturbation."""
-        return "theta_safe" if self.max_offset is None else "max_offset"
+        return self.kind.setting
 
     @property
     def widest(self) -> float:
@@ -117,10 +128,11 @@ class Coverage:
     def gaps(self, wanted: "Coverage") -> list[str]:
         """Return, in words, each way in which ``wanted`` reaches beyond this range."""
         amplified = wanted.amplified and self.amplified
-        kinds = {"theta_safe": "rotations", "max_offset": "offsets"}
-        gaps, ignored = [], set(kinds) - ({self.bound} & {wanted.bound})
-        if self.bound != wanted.bound:
-            gaps.append(f"the perturbation is {kinds[wanted.bound]}, not {kinds[self.bound]}")
+        gaps, ignored = [], {Rotations.setting, Offsets.setting}
+        if self.kind is wanted.kind:
+            ignored.remove(self.bound)
+        else:
+            gaps.append(f"the perturbation is {wanted.kind.name}, not {self.kind.name}")
         if not (amplified and wanted.pa == self.pa):
             ignored.add("ibo_db")
         for name in (name for name in ("n", *_LIMITS) if name not in ignored):
@@ -155,7 +167,7 @@ def _listed(value: object) -> list:
 def _pair(name: str, value: object) -> list:
     values = _listed(value)
     if len(values) not in (1, 2):
-        raise ValueError(f"{name} must be one value or [lowest, highest], but is {value}")
+        raise SettingError(f"`{name}` must be one value or [lowest, highest], but is {value}")
     return [values[0], values[-1]]
 
 

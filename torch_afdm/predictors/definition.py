@@ -8,11 +8,11 @@ from typing import Any
 import yaml
 from torch import nn
 
-from torch_afdm.decimal_yaml import decimal_yaml
+from torch_afdm.arguments.importing import import_named, is_import_name
 from torch_afdm.design.problem import Problem
-from torch_afdm.encoding import read_yaml_text
-from torch_afdm.importing import import_named, is_import_name
-from torch_afdm.shipped import find_yaml
+from torch_afdm.storage.decimal_yaml import decimal_yaml
+from torch_afdm.storage.encoding import read_yaml_text
+from torch_afdm.storage.shipped import find_yaml
 from .any_depth import AnyDepthPredictor
 from .checkpoint import bounded, load_predictor
 from .unrolled import UnrolledPredictor
@@ -32,7 +32,8 @@ def read_definition(definition: str | Path | dict[str, Any]) -> tuple[dict[str, 
         path = find_yaml("models", definition)
         try:
             with decimal_yaml():
-                fields, folder = yaml.safe_load(read_yaml_text(path)), path.parent
+                fields = yaml.safe_load(read_yaml_text(path))
+                folder = path.parent
         except yaml.YAMLError as error:
             raise ValueError(f"{path} is not valid YAML: {error}") from None
     if not isinstance(fields, dict) or fields.keys() - {"init_args"} != {"class_path"}:

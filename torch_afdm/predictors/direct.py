@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor, nn
 
-import torch_afdm.check as check
-from torch_afdm.design.objective import normalised
+import torch_afdm.arguments.check as check
 from torch_afdm.design.problem import Problem, check_problem
+from torch_afdm.parts.base import Part, settings_of
 from torch_afdm.waveform.afdm import chirps
+from torch_afdm.waveform.metrics import normalised
 from torch_afdm.waveform.spectral import fft, ifft, power
 
 
-class DirectPredictor(nn.Module):
+class DirectPredictor(Part):
     """One feed-forward pass from symbols to a perturbation. It is far weaker than unrolling.
 
     Small networks shape the block sample by sample and bin by bin. Demodulation takes the shaped
@@ -29,7 +30,7 @@ class DirectPredictor(nn.Module):
         self.channels = check.integer("channels", channels, 1, 256)
         self.in_time = _network(2, width, channels)
         self.in_frequency = _network(2, width, channels)
-        self.per_subcarrier = _network(4 * channels + 1, width, 1 + problem.engine.offsets)
+        self.per_subcarrier = _network(4 * channels + 1, width, problem.engine.region.components)
 
     def forward(self, x: Tensor) -> Tensor:
         """Return rotations in radians or offsets, within the bounds, for symbols ``[..., n]``."""
@@ -50,15 +51,14 @@ class DirectPredictor(nn.Module):
         ripples = ifft(spectrum.unsqueeze(-2) * run(self.in_frequency, power(spectrum)))
         echoes = symbols.conj().unsqueeze(-2) * fft(post.conj() * torch.cat([peaks, ripples], -2))
         choice = run(self.per_subcarrier, *echoes.real.unbind(-2), *echoes.imag.unbind(-2))
-        shares = problem.engine.bounds(x).unsqueeze(-2) * choice.tanh().nan_to_num(0.0)
-        if not problem.engine.offsets:
-            return shares.squeeze(-2)
-        # The inputs turn with each symbol, so the offset must too.
-        return problem.project(x * torch.complex(*shares.unbind(-2)), x)
+        return problem.engine.region.from_shares(x, choice.tanh().nan_to_num(0.0))
+
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "width", "channels")
 
     def architecture(self) -> dict[str, object]:
         """Return the arguments that a checkpoint needs to build it again."""
-        return {"width": self.width, "channels": self.channels}
+        return self.settings()
 
 
 def _network(inputs: int, width: int, outputs: int) -> nn.Module:

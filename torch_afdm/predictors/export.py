@@ -11,14 +11,15 @@ import torch
 from torch import Tensor, nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from torch_afdm.atomic import replacing
+from torch_afdm.arguments.errors import SettingError
 from torch_afdm.design.backend import CompiledDesigner
 from torch_afdm.design.problem import problem_of
-from torch_afdm.seeds import stream
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.storage.atomic import replacing
 from .real_graph import RealGraph
 
-# The output's name, and the format's version, for rotations and for offsets.
-_OUTPUTS = {False: ("theta", 1), True: ("offsets", 2)}
+# The format's version, by the name of the output.
+_VERSIONS = {"theta": 1, "offsets": 2}
 # By how much any output may differ from torch's, beyond what the predictor makes of rounding.
 _TOLERANCE = 1e-3
 
@@ -44,9 +45,11 @@ def export_onnx(predictor: nn.Module, path: str | Path) -> None:
     if (problem := problem_of(predictor)) is None:
         raise TypeError("predictor must have a problem, as those from load_predictor do")
     if problem.engine.per_block:
-        raise ValueError("the bounds and papr_weight must be the same for all blocks, to export")
+        raise SettingError(
+            "the bounds and `papr_weight` must be the same for all blocks, to export"
+        )
     model = _FromIQ(copy.deepcopy(predictor)).float().cpu().eval().requires_grad_(False)
-    name, version = _OUTPUTS[problem.engine.offsets]
+    name = problem.engine.region.array_name
     iq = torch.randn(32, problem.n, 2, generator=stream("export")) / 2**0.5
     with _quiet():
         program = _convert(model, problem.n, name)
@@ -55,7 +58,7 @@ def export_onnx(predictor: nn.Module, path: str | Path) -> None:
         expected = model(iq)
         jitter = 1 + 1e-6 * torch.randn(iq.shape, generator=stream("export jitter"))
         allowed = _TOLERANCE + 3 * float((model(iq * jitter) - expected).abs().max())
-    program.model.metadata_props.update(format_version=str(version), problem=repr(problem))
+    program.model.metadata_props.update(format_version=str(_VERSIONS[name]), problem=repr(problem))
     with replacing(path) as scratch:
         program.save(scratch, external_data=False)
         session = onnxruntime.InferenceSession(scratch)

@@ -66,7 +66,8 @@ class _Interpreter(fx.Interpreter):
         return self.split.get(str(target)) or super().get_attr(target, args, kwargs)
 
     def call_function(self, target: Any, args: Any, kwargs: Any) -> Any:
-        kind, dtype = getattr(target, "overloadpacket", target), kwargs.get("dtype")
+        kind = getattr(target, "overloadpacket", target)
+        dtype = kwargs.get("dtype")
         wants_complex = dtype is not None and dtype.is_complex
         if kind is aten._assert_tensor_metadata:
             return None
@@ -92,7 +93,8 @@ class _Interpreter(fx.Interpreter):
             z = self._fft(z.each(lambda t: t.transpose(dim, -1)), [-1], normalisation, forward)
             return z.each(lambda t: t.transpose(dim, -1))
         n = z.re.shape[-1]
-        sign, scale = -1 if forward else 1, n ** (-normalisation / 2)
+        sign = -1 if forward else 1
+        scale = n ** (-normalisation / 2)
         inner = max(k for k in range(1, math.isqrt(n) + 1) if n % k == 0) if n > _DIRECT_DFT else 1
         outer = n // inner
         if inner > 1:  # Cooley and Tukey: sample a * outer + b goes to bin c + inner * d.

@@ -13,15 +13,18 @@ from numpy.typing import NDArray
 from scipy.optimize import approx_fprime, least_squares, minimize
 from torch import Tensor, nn
 
-import torch_afdm.check as check
-from torch_afdm.design.calling import call_designer
+import torch_afdm.arguments.check as check
+from torch_afdm.amplifiers.backoff import at_backoff
+from torch_afdm.amplifiers.memory_polynomial import OVERDRIVEN
+from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
-from torch_afdm.jackknife import left_out, standard_error
-from torch_afdm.link.limits import BACKOFFS, Blocks, Limits, at_backoff, drive, least_backoff
-from torch_afdm.link.memory_polynomial import OVERDRIVEN
-from torch_afdm.roles import Amplifier
-from torch_afdm.seeds import stream
-from torch_afdm.waveform.afdm import AFDM, modulate
+from torch_afdm.numerics.jackknife import left_out, standard_error
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.roles import Amplifier
+from torch_afdm.sending.adapter import Adapter
+from torch_afdm.sending.chain import Chain, Transmission
+from torch_afdm.sending.limits import BACKOFFS, Limits, drive, least_backoff
+from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.alphabets import least_distance
 from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame, check_frame
@@ -37,10 +40,11 @@ _STEP = 0.04
 _STRICTNESS = np.array([5.0, 5.0, 1.0])
 # Of the way to a decision boundary, the share that the bound may take.
 _WIDEST = 0.8
-# What the shipped predictors cover: the narrowest rotations, and both ends of the offsets.
-_NARROWEST, _OFFSETS = math.radians(2), (0.02, 0.4)
+# What the shipped predictors cover: the least of each bound, and the largest offsets.
+_NARROWEST = {"theta_safe": math.radians(2), "max_offset": 0.02}
+_LARGEST_OFFSET = 0.4
 # Of the EVM's limit, the multiple that one block's offsets may take, since it holds in the mean.
-_SPENT = 1.5
+_OFFSET_OVER_EVM = 1.5
 # The settings are the back-off in dB, and logarithms for the two weights and the bound's share.
 _RANGES = [BACKOFFS, (-2.0, 7.0), (0.0, 5.0), (-1.5, 0.0)]
 
@@ -87,14 +91,17 @@ def tune_for_limits(
     """
     if (gain_db := sidelobe_gain_db) is not None:
         gain_db = check.number("sidelobe_gain_db", gain_db, -100, 100)
-    constellation, layout = constellation or Constellation(), check_frame(frame, afdm.n)
+    constellation = constellation or Constellation()
+    layout = check_frame(frame, afdm.n)
     limits = Limits.of(aclr_db, evm, constellation)
     generator = stream("tuning", check.integer("seed", seed, 0))
     x = constellation.sample(max(64, _CHECKED // afdm.n), layout.count, generator=generator)
     fixed = settings.get("max_offset") is not None or ("theta_safe" in settings and not offsets)
     if offsets and not fixed:
         margin = least_distance(exact_points(constellation)) / 2
-        settings["max_offset"] = min(_SPENT * limits.evm, _OFFSETS[1], _WIDEST * margin)
+        settings["max_offset"] = min(
+            _OFFSET_OVER_EVM * limits.evm, _LARGEST_OFFSET, _WIDEST * margin
+        )
     widest = settings.pop("theta_safe", _WIDEST * min(constellation.safe_angle, math.pi / 4))
     bounds = widest if frame is None else frame.bounds(widest)
     settings.setdefault("oversampling", 4)
@@ -136,15 +143,17 @@ class _Search:
         """Return the best problem; or if there is none, the search for the nearest limits."""
         usual = least_backoff(self.pa, self._sent(self.few), self.base.oversampling, self.limits)
         start = usual[0] - 1.5 if usual else 12.0, 1.5, 0.05 + 0.4 * max(self.gain_db or 0, 0), -0.3
-        point, offset, checked = np.clip(start, *np.transpose(_RANGES)), np.zeros(4), []
+        point = np.clip(start, *np.transpose(_RANGES))
+        offset = np.zeros(4)
+        checked = []
         for attempt in range(_ROUNDS):
             point = self._best(point, offset, 5 if attempt else 12)
-            estimates = self.judge(point, self.symbols)
+            estimates = self.measure(point, self.symbols)
             sure = (estimates[:, 0] - 2 * standard_error(estimates)).numpy()
             checked.append((point, sure))
             if sure[1:].min() >= 0 and attempt:
                 break
-            # What the many blocks say beyond the few shifts the next search. It aims a little in.
+            # What the many blocks say beyond the few shifts the next search. It adds a margin.
             offset = sure - self._quickly(point) - 0.005 * 2**attempt
         if met := [entry for entry in checked if entry[1][1:].min() >= 0]:
             return self.problem(max(met, key=lambda entry: entry[1][0])[0])
@@ -156,24 +165,22 @@ class _Search:
         distortion = min(math.exp(distortion) * self.error(backoff_db), 800)
         sidelobes = 0.0 if self.gain_db is None else max(math.expm1(sidelobes), 0)
         total = 1 + distortion + sidelobes
-        name, narrowest = "theta_safe", _NARROWEST
-        if self.base.engine.offsets:
-            name, narrowest = "max_offset", _OFFSETS[0]
-        least = min(narrowest / float(self.base.engine.bounds().max()), 1.0)
+        region = self.base.engine.region
+        least = min(_NARROWEST[region.setting] / region.size, 1.0)
         share = 1 if self.fixed else max(math.exp(min(share, 0)), least)
         weights = {"distortion_weight": distortion / total, "leakage_weight": 1 / total}
-        bound = {name: share * vars(self.base)[name]}
+        bound = {region.setting: share * getattr(self.base, region.setting)}
         return self.base.replace(pa=at_backoff(self.pa, backoff_db), **bound, **weights)
 
-    def judge(self, point: NDArray, x: Tensor) -> Tensor:
+    def measure(self, point: NDArray, x: Tensor) -> Tensor:
         """Return the useful power and the three margins, all in dB: ``[4, 1 + groups]``."""
-        theta = call_designer(self.designer(self.problem(point)), x)
-        found = drive(self.pa, float(point[0]), self._sent(x, theta), self.base.oversampling)
+        sent = self._sent(x, self.designer(self.problem(point)))
+        found = drive(self.pa, float(point[0]), sent, self.base.oversampling)
         margin = torch.ones_like(found.power_db)
         if self.gain_db is not None:
             sidelobes = self.base.engine.objective(x)
             before = sidelobes.references[:, 0].double()
-            after = before * sidelobes.value(theta)
+            after = before * sidelobes.value(sent.perturbation_or_zeros)
             margin = decibels(left_out(before) / left_out(after)) - self.gain_db
         return torch.stack([found.power_db, *self.limits.margins(found), margin])
 
@@ -208,19 +215,20 @@ class _Search:
 
     def _quickly(self, point: NDArray) -> NDArray:
         if (key := tuple(point)) not in self.tried:
-            self.tried[key] = self.judge(point, self.few)[:, 0].numpy()
+            self.tried[key] = self.measure(point, self.few)[:, 0].numpy()
         return self.tried[key]
 
     def _error(self, backoff_db: float) -> float:
         plain = self._sent(self.few[: 1 + len(self.few) // 8])
         return float(drive(self.pa, backoff_db, plain, self.base.oversampling).evm[0]) ** 2
 
-    def _sent(self, x: Tensor, theta: Tensor | None = None) -> Blocks:
-        return Blocks(modulate(self.base.afdm, x, theta), x, self.base.afdm, self.frame)
+    def _sent(self, x: Tensor, designer: nn.Module | None = None) -> Transmission:
+        return Chain(Adapter.of(PerturbedAFDM(designer, self.base.afdm)), self.frame).send(x)
 
     def _relaxed(self, sure: NDArray) -> "_Search":
         aclr, evm, gain = np.where(sure[1:] < 0, sure[1:] - 0.15, 0).tolist()
-        aclr, evm = round(self.limits.aclr_db + aclr, 1), self.limits.evm * 10 ** (-evm / 20)
+        aclr = round(self.limits.aclr_db + aclr, 1)
+        evm = self.limits.evm * 10 ** (-evm / 20)
         gain_db = None if self.gain_db is None else round(self.gain_db + gain, 2)
         return replace(self, limits=Limits(aclr, round(evm, 4)), gain_db=gain_db)
 

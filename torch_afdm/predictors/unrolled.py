@@ -10,11 +10,12 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
 from torch_afdm.design.backend import CompiledDesigner
 from torch_afdm.design.objective import REFERENCE_FLOOR, Objective
 from torch_afdm.design.problem import Problem
-from torch_afdm.exact import as_arguments
+from torch_afdm.parts.base import as_arguments
+from torch_afdm.waveform.metrics import safe_ratio
 from torch_afdm.waveform.spectral import power
 from .limiter import GradientLimiter
 
@@ -87,7 +88,7 @@ class UnrolledPredictor(CompiledDesigner):
         limited = GradientLimiter(deep)
         if limited.active:  # In these units, the limit holds for symbols of any scale.
             peak = x.detach().abs().amax(-1, keepdim=True)
-            x = limited(x, _AMPLIFICATION / (torch.ones_like(peak) if engine.offsets else peak))
+            x = limited(x, _AMPLIFICATION * safe_ratio(engine.region.unit(peak), peak, 1.0))
         steps = functools.partial(self._unroll, warm=theta0 is not None, deep=deep)
         return limited(engine.design(x, theta0, steps)[0])
 
@@ -124,28 +125,31 @@ class UnrolledPredictor(CompiledDesigner):
         The learned gains are far from 1, so an extra term would count for little without one.
         """
         problem = self.problem
-        aperiodic, rate = float(problem.acf == "aperiodic"), math.log(problem.oversampling)
+        aperiodic = float(problem.acf == "aperiodic")
+        rate = math.log(problem.oversampling)
         settings = [1.0, math.log(problem.n / 64) / 2, aperiodic, rate, math.log(problem.mu / 20)]
-        lends = problem.extra_terms and "sidelobes" in self.terms
-        return settings, self.terms.index("sidelobes") if lends else -1
+        if problem.extra_terms and "sidelobes" in self.terms:
+            return settings, self.terms.index("sidelobes")
+        return settings, -1
 
     def _unroll(self, objective: Objective, theta: Tensor, warm: bool, deep: bool) -> list[Tensor]:
-        n, perturbation = theta.shape[-1], objective.perturbation
-        bounds, limited = perturbation.bounds, GradientLimiter(deep)
+        n, feasible = theta.shape[-1], objective.feasible
+        step_scale = feasible.step_scale
+        limited = GradientLimiter(deep)
         theta, velocity = limited(theta), torch.zeros_like(theta)
-        for controls in self._controls(objective, bounds, warm).unbind(-2):
+        for controls in self._controls(objective, warm).unbind(-2):
             size, momentum, sharpness, gains = controls.split([1, 1, 1, len(objective.terms)], -1)
             # In units of the bounds, and times n, the gradient has one scale for all problems.
             # It is normalised when large, and left as it is when small.
-            gradient = objective.steered_gradient(theta, gains, sharpness) * (n * bounds)
+            gradient = objective.steered_gradient(theta, gains, sharpness) * (n * step_scale)
             size = size * (1 + power(gradient).mean(-1, keepdim=True)).rsqrt()
             velocity = momentum * velocity - size * gradient
-            theta = limited(perturbation.project(theta + bounds * velocity))
+            theta = limited(feasible.project(theta + step_scale * velocity))
         return [torch.where(power(theta).isnan(), torch.zeros_like(theta), theta)]
 
-    def _controls(self, objective: Objective, bounds: Tensor, warm: bool) -> Tensor:
+    def _controls(self, objective: Objective, warm: bool) -> Tensor:
         """Return size, momentum, sharpness and the terms' gains: ``[..., steps, 3 + terms]``."""
-        features = self._features(objective, bounds, warm)
+        features = self._features(objective, warm)
         with _full_precision(features.device):
             hidden, output = self.step_weights()
             state = nn.functional.softsign(features @ hidden.to(features).T)
@@ -153,17 +157,17 @@ class UnrolledPredictor(CompiledDesigner):
             logs = state @ output.to(features).flatten(0, 1).T
         rows = logs.clamp(-8, 8).exp().unflatten(-1, output.shape[:2]).unbind(-1)
         steered = dict(zip(self.terms, rows[3:], strict=True))
-        lender = self._steering()[1]
-        other = rows[3 + lender] if lender >= 0 else torch.ones_like(rows[0])
+        fallback = self._steering()[1]
+        other = rows[3 + fallback] if fallback >= 0 else torch.ones_like(rows[0])
         gains = [steered.get(term.name, other) for term in objective.terms]
         return torch.stack([*rows[:3], *gains], -1)
 
-    def _features(self, objective: Objective, bounds: Tensor, warm: bool) -> Tensor:
+    def _features(self, objective: Objective, warm: bool) -> Tensor:
         """Return the network's inputs, ``[..., 7 + 2 terms]``, in the kernel's order."""
         names = [term.name for term in objective.terms]
         zero = torch.zeros_like(objective.references[..., 0])
         settings = [*self._steering()[0], float(warm)]
-        widest = (bounds.amax(-1).clamp(min=1e-3) * (8 / math.pi)).log()
+        widest = (objective.feasible.step_scale.amax(-1).clamp(min=1e-3) * (8 / math.pi)).log()
         levels = objective.weights * objective.references.clamp(min=REFERENCE_FLOOR).log()
         per_term = [
             table[..., names.index(name)] if name in names else zero
@@ -175,7 +179,8 @@ class UnrolledPredictor(CompiledDesigner):
 
 def first_biases(steps: int, terms: int) -> Tensor:
     """Return the logarithms of the untrained controls: steps shrink as the peak sharpens."""
-    progress, ones = torch.linspace(0, 1, steps), torch.ones(steps)
+    progress = torch.linspace(0, 1, steps)
+    ones = torch.ones(steps)
     return torch.stack([-1.5 * progress, math.log(0.5) * ones, 2 * progress, *[ones] * terms], -1)
 
 

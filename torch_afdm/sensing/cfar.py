@@ -11,7 +11,8 @@ from scipy.optimize import brentq
 from torch import Tensor
 from torch.nn.functional import pad
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
 
 Extent = int | Sequence[int]
 _RANK = 0.75
@@ -121,8 +122,8 @@ class _Window:
         check.integer("training", trained[-1], 1)
         self.reaches = [a + b for a, b in zip(self.guards, trained, strict=True)]
         if (width := 2 * self.reaches[-1] + 1) > cells.shape[-1]:
-            raise ValueError(
-                f"training and guard make a window of {width} cells, "
+            raise SettingError(
+                f"`training` and `guard` make a window of {width} cells, "
                 f"but there are {cells.shape[-1]}"
             )
         # In half precision, a sum drops its small terms and the factor its digits.
@@ -146,7 +147,7 @@ class _Window:
 def _per_axis(name: str, extent: Extent, axes: int) -> list[int]:
     given = list(extent) if isinstance(extent, Sequence) else [extent] * axes
     if len(given) != axes:
-        raise ValueError(
-            f"{name} must be a number, or a pair for shifts and delays, but is {extent}"
+        raise SettingError(
+            f"`{name}` must be a number, or a pair for shifts and delays, but is {extent}"
         )
     return [check.integer(name, count, 0) for count in given]

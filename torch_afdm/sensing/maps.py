@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
-from torch_afdm.link.channel import SPEED_OF_LIGHT
-from torch_afdm.roles import Modulator, declared
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.channels.jakes import SPEED_OF_LIGHT
+from torch_afdm.parts.roles import Modulator, declared
 from torch_afdm.waveform.metrics import safe_ratio
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power
 from .radar import matched_filter, train_starts
@@ -44,7 +45,7 @@ def range_doppler(
     check.blocks("signal", signal)
     shifts = check.constants("dopplers", dopplers, -math.inf).reshape(-1, 1).to(signal.device)
     if not len(shifts):
-        raise ValueError("dopplers is empty")
+        raise SettingError("`dopplers` is empty")
     if regularisation is not None:
         if acf != "periodic" or not (afdm is None or any(declared(afdm, "is_cyclic"))):
             raise ValueError("the reciprocal filter needs a cyclic prefix: 2 n c1 and c1 n^2 whole")
@@ -69,7 +70,8 @@ def map_axes(
         >>> round(float(ranges[1]), 1), round(float(speeds[0]), 1)
         (156.1, 562.1)
     """
-    half, spacing_hz = SPEED_OF_LIGHT / 2, check.positive("spacing_hz", spacing_hz)
+    half = SPEED_OF_LIGHT / 2
+    spacing_hz = check.positive("spacing_hz", spacing_hz)
     delays = torch.arange(check.integer("n", n, 1), dtype=torch.float64) / (n * spacing_hz)
     shifts = check.constants("dopplers", dopplers, -math.inf).reshape(-1) * spacing_hz
     return half * delays, half * shifts / check.positive("carrier_hz", carrier_hz)

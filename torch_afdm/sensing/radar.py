@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-import torch_afdm.check as check
-from torch_afdm.link.channel import Paths
-from torch_afdm.roles import Modulator, declared
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.channels.paths import Paths
+from torch_afdm.parts.roles import Modulator, declared
 from torch_afdm.waveform.afdm import AFDM, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING, correlate, safe_ratio
 from torch_afdm.waveform.spectral import advance, phasor, power
@@ -33,8 +34,8 @@ def draw_targets(
     """
     dopplers = [0.0] * len(delays) if dopplers is None else dopplers
     if not len(delays) == len(rcs) == len(dopplers):
-        raise ValueError(
-            f"delays, rcs and dopplers need one entry per target, but have {len(delays)}, "
+        raise SettingError(
+            f"`delays`, `rcs` and `dopplers` need one entry per target, but have {len(delays)}, "
             f"{len(rcs)} and {len(dopplers)}"
         )
     device = generator.device if generator else None
@@ -76,7 +77,7 @@ def reflect(
     if prefix is not None:
         starts = train_starts(signal, prefix, acf).unsqueeze(-1).to(targets.dopplers)
         if reach > prefix:
-            raise ValueError(f"prefix is {prefix} samples, but a target's delay is {reach}")
+            raise SettingError(f"`prefix` is {prefix} samples, but a target's delay is {reach}")
         parts = targets.gains, targets.delays, targets.dopplers
         gains, delays, dopplers = (part.unsqueeze(-2) for part in parts)
         targets = Paths(gains * phasor(-2 * math.pi * dopplers * starts), delays, dopplers)
@@ -122,7 +123,8 @@ def matched_filter(
     batch = signal.shape[:-1]
     check.common_shape("the batch of received", received.shape[:-1], "the signal's", batch)
     if acf == "periodic" and afdm is not None and not any(declared(afdm, "is_cyclic")):
-        received, signal = pad(received, (n, 0)), afdm.add_prefix(signal, n)
+        received = pad(received, (n, 0))
+        signal = afdm.add_prefix(signal, n)
     return correlate(received, signal, acf)[..., :n]
 
 

@@ -11,16 +11,17 @@ import torch
 from lightning import LightningDataModule
 from torch import Tensor
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
+from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.amplifiers.rapp import RappPA
+from torch_afdm.arguments.errors import SettingError
 from torch_afdm.design.problem import Problem
-from torch_afdm.link.amplifier import RappPA
-from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.roles import Amplifier
 from torch_afdm.predictors.coverage import Coverage
-from torch_afdm.roles import Amplifier
-from torch_afdm.seeds import stream
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.alphabets import bits_of, twins
-from torch_afdm.waveform.constellation import Constellation, exact_points, warn_if_unsafe
+from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
 from .problems import Sampler, draw_problem, make_irregular
 from .targets import Targets, solver_targets
@@ -45,7 +46,7 @@ class Batch(NamedTuple):
         bits = self.constellation.decide(data)
         if not torch.allclose(self.constellation.map(bits).to(data), data, atol=1e-3):
             name = self.constellation.name
-            raise ValueError(f"the bits loss needs symbols on {name}: set constellations")
+            raise SettingError(f"the bits loss needs symbols on {name}: set `constellations`")
         alike = twins(self.constellation.points.detach())
         if int(alike.sum()) == len(alike):
             return bits
@@ -109,20 +110,21 @@ class DesignData(LightningDataModule):
         self.coverage = coverage
         self.constellations = {name: self.named_constellation(name) for name in constellations}
         if not self.constellations:
-            raise ValueError("constellations is empty")
+            raise SettingError("`constellations` is empty")
         self.batch_symbols = check.integer("batch_symbols", batch_symbols, 1)
         self.paper_share = check.number("paper_share", paper_share, 0, 1)
         self.irregular_share = check.number("irregular_share", irregular_share, 0, 1)
         self.validation_batches = check.integer("validation_batches", validation_batches, 1)
         self.teacher_iterations = check.integer("teacher_iterations", teacher_iterations, 1)
-        self.targets, self.seed = targets, check.integer("seed", seed, 0)
+        self.targets = targets
+        self.seed = check.integer("seed", seed, 0)
         self.target_blocks = check.integer("target_blocks", target_blocks, 1)
         # A modulator first made during validation must serve training too.
         self._afdm = functools.cache(torch.inference_mode(False)(lambda n: AFDM(n, c1, c2)))
         self._framing = pilots, empty, embedded_pilot
         self._measured: MemoryPolynomialPA | None = None
         self._pools: dict[str, Tensor] = {}
-        self._taught: Targets | None = None
+        self._teacher_targets: Targets | None = None
         self.run_seed = 0  # It changes the training's draws, but not the validation's.
 
     def named_constellation(self, name: str) -> Constellation:
@@ -136,7 +138,9 @@ class DesignData(LightningDataModule):
         symbols = symbols.reshape(-1, symbols.shape[-1]).to(torch.complex64)
         symbols = whole_blocks(self.own_frame(symbols.shape[-1]), symbols)
         if len(symbols) < 2:
-            raise ValueError("symbols needs two blocks or more, since some are kept for validation")
+            raise SettingError(
+                "`symbols` needs two blocks or more, since some are kept for validation"
+            )
         held = max(1, len(symbols) // _HOLD_OUT)
         self._pools = {"training": symbols[:-held], "validation": symbols[-held:]}
         self.coverage = dataclasses.replace(self.coverage, n=symbols.shape[-1])
@@ -165,8 +169,8 @@ class DesignData(LightningDataModule):
         constellation = self.constellations[sampler.choice(list(self.constellations), paper="qpsk")]
         if frame := self._frame(n):
             problem = problem.replace(theta_safe=frame.bounds(problem.theta_safe))
-        taught = self._taught if purpose == "training" else None
-        pool = taught.symbols if taught else self._pools.get(purpose)
+        teacher_targets = self._teacher_targets if purpose == "training" else None
+        pool = teacher_targets.symbols if teacher_targets else self._pools.get(purpose)
         if pool is None:
             symbols = _draw(constellation, check_frame(frame, n), blocks, generator)
             chance = torch.rand((), generator=self.stream(f"{purpose} frame", step, rank))
@@ -175,7 +179,7 @@ class DesignData(LightningDataModule):
                 problem, symbols = make_irregular(problem, symbols, lags, sampler)
             return Batch(problem, constellation, symbols, None, generator, frame)
         rows = torch.randint(len(pool), (blocks,), generator=generator)
-        targets = taught and taught.theta[rows]
+        targets = teacher_targets and teacher_targets.theta[rows]
         return Batch(problem, constellation, pool[rows], targets, generator, frame)
 
     def own_frame(self, n: int) -> Frame:
@@ -191,27 +195,35 @@ class DesignData(LightningDataModule):
 
     def prepare_data(self) -> None:
         if self.coverage.pa not in ("rapp", "any") and self._measured is None:
-            raise ValueError(f"coverage.pa is {self.coverage.pa}, but no amplifier was given")
+            raise SettingError(f"`pa` is {self.coverage.pa}, but no amplifier was given")
         if len(self.constellations) == 1 and not self._pools:
             [(name, constellation)] = self.constellations.items()
-            bounds = self.coverage.widest, self.coverage.max_offset is not None
-            warn_if_unsafe(*bounds, exact_points(constellation), name)
+            coverage = self.coverage
+            coverage.kind.warn_if_unsafe(coverage.widest, exact_points(constellation), name)
         self.setup("fit")  # One process writes the targets, and then the others read them.
 
     def setup(self, stage: str) -> None:
-        if self.targets is None or self._taught:
+        if self.targets is None or self._teacher_targets:
             return
         settings = dataclasses.asdict(self.coverage)
         varying = [name for name, v in settings.items() if isinstance(v, list) and len(set(v)) > 1]
-        if varying := varying + ["lag_weights"] * self.coverage.lag_weights:
-            raise ValueError(f"targets are cached for one problem, but {', '.join(varying)} vary")
-        problem, symbols = self.batch("training", 0).problem, self._pools.get("training")
+        if self.coverage.lag_weights:
+            varying.append("lag_weights")
+        if varying:
+            raise SettingError(
+                f"`targets` are cached for one problem, but {', '.join(varying)} vary"
+            )
+        problem = self.batch("training", 0).problem
+        symbols = self._pools.get("training")
         if symbols is None:
             count = -(-self.target_blocks // len(self.constellations))
             frame = check_frame(self._frame(problem.n), problem.n)
-            generator, kinds = stream("targets", self.seed), self.constellations.values()
+            generator = stream("targets", self.seed)
+            kinds = self.constellations.values()
             symbols = torch.cat([_draw(kind, frame, count, generator) for kind in kinds])
-        self._taught = solver_targets(problem, symbols, self.teacher_iterations, self.targets)
+        self._teacher_targets = solver_targets(
+            problem, symbols, self.teacher_iterations, self.targets
+        )
 
     def transfer_batch_to_device(
         self, batch: Batch, device: torch.device, dataloader_idx: int

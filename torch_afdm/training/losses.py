@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.link.link import Link
 from torch_afdm.link.roles import Channel, Receiver
-from torch_afdm.roles import Amplifier, side_information_bits
+from torch_afdm.parts.roles import Amplifier, side_information_bits
 from torch_afdm.waveform.spectral import power
 from .data import Batch
 
@@ -67,7 +67,7 @@ def log_loss(objective: Tensor) -> Tensor:
 
 def imitation_loss(batch: Batch, theta: Tensor, targets: Tensor) -> Tensor:
     """Return the mean squared distance to the targets, in units of each block's bound."""
-    bounds = batch.problem.engine.bounds(theta).amax(-1, keepdim=True)
+    bounds = batch.problem.engine.region.sizes(theta).unsqueeze(-1)
     return power((theta - targets) / bounds).mean()
 
 
@@ -120,7 +120,6 @@ class Given(nn.Module):
     def __init__(self, designer: nn.Module, batch: Batch, theta: Tensor) -> None:
         super().__init__()
         self.designer, self.symbols, self.theta = designer, batch.symbols, theta
-        self.per_block = batch.problem.engine.per_block
         self.side_information_bits = side_information_bits(designer)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -12,11 +12,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.channels.names import named_channel
 from torch_afdm.design.calling import call_designer
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
-from torch_afdm.link.named_channels import named_channel
 from torch_afdm.link.receivers.informed import InformedReceiver
 from torch_afdm.link.receivers.learned import LearnedReceiver
 from torch_afdm.link.receivers.names import named_receiver
@@ -28,8 +29,8 @@ from .data import Batch, DesignData
 from .losses import Given, Stage, Trial, bits_loss, imitation_loss, log_loss, stage_at, usual_stage
 from .pictures import ccdf_picture, constellation_picture
 from .problems import Sampler
-from .standing import Standing
 from .targets import solver_targets
+from .validation import ValidationScores
 
 PARTS = ("designer", "constellation", "demapper")
 # Steps between pictures, which take longer than the rest of a validation.
@@ -88,16 +89,16 @@ class DesignerTraining(LightningModule):
         self.stages: Sequence[Stage] = stages or [usual_stage(self.learn)]
         self.detach = not (through_designer or "designer" in self.learn)
         if self.learn != {"designer"} and not all(stage.bits for stage in self.stages):
-            raise ValueError(
-                "stages must each have a weight for bits, unless the designer alone learns"
+            raise SettingError(
+                "`stages` must each have a weight for bits, unless the designer alone learns"
             )
         if "demapper" in self.learn and receiver not in (None, "informed", "mmse"):
-            raise ValueError(
-                f"receiver must be mmse or informed to learn its demapper, not {receiver}"
+            raise SettingError(
+                f"`receiver` must be mmse or informed to learn its demapper, not {receiver}"
             )
         self.constellation: Constellation | None = None  # Each is None unless it learns.
         self.learned_receiver: LearnedReceiver | None = None
-        self.standing, self._drawn_at = Standing(), 0
+        self.scores, self._drawn_at = ValidationScores(), 0
         self.strict_loading = False  # Each batch brings its own problem, with any amplifier.
 
     @property
@@ -147,16 +148,18 @@ class DesignerTraining(LightningModule):
             raise FloatingPointError("the loss has a NaN or infinite gradient")
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        designer, shaped = self._designer_for(batch.problem), batch.on(self.constellation)
+        designer = self._designer_for(batch.problem)
+        shaped = batch.on(self.constellation)
         solver = NMLSSPG(batch.problem, self.data.teacher_iterations)
         trial = self._trial(batch) if any(stage.bits for stage in self.stages) else None
-        solved = self.standing.add_rivals(index, batch, trial, solver, designer)
+        solved = self.scores.add_rivals(index, batch, trial, solver, designer)
         trial = trial and self._with_demapper(trial)
-        own = self.standing.add_result(index, shaped, trial, designer)
+        own = self.scores.add_result(index, shaped, trial, designer)
         values = {"val/objective": own["objective"], "val/solver": solved["objective"]}
         self.log_dict(values, batch_size=1, prog_bar=True, sync_dist=True)
         more = {"val/over_solver": own["objective"] / solved["objective"]}
-        more |= {"val/cross_entropy": own["cross-entropy"]} if trial else {}
+        if trial:
+            more["val/cross_entropy"] = own["cross-entropy"]
         self.log_dict(more, batch_size=1, sync_dist=True)
         due = min(self._drawn_at + _PICTURE_STEPS, self.trainer.max_steps)
         if self._drawn_at < due <= self.global_step and isinstance(self.logger, TensorBoardLogger):
@@ -165,7 +168,7 @@ class DesignerTraining(LightningModule):
     def on_validation_end(self) -> None:
         step, steps = self.global_step, self.trainer.max_steps
         if step < steps:  # The command sums up at the end.
-            self.print(f"Step {step:,} of {steps:,}: {self.standing.progress()}")
+            self.print(f"Step {step:,} of {steps:,}: {self.scores.progress()}")
             sys.stdout.flush()  # A log file would show nothing until the end.
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
@@ -182,29 +185,33 @@ class DesignerTraining(LightningModule):
         if "designer" not in self.learn:
             self.designer.eval().requires_grad_(False)
         if self.learn != {"designer"} and len(data.constellations) > 1:
-            raise ValueError(
-                "constellations must name a single one, unless the designer alone learns"
+            raise SettingError(
+                "`constellations` must name a single one, unless the designer alone learns"
             )
         if "constellation" in self.learn:
             if data.targets:
-                raise ValueError("targets cannot be cached while the constellation learns")
+                raise SettingError(
+                    "targets cannot be cached while the constellation learns", about=["targets"]
+                )
             self.constellation = Constellation(batch.constellation.points, learnable=True)
         if "demapper" in self.learn:
-            [named], rotates = self._receiver, data.coverage.max_offset is None
+            [named], coverage = self._receiver, data.coverage
+            angle = coverage.kind.rotations(torch.tensor(coverage.widest, dtype=torch.float64))
             # As in a link, the default is the informed receiver, and with a frame MMSE.
             informed = isinstance(named, InformedReceiver) if named else batch.frame is None
             points = self.constellation or batch.constellation
-            self.learned_receiver = LearnedReceiver(
-                points, informed, data.coverage.widest * rotates
-            )
+            self.learned_receiver = LearnedReceiver(points, informed, float(angle or 0))
 
     def _losses(self, batch: Batch, stage: Stage) -> dict[str, Tensor]:
-        problem, x, sampler = batch.problem, batch.symbols, Sampler(batch.generator, usual=False)
+        problem = batch.problem
+        x = batch.symbols
+        sampler = Sampler(batch.generator, usual=False)
         start = []
         if float(torch.rand((), generator=batch.generator)) < self.warm_share:
             start.append(NMLSSPG(problem, sampler.choice(range(1, self.warm_iterations + 1)))(x))
         designer = self._designer_for(problem, sampler if "designer" in self.learn else None)
-        theta, losses = call_designer(designer, x, *start, detach=self.detach), {}
+        theta = call_designer(designer, x, *start, detach=self.detach)
+        losses = {}
         if stage.objective:
             losses["objective"] = problem(x, theta).mean()
         if stage.log_objective:
@@ -220,7 +227,8 @@ class DesignerTraining(LightningModule):
         return losses
 
     def _trial(self, batch: Batch) -> Trial:
-        pa, span = batch.problem.pa, self.data.coverage.span("ibo_db")
+        pa = batch.problem.pa
+        span = self.data.coverage.span("ibo_db")
         if span is not None:
             ibo_db = float(Sampler(batch.generator, usual=False).linear(span))
             pa = self.data.amplifier(ibo_db) if pa is None else pa

@@ -1,8 +1,5 @@
 """What validation shows in TensorBoard, and the picture of a learned constellation."""
 
-import math
-
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -11,10 +8,9 @@ from torch_afdm.drawing.figures import COLUMN_IN, Panel, figure_of
 from torch_afdm.drawing.peaks import ccdf, draw_ccdf
 from torch_afdm.drawing.styles import plain, styles
 from torch_afdm.predictors.coverage import Coverage
-from torch_afdm.waveform.afdm import modulate
+from torch_afdm.regions.kinds import modulate, perturb
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.metrics import papr_db
-from torch_afdm.waveform.spectral import perturb, phasor
 from .data import Batch
 
 _LABEL: dict = {"textcoords": "offset points", "size": "small", "ha": "center"}
@@ -48,18 +44,13 @@ def constellation_picture(batch: Batch, theta: Tensor) -> Figure:
 def points_picture(learned: Constellation, start: Constellation, coverage: Coverage) -> Figure:
     """Draw learned points with their labels, how far the design moves them, and the start."""
     points, first = (one.points.detach().cpu() for one in (learned, start))
-    bound, sweep = coverage.widest, torch.linspace(-1, 1, 33).unsqueeze(-1)
-    if coverage.max_offset is None:
-        arcs = points * phasor(bound * sweep)
-        moved = f"Rotated by \u00b1{math.degrees(bound):.3g}\u00b0"
-    else:
-        arcs, moved = points + bound * phasor(math.pi * sweep), f"RMS offset of {bound:.3g}"
+    arcs, moved = coverage.kind.outline(coverage.widest, points)
 
     def draw(axes: Axes) -> None:
         axes.plot(first.real, first.imag, "+", color="0.5", label=plain(f"Start: {start.name}"))
         axes.plot(points.real, points.imag, "o", color="C0", markersize=4, label="Learned")
-        [arc, *_] = axes.plot(arcs.real, arcs.imag, color="C0", alpha=0.4, linewidth=1.5)
-        arc.set_label(moved)
+        lines = axes.plot(arcs.real, arcs.imag, color="C0", alpha=0.4, linewidth=1.5)
+        lines[0].set_label(moved)
         for label, z in enumerate(points.tolist() if len(points) <= 64 else []):
             bits = f"{label:0{learned.bits_per_symbol}b}"
             axes.annotate(bits, (z.real, z.imag), (0, 4), **_LABEL)

@@ -8,11 +8,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torch_afdm.amplifiers.measures import evm_db
+from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.amplifiers.rapp import RappPA
 from torch_afdm.design.problem import Problem
-from torch_afdm.link.amplifier import RappPA, evm_db
-from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.parts.roles import Amplifier
 from torch_afdm.predictors.coverage import Coverage
-from torch_afdm.roles import Amplifier
 from torch_afdm.waveform.afdm import AFDM
 
 Choice = TypeVar("Choice")
@@ -69,15 +70,12 @@ def draw_problem(
         return (blocks,) if span(name)[0] < span(name)[1] else ()
 
     bounds = sampler.logarithmic(span(coverage.bound), *count(coverage.bound))
-    bounded: dict = {"theta_safe": bounds.unsqueeze(-1).clamp(max=math.pi)}
-    if coverage.max_offset is not None:
-        bounded = {"max_offset": bounds.clamp(max=1)}
     unequal = coverage.lag_weights and sampler.choice([False, True], paper=False)
     if coverage.pa == "any":
         amplifier = functools.partial(_any_amplifier, sampler)
     problem = Problem(
         afdm,
-        **bounded,
+        **coverage.kind.arguments(bounds),  # type: ignore[arg-type]
         papr_weight=sampler.linear(span("papr_weight"), *count("papr_weight")),
         mu=float(sampler.logarithmic(span("mu"), paper=20.0)),
         acf=sampler.choice(span("acf"), paper="periodic"),
@@ -119,7 +117,8 @@ def make_irregular(
 
 def _lag_weights(n: int, sampler: Sampler) -> Tensor:
     """Return a window over the first lags, a decay, or weights without any pattern."""
-    lags, reach = torch.arange(1, n), sampler.logarithmic([max(1, n / 16), n])
+    lags = torch.arange(1, n)
+    reach = sampler.logarithmic([max(1, n / 16), n])
     kinds = (lags <= reach).double(), (-lags / reach).exp(), sampler.linear([0, 1], n - 1)
     return sampler.choice(kinds)
 

@@ -10,12 +10,12 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor, nn
 
-import torch_afdm.upgrades as upgrades
-from torch_afdm.fingerprints import Fingerprint, Probe, changes, probe
+from torch_afdm.parts.fingerprints import Fingerprint, Probe, changes, probe
 from torch_afdm.predictors.checkpoint import save_predictor
 from torch_afdm.predictors.definition import build_designer
-from torch_afdm.signals import held
-from torch_afdm.stored import Format
+from torch_afdm.storage.signals import held
+from torch_afdm.storage.stored import Format
+from torch_afdm.upgrades.formats import upgraded_training_state, without_unset
 from .data import DesignData
 from .module import DesignerTraining
 
@@ -88,9 +88,9 @@ class Snapshots(Callback):
         if not self.state_path.exists():
             return None
         path = self.state_path
-        stored = upgrades.training_state(SafeCheckpointIO().load_checkpoint(path), path)
+        stored = upgraded_training_state(SafeCheckpointIO().load_checkpoint(path), path)
         earlier, now = (
-            Fingerprint({name: upgrades.recipe(value) for name, value in recipe.items()}, contents)
+            Fingerprint({name: without_unset(value) for name, value in recipe.items()}, contents)
             for recipe, contents in ((stored["recipe"], stored["contents"]), self.fingerprint)
         )
         if changed := changes(earlier, now, 1e-3):  # A job may resume on another processor.

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-import torch_afdm.upgrades as upgrades
+from torch_afdm.arguments.warning import warn
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
-from torch_afdm.exact import settings_of
-from torch_afdm.fingerprints import Fingerprint, changes
-from torch_afdm.seeds import stream
-from torch_afdm.stored import Format
-from torch_afdm.warning import warn
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.base import settings_of
+from torch_afdm.parts.fingerprints import Fingerprint, changes
+from torch_afdm.storage.stored import Format
+from torch_afdm.upgrades.formats import upgraded_target_set
 
 TARGETS = Format("target set", 2, ("settings",))
 
@@ -45,21 +45,22 @@ def solver_targets(
     solver = NMLSSPG(problem, max_iter=iterations)
     if cache is None:
         return Targets(symbols, solver(symbols))
-    now, offsets = _fingerprint(problem, symbols, iterations), problem.engine.offsets
-    name = "offsets" if offsets else "theta"
+    now = _fingerprint(problem, symbols, iterations)
+    region = problem.engine.region
+    name, zeros = region.array_name, region.zeros(symbols)
     if not Path(cache).exists():
         theta = solver(symbols)
         TARGETS.save(cache, {**now.evidence, name: _as_real(theta)}, settings=now.settings)  # type: ignore[dict-item]
         return Targets(symbols, theta)
     tensors, fields = TARGETS.load(cache)
     own_terms = bool(problem.engine.overridden or problem.extra_terms)
-    if (stored := upgrades.target_set(tensors, now.evidence["objective"], own_terms)) is None:
+    if (stored := upgraded_target_set(tensors, now.evidence["objective"], own_terms)) is None:
         warn(f"{cache} cannot be checked against this problem's terms, so it is not used")
         return Targets(symbols, solver(symbols))
     changed = changes(Fingerprint(fields["settings"], dict.fromkeys(now.evidence) | stored), now)
     if name not in stored:
         changed.append("the kind of perturbation")
-    elif stored[name].shape != (*symbols.shape, *[2] * offsets):
+    elif stored[name].shape != _as_real(zeros).shape:
         changed.append("shape")
     changed = [one for one in changed if one != "objective"] or changed  # It follows the rest.
     if changed:
@@ -67,7 +68,7 @@ def solver_targets(
             f"{cache} was made for another problem: it differs in {', '.join(changed)}. "
             "Delete it, or name another file"
         )
-    theta = torch.view_as_complex(stored[name]) if offsets else stored[name]
+    theta = torch.view_as_complex(stored[name]) if zeros.is_complex() else stored[name]
     return Targets(symbols, theta.to(symbols.device))
 
 
@@ -76,12 +77,12 @@ def _as_real(values: Tensor) -> Tensor:
 
 
 def _fingerprint(problem: Problem, symbols: Tensor, iterations: int) -> Fingerprint:
-    settings = settings_of(problem.afdm, "n c1 c2")
-    settings |= settings_of(problem, "mu acf oversampling distortion_weight")
+    settings = settings_of(problem.afdm, "n", "c1", "c2")
+    settings |= settings_of(problem, "mu", "acf", "oversampling", "distortion_weight")
     tensors = {"symbols": _as_real(symbols)}
-    for name, value in settings_of(problem, "theta_safe papr_weight lag_weights").items():
+    for name, value in settings_of(problem, "theta_safe", "papr_weight", "lag_weights").items():
         tensors[name] = torch.as_tensor([] if value is None else value, dtype=torch.float64)
-    if problem.engine.offsets:
+    if problem.max_offset is not None:
         tensors["max_offset"] = torch.as_tensor(problem.max_offset, dtype=torch.float64)
     # An amplifier can be any function, so it is known by what it does to a fixed signal.
     probe = torch.randn(256, dtype=torch.complex128, generator=stream("amplifier probe"))
@@ -90,6 +91,6 @@ def _fingerprint(problem: Problem, symbols: Tensor, iterations: int) -> Fingerpr
         tensors["pa"] = torch.view_as_real(probe if pa is None else pa(probe.to(symbols))).double()
         # So can a subclass's terms.
         angles = torch.rand(problem.n, generator=stream("objective probe")) - 0.5
-        theta = symbols * (1j * angles).to(symbols) if problem.engine.offsets else angles
+        theta = problem.engine.region.like_rotations(symbols, angles)
         tensors["objective"] = problem(symbols, theta).double().mean()
     return Fingerprint(settings | {"iterations": iterations}, tensors)

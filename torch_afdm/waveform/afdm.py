@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-import torch_afdm.check as check
-from torch_afdm.devices import cast
-from torch_afdm.exact import ExactModule
-from torch_afdm.warning import warn
-from .spectral import fft, ifft, oversample, perturb, phasor
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.warning import warn
+from torch_afdm.numerics.devices import cast
+from torch_afdm.parts.base import ExactModule, as_arguments, settings_of
+from .spectral import fft, ifft, oversample, phasor
 
 MAX_SUBCARRIERS = 65_536
 
@@ -27,7 +27,7 @@ def exact_phase(rate: float, multiples: Iterable[int]) -> Tensor:
     return 2 * math.pi * torch.tensor(turns, dtype=torch.float64)
 
 
-class AFDM(ExactModule, read_only="n c1 c2"):
+class AFDM(ExactModule, read_only=("n", "c1", "c2")):
     """Affine frequency division multiplexing with a per-subcarrier perturbation of c2.
 
     ``s = chirp(c1) * ifft(chirp(c2) * x * exp(j theta))``, with a unitary transform and
@@ -113,8 +113,11 @@ class AFDM(ExactModule, read_only="n c1 c2"):
         check.blocks("signal", s, self.n)
         return pad(s, (0, check.integer("padding length", length, 0)))
 
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "n", "c1", "c2")
+
     def extra_repr(self) -> str:
-        return f"n={self.n}, c1={self.c1}, c2={self.c2}"
+        return as_arguments(self.settings())
 
     @property
     def is_cyclic(self) -> bool:
@@ -140,16 +143,6 @@ def paired(x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         return x, theta
     shape = check.common_shape("theta", theta.shape, "the symbols", x.shape)
     return x.expand(shape), theta.expand(shape)
-
-
-def modulate(afdm: AFDM, x: Tensor, theta: Tensor | None) -> Tensor:
-    """Return the blocks for real rotations or complex offsets.
-
-    With offsets the map is linear, so the backward pass for both inputs is one demodulation.
-    """
-    if theta is None or not theta.is_complex():
-        return afdm(x, theta)
-    return afdm(perturb(*paired(x, theta)))
 
 
 def warn_unless_cyclic(afdm: AFDM, consequence: str) -> None:

@@ -5,16 +5,17 @@ import math
 import torch
 from torch import Tensor, nn
 
-import torch_afdm.check as check
-from torch_afdm.seeds import stream
+import torch_afdm.arguments.check as check
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.base import Part, as_arguments, settings_of
 from .metrics import safe_ratio
+from .modulators import modulator_of
 from .spectral import decimate, ifft, oversample, phasor, power
-from .transmitter import modulator_of
 
 _TRIAL_SYMBOLS = 2**15
 
 
-class ClipAndFilter(nn.Module):
+class ClipAndFilter(Part):
     """A transmitter that limits the oversampled block's amplitude, and drops what leaves the band.
 
     Args:
@@ -50,13 +51,17 @@ class ClipAndFilter(nn.Module):
             s = gain * clipped(s, mean, self.level_db, self.oversampling)
         return at_power(s, mean)
 
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "level_db", "passes", "oversampling")
+
     def extra_repr(self) -> str:
-        return f"level_db={self.level_db}, passes={self.passes}, oversampling={self.oversampling}"
+        return as_arguments(self.settings())
 
 
 def clipped(s: Tensor, mean: Tensor, level_db: float, oversampling: int) -> Tensor:
     """Return blocks clipped at a level over the power ``mean [..., 1]``, in their band."""
-    fine, limit = oversample(s, oversampling), mean * 10 ** (level_db / 10)
+    fine = oversample(s, oversampling)
+    limit = mean * 10 ** (level_db / 10)
     gain = safe_ratio(limit, power(fine).maximum(limit), 1.0).sqrt()
     return decimate(fine * gain, oversampling)
 

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-import torch_afdm.check as check
-from torch_afdm.devices import cast, to_device
-from torch_afdm.exact import ExactModule
-from torch_afdm.warning import warn
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.warning import warn
+from torch_afdm.numerics.devices import cast, to_device
+from torch_afdm.parts.base import ExactModule, settings_of
 from . import alphabets
 from .spectral import power
 
@@ -103,6 +103,12 @@ class Constellation(ExactModule):
         labels = torch.randint(len(points), shape, generator=generator, device=device)
         return points[to_device(labels, points)]
 
+    def settings(self) -> dict[str, object]:
+        settings = settings_of(self, "name", "bits_per_symbol")
+        if not isinstance(self.coordinates, nn.Parameter):  # Learned points are weights.
+            settings["coordinates"] = self.coordinates
+        return settings
+
     def extra_repr(self) -> str:
         return f"{self.name}, {2**self.bits_per_symbol} points"
 
@@ -116,27 +122,6 @@ def exact_points(constellation: Constellation) -> Tensor:
     """Return the points in double precision, ``[2^k]``."""
     points = torch.view_as_complex(constellation.coordinates.double())
     return points / power(points).mean().sqrt()
-
-
-def warn_if_unsafe(
-    bounds: float | Tensor, offsets: bool, points: Tensor, name: str, designers: str = ""
-) -> None:
-    """Warn if rotations or offsets within these bounds cause errors without any noise."""
-    whose = f" for {designers}" if designers else ""
-    largest = float(torch.as_tensor(bounds, dtype=torch.float64).max())
-    points, errs = points.detach(), "an unchanged receiver will err even without noise"
-    if offsets:  # One symbol's offset has no bound of its own, so this asks of the usual one.
-        if largest > (margin := alphabets.least_distance(points) / 2):
-            warn(
-                f"max_offset is {largest:.3g}{whose}, but the points of {name} lie {margin:.3g} "
-                f"from a decision boundary: {errs}"
-            )
-    # The manual rounds the safe angles to a tenth of a degree.
-    elif largest > (safe_angle := alphabets.safe_angle(points)) + math.radians(0.05):
-        warn(
-            f"theta_safe is {math.degrees(largest):.1f} degrees{whose}, but the safe angle of "
-            f"{name} is {math.degrees(safe_angle):.1f}: {errs}"
-        )
 
 
 def warn_unless_unit_power(x: Tensor) -> None:
@@ -155,14 +140,6 @@ def warn_unless_unit_power(x: Tensor) -> None:
 def safe_angle_of(x: Tensor) -> float | None:
     """Return the safe angle of the constellation that symbols show, or None if they show none."""
     return None if (points := points_of(x)) is None else alphabets.safe_angle(points)
-
-
-def warn_of_symbols(x: Tensor, bounds: Tensor, offsets: bool, amplified: bool) -> None:
-    """Warn of what a user's own symbols show to be unwise."""
-    if amplified:
-        warn_unless_unit_power(x)
-    if (points := points_of(x)) is not None:
-        warn_if_unsafe(bounds, offsets, points, "the file's constellation")
 
 
 def points_of(x: Tensor) -> Tensor | None:

@@ -3,17 +3,18 @@
 import torch
 from torch import Tensor, nn
 
-import torch_afdm.check as check
-from torch_afdm.warning import warn
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.warning import warn
+from torch_afdm.parts.base import Part, as_arguments, settings_of
 from .alphabets import outward_cones
 from .clipping import at_power, clipped
 from .constellation import Constellation, exact_points
 from .frame import Frame, check_frame
+from .modulators import modulator_of
 from .spectral import phasor, power
-from .transmitter import modulator_of
 
 
-class ActiveConstellationExtension(nn.Module):
+class ActiveConstellationExtension(Part):
     """A transmitter that lowers the peaks by moving outer points away from all others (ACE).
 
     Each pass clips the oversampled block, demodulates what that changes, and adds it to the
@@ -54,8 +55,10 @@ class ActiveConstellationExtension(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return blocks ``[..., n]``, each at the mean power of its symbols ``[..., n]``."""
-        s, mean = self.modulator(x), power(x).mean(-1, keepdim=True)
-        (axis, width), extension = self._cones(x.detach()), torch.zeros_like(x)
+        s = self.modulator(x)
+        mean = power(x).mean(-1, keepdim=True)
+        axis, width = self._cones(x.detach())
+        extension = torch.zeros_like(x)
         for _ in range(self.passes):
             change = clipped(s, mean, self.level_db, self.oversampling) - s
             wanted = (extension + self.gain * self.modulator.demodulate(change)) * axis.conj()
@@ -69,7 +72,8 @@ class ActiveConstellationExtension(nn.Module):
         """Return each symbol's cone, as :func:`outward_cones` does."""
         points = exact_points(self.constellation).detach()
         distances, labels = power(x.unsqueeze(-1) - points.to(x)).min(-1)
-        data, known = self.data.to(x.device) & (power(x) > 0), distances < 1e-4
+        data = self.data.to(x.device) & (power(x) > 0)
+        known = distances < 1e-4
         if check.holds_values(x) and (data & ~known).any():
             warn(
                 f"some symbols are no points of {self.constellation.name}, so they are not "
@@ -78,6 +82,8 @@ class ActiveConstellationExtension(nn.Module):
         axes, widths = outward_cones(points)
         return axes.to(x)[labels] * (data & known), widths.to(x.real)[labels]
 
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "level_db", "passes", "oversampling", "gain", "data")
+
     def extra_repr(self) -> str:
-        passes = f"passes={self.passes}, oversampling={self.oversampling}"
-        return f"level_db={self.level_db}, {passes}, gain={self.gain}"
+        return as_arguments(settings_of(self, "level_db", "passes", "oversampling", "gain"))

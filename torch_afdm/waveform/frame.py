@@ -7,8 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
-from torch_afdm.devices import cast, to_device
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError, SettingTypeError, concerning
+from torch_afdm.numerics.devices import cast, to_device
 from .afdm import AFDM
 from .spectral import phasor, power
 
@@ -31,16 +32,16 @@ class Frame:
     ) -> None:
         self.data = torch.as_tensor(data).cpu().clone()
         if self.data.dtype != torch.bool or self.data.ndim != 1:
-            raise TypeError(
-                f"data must be bool [n], but is {self.data.dtype} {list(self.data.shape)}"
+            raise SettingTypeError(
+                f"`data` must be bool [n], but is {self.data.dtype} {list(self.data.shape)}"
             )
         self.n = len(self.data)
         given = torch.zeros(self.n) if pilots is None else pilots
         self.pilots = torch.as_tensor(given, dtype=torch.complex128).cpu().clone()
         check.finite("pilots", self.pilots)
         if self.pilots.shape != self.data.shape or self.pilots[self.data].any():
-            raise ValueError(
-                f"pilots must have {self.n} entries, and be zero wherever data is sent"
+            raise SettingError(
+                f"`pilots` must have {self.n} entries, and be zero wherever data is sent"
             )
         if not self.data.any():
             raise ValueError("the frame leaves no subcarrier for data")
@@ -50,10 +51,10 @@ class Frame:
     def of(cls, n: int, pilots: Sequence[int] = (), empty: Sequence[int] = ()) -> Self:
         """Return a frame with pilots of unit power, and empty subcarriers, at places from 0."""
         m = torch.arange(check.integer("n", n, 2))
-        piloted, unused = (
-            torch.isin(m, m.new_tensor([check.integer(name, k, 0, n - 1) for k in places]))
-            for name, places in (("each pilot", pilots), ("each empty subcarrier", empty))
-        )
+        with concerning("pilots"):
+            piloted = _marks("each pilot", pilots, m)
+        with concerning("empty"):
+            unused = _marks("each empty subcarrier", empty, m)
         if (piloted & unused).any():
             raise ValueError(f"subcarrier {int(m[piloted & unused][0])} is both a pilot and empty")
         # Equal pilots would add up to a peak.
@@ -74,21 +75,26 @@ class Frame:
         n, step = afdm.n, abs(2 * afdm.n * afdm.c1)
         least = 2 * check.number("max_doppler", max_doppler, 0) + 1
         check.integer("max_delay", max_delay, 0)
-        guard, whole = _guard(max_delay, step), math.ceil(least - 1e-9)
-        narrowest, rate = 2 * _guard(max_delay, whole) + 1, f"{whole}/(2n)"
+        guard = _guard(max_delay, step)
+        whole = math.ceil(least - 1e-9)
+        narrowest = 2 * _guard(max_delay, whole) + 1
+        rate = f"{whole}/(2n)"
         if step < least - 1e-9:
-            raise ValueError(
+            more = f", and n then at least {narrowest + 1}" if narrowest >= n else ""
+            raise SettingError(
                 f"c1 = {afdm.c1:.6g} is too small to keep paths with a Doppler of {max_doppler:g} "
-                f"apart: it must be at least {rate} = {whole / (2 * n)!r}"
-                + f", and n then at least {narrowest + 1}"
-                * (narrowest >= n)
+                f"apart: it must be at least {rate} = {whole / (2 * n)!r}{more}",
+                about=["c1"],
             )
         if 2 * guard + 1 >= n:
-            ways = [f"c1 = {rate} = {whole / (2 * n)!r}"] * (narrowest < n)
-            ways += [f"c1 = {rate} and n = {narrowest + 1}"] * (n <= narrowest < 2 * guard + 1)
+            other_way = ""
+            if narrowest < n:
+                other_way = f"c1 = {rate} = {whole / (2 * n)!r}, or "
+            elif narrowest < 2 * guard + 1:
+                other_way = f"c1 = {rate} and n = {narrowest + 1}, or "
             raise ValueError(
                 f"the frame leaves no subcarrier for data: the pilot and its guards take "
-                f"{2 * guard + 1} of n={n}. They fit with {''.join(f'{w}, or ' for w in ways)}"
+                f"{2 * guard + 1} of n={n}. They fit with {other_way}"
                 f"n = {2 * guard + 2} or more at c1 = {step:g}/(2n)"
             )
         m = torch.arange(n)
@@ -98,6 +104,11 @@ class Frame:
     def count(self) -> int:
         """The number of subcarriers with data."""
         return len(self._places)
+
+    @property
+    def is_all_data(self) -> bool:
+        """Whether it has neither pilots nor empty subcarriers."""
+        return self.count == self.n
 
     @property
     def empty(self) -> Tensor:
@@ -117,7 +128,7 @@ class Frame:
                 f"symbols has {symbols.shape[-1]} entries on its last axis, but the frame has "
                 f"{self.count} subcarriers for data"
             )
-        if self.count == self.n:
+        if self.is_all_data:
             return symbols.clone()
         blocks = cast(self.pilots, symbols).expand(*symbols.shape[:-1], -1)
         return blocks.index_copy(-1, to_device(self._places, symbols), symbols)
@@ -137,6 +148,12 @@ class Frame:
         return f"Frame(data={self.count}, pilots={pilots}, empty={self.n - self.count - pilots})"
 
 
+def _marks(name: str, places: Sequence[int], subcarriers: Tensor) -> Tensor:
+    """Tell of each subcarrier whether it is one of the places."""
+    checked = [check.integer(name, place, 0, len(subcarriers) - 1) for place in places]
+    return torch.isin(subcarriers, subcarriers.new_tensor(checked))
+
+
 def _guard(max_delay: int, step: float) -> int:
     """Return the empty subcarriers on each side of a pilot whose echoes lie a step apart."""
     return math.ceil((max_delay + 1) * step - 1 - 1e-9)
@@ -148,7 +165,7 @@ def whole_blocks(frame: Frame, x: Tensor, name: str = "symbols", start: int = 0)
     ``start`` is the number of the first block, for the error.
     """
     if x.shape[-1] == frame.count:
-        return x if frame.count == frame.n else frame.fill(x)
+        return x if frame.is_all_data else frame.fill(x)
     pilots = frame.pilots.to(x)
     # A file may hold the pilots to three decimals.
     wrong = ((x - pilots).abs() > 1e-3 * (1 + pilots.abs())) & ~frame.data.to(x.device)
@@ -168,5 +185,5 @@ def check_frame(frame: Frame | None, n: int) -> Frame:
     if frame is None:
         return Frame(torch.ones(n, dtype=torch.bool, device="cpu"))
     if not isinstance(frame, Frame) or frame.n != n:
-        raise ValueError(f"frame must be a Frame of n={n} subcarriers, but is {frame!r}")
+        raise SettingError(f"`frame` must be a Frame of n={n} subcarriers, but is {frame!r}")
     return frame

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
 from .spectral import fft, ifft, oversample, power
 
 # A correlation by DFT is periodic on n points, and aperiodic on twice as many.
@@ -74,3 +74,14 @@ def sidelobes(signal: Tensor, acf: str = "periodic") -> Tensor:
     """
     lobes = power(autocorrelation(signal, acf))
     return safe_ratio(lobes[..., 1:], lobes[..., :1], 0.0)
+
+
+def normalised(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return blocks at unit mean power, and their RMS ``[..., 1]``; 1 for a silent block."""
+    # Dividing by the peak first keeps the squares from overflowing or vanishing.
+    peak = torch.view_as_real(x.detach()).abs().flatten(-2).amax(-1, keepdim=True)
+    silent = peak < torch.finfo(peak.dtype).tiny
+    peak = torch.where(silent, 1.0, peak)
+    x = x * torch.where(silent, 0.0, peak.reciprocal())
+    rms = torch.where(silent, 1.0, power(x).mean(-1, keepdim=True)).sqrt()
+    return x * rms.reciprocal(), peak * rms

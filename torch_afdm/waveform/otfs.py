@@ -3,14 +3,16 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.parts.base import Part, settings_of
 from .afdm import MAX_SUBCARRIERS
 from .spectral import fft, ifft
 
 
-class OTFS(nn.Module):
+class OTFS(Part):
     """OTFS with rectangular pulses and one cyclic prefix, in the time and the band of one block.
 
     Symbol ``k * delay_bins + l`` lies at Doppler bin k and delay bin l. The samples are the unitary
@@ -29,7 +31,7 @@ class OTFS(nn.Module):
         if doppler_bins is None:
             doppler_bins = max(k for k in range(1, math.isqrt(n) + 1) if n % k == 0)
         if n % check.integer("doppler_bins", doppler_bins, 1, n):
-            raise ValueError(f"doppler_bins is {doppler_bins}, which does not divide n={n}")
+            raise SettingError(f"`doppler_bins` is {doppler_bins}, which does not divide n={n}")
         self.doppler_bins, self.delay_bins = doppler_bins, n // doppler_bins
 
     def forward(self, x: Tensor) -> Tensor:
@@ -47,6 +49,9 @@ class OTFS(nn.Module):
         check.blocks("signal", s, self.n)
         start = self.n - check.integer("prefix length", length, 0, self.n)
         return torch.cat([s[..., start:], s], -1)
+
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "n", "doppler_bins", "delay_bins")
 
     def extra_repr(self) -> str:
         return f"n={self.n}, doppler_bins={self.doppler_bins}"

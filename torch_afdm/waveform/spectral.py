@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
 
 
 def fft(signal: Tensor, size: int | None = None) -> Tensor:
@@ -26,6 +26,11 @@ def power(signal: Tensor) -> Tensor:
     return (signal * signal.conj()).real  # Faster than squaring the two strided parts.
 
 
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return the real inner product ``[..., 1]`` of real or complex vectors ``[..., n]``."""
+    return (a.conj() * b).real.sum(-1, keepdim=True)
+
+
 def phasor(angle: Tensor) -> Tensor:
     """Return ``exp(j angle)``."""
     return torch.complex(angle.cos(), angle.sin())
@@ -34,11 +39,6 @@ def phasor(angle: Tensor) -> Tensor:
 def rotate(x: Tensor, theta: Tensor | None) -> Tensor:
     """Return ``x exp(j theta)``. None leaves x as it is."""
     return x if theta is None else x * phasor(theta)
-
-
-def perturb(x: Tensor, theta: Tensor | None) -> Tensor:
-    """Return symbols after real rotations, or after complex offsets."""
-    return x + theta if theta is not None and theta.is_complex() else rotate(x, theta)
 
 
 def oversample(signal: Tensor, factor: int) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
 from .afdm import AFDM, framed, warn_unless_cyclic
 from .metrics import decibels, safe_ratio
 from .spectral import fft, oversample, power

@@ -1,14 +1,15 @@
 """A modulator that fills only the middle of the band."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_afdm.devices import to_device
+from torch_afdm.numerics.devices import to_device
+from torch_afdm.parts.base import Part, settings_of
 from .otfs import OTFS
 from .spectral import fft, ifft
 
 
-class Subband(nn.Module):
+class Subband(Part):
     """A smaller OTFS or single carrier, on as many subcarriers about the carrier.
 
     With a single carrier this is DFT-spread OFDM. The other symbols lie on the subcarriers at the
@@ -28,7 +29,8 @@ class Subband(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return time-domain blocks ``[..., n]``, without a prefix, for symbols ``[..., n]``."""
-        m, x = self.inner.n, x.index_select(-1, to_device(self.order, x))
+        m = self.inner.n
+        x = x.index_select(-1, to_device(self.order, x))
         band = fft(self.inner(x[..., :m])).roll(m // 2, -1)
         return ifft(torch.cat([band, x[..., m:]], -1).roll(-(m // 2), -1))
 
@@ -43,6 +45,9 @@ class Subband(nn.Module):
     def add_prefix(self, s: Tensor, length: int) -> Tensor:
         """Put a cyclic prefix before blocks ``[..., n]``, giving ``[..., length + n]``."""
         return OTFS(self.n, 1).add_prefix(s, length)
+
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "n", "order")
 
     def extra_repr(self) -> str:
         return f"n={self.n}"

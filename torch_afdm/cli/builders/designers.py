@@ -3,9 +3,9 @@
 import inspect
 
 import torch
-from jsonargparse import Namespace
 from torch import nn
 
+from torch_afdm.arguments.warning import warn
 from torch_afdm.design.baselines import GPS, PerSlot, for_problem
 from torch_afdm.design.combined import WarmStart, unwrapped
 from torch_afdm.design.layer import PerturbedAFDM
@@ -15,13 +15,13 @@ from torch_afdm.evaluation.running.transmitters import is_transmitter
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.predictors.checkpoint import is_built_in, load_predictor
 from torch_afdm.predictors.definition import build_designer, read_definition
-from torch_afdm.warning import warn
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.clipping import ClipAndFilter
 from torch_afdm.waveform.extension import ActiveConstellationExtension
 from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.single_carrier import SingleCarrier
-from ..flags.names import Named, Part, uses
+from ..flags.names import Named, NamePart
+from ..flags.options import Options, uses
 from .link import build_frame
 
 # Of a name's @offsets, unless something else sets it. It reaches the J of rotations of pi/8.
@@ -29,33 +29,35 @@ _USUAL_OFFSET = 0.22
 _Parts = list[nn.Module | None]  # one for each part of a name's chain
 
 
-def build_designers(args: Namespace, problem: Problem) -> dict[str, nn.Module | None]:
+def build_designers(options: Options, problem: Problem) -> dict[str, nn.Module | None]:
     """Return the named designers. The default ones do without a predictor if none is shipped."""
-    chosen = args.named
-    if "designers" in args and not args.designers:
+    chosen = options.named
+    if "designers" in options and not options.designers:
         try:
-            startable = _takes_start(_predictor(Part("predictor"), args, problem))
+            startable = _takes_start(_predictor(NamePart("predictor"), options, problem))
             chosen = [named for named in chosen if startable or "+predictor" not in named.label]
         except ValueError as error:
-            if args.checkpoint or args.model:
+            if options.checkpoint or options.model:
                 raise
             warn(f"leaving out the predictor: {error}")
             chosen = [named for named in chosen if "predictor" not in named.label]
     paths = [part.source for named in chosen for part in named.chain if part.kind == "checkpoint"]
-    if args.model and paths and not args.checkpoint and all(map(is_built_in, paths)):
+    if options.model and paths and not options.checkpoint and all(map(is_built_in, paths)):
         warn("--model has no effect, since each checkpoint here holds one of our architectures")
-    return dict(build_labelled(named, args, problem) for named in chosen)
+    return dict(build_labelled(named, options, problem) for named in chosen)
 
 
-def build(named: Named, args: Namespace, problem: Problem) -> nn.Module | None:
+def build(named: Named, options: Options, problem: Problem) -> nn.Module | None:
     """Return one designer or transmitter; None is conventional AFDM."""
-    return _joined(named, args, *_parts(named, args, problem))
+    return _joined(named, options, *_parts(named, options, problem))
 
 
-def build_labelled(named: Named, args: Namespace, problem: Problem) -> tuple[str, nn.Module | None]:
+def build_labelled(
+    named: Named, options: Options, problem: Problem
+) -> tuple[str, nn.Module | None]:
     """Return a label, which tells of any part that is untrained or not ours, and its designer."""
-    problem, parts = _parts(named, args, problem)
-    return _label(named, args, parts), _joined(named, args, problem, parts)
+    problem, parts = _parts(named, options, problem)
+    return _label(named, options, parts), _joined(named, options, problem, parts)
 
 
 def problem_for(named: Named, problem: Problem) -> Problem:
@@ -63,26 +65,26 @@ def problem_for(named: Named, problem: Problem) -> Problem:
     if named.modulator:
         problem = problem.replace(afdm=_chirped(named.modulator, problem.n))
     match named.perturbation:
-        case Part("rotations"):
+        case NamePart("rotations"):
             return with_rotations(problem)
-        case Part("offsets", bound) if bound or not problem.engine.offsets:
+        case NamePart("offsets", bound) if bound or problem.max_offset is None:
             return problem.replace(max_offset=float(bound or _USUAL_OFFSET))
     return problem
 
 
-def _parts(named: Named, args: Namespace, problem: Problem) -> tuple[Problem, _Parts]:
+def _parts(named: Named, options: Options, problem: Problem) -> tuple[Problem, _Parts]:
     """Return a name's own problem, and its parts for that."""
     try:
         problem = problem_for(named, problem)
-        return problem, [_part(part, args, problem) for part in named.chain]
+        return problem, [_part(part, options, problem) for part in named.chain]
     except (ValueError, TypeError) as error:
         if not any(part and part.setting for part in (*named.chain, named.perturbation)):
             raise
-        flag = "--designers" if "designers" in args else "--method"
+        flag = "--designers" if "designers" in options else "--method"
         raise ValueError(f"{flag} {named.label}: {error}") from None
 
 
-def _joined(named: Named, args: Namespace, problem: Problem, parts: _Parts) -> nn.Module | None:
+def _joined(named: Named, options: Options, problem: Problem, parts: _Parts) -> nn.Module | None:
     first, *others = parts
     for second in others:
         if first is None or second is None or is_transmitter(first) or not _takes_start(second):
@@ -90,13 +92,13 @@ def _joined(named: Named, args: Namespace, problem: Problem, parts: _Parts) -> n
         first = WarmStart(first, second)
     if named.modulator and not is_transmitter(first):
         first = PerturbedAFDM(first, problem.afdm)
-    return None if first is None else first.to(args.device)
+    return None if first is None else first.to(options.device)
 
 
-def _label(named: Named, args: Namespace, parts: _Parts) -> str:
+def _label(named: Named, options: Options, parts: _Parts) -> str:
     notes = []
     for part, designer in zip(named.chain, parts, strict=True):
-        if designer is not None and (definition := _definition(part, args)):
+        if designer is not None and (definition := _definition(part, options)):
             notes += [definition] if part.kind == "predictor" else []
             if _is_untrained(definition, designer):
                 notes.append("untrained")
@@ -107,14 +109,14 @@ def _label(named: Named, args: Namespace, parts: _Parts) -> str:
     return f"{named.label} ({', '.join(dict.fromkeys(notes))})" if notes else named.label
 
 
-def _part(part: Part, args: Namespace, problem: Problem) -> nn.Module | None:
+def _part(part: NamePart, options: Options, problem: Problem) -> nn.Module | None:
     afdm, rate, setting = problem.afdm, problem.oversampling, part.setting
     match part.kind:
         case "solver":
-            iterations = int(setting or args.max_iter)
-            return NMLSSPG(problem, iterations, not args.last_iterate, args.backend)
+            iterations = int(setting or options.max_iter)
+            return NMLSSPG(problem, iterations, not options.last_iterate, options.backend)
         case "predictor" | "checkpoint":
-            return _predictor(part, args, problem)
+            return _predictor(part, options, problem)
         case "gps":
             return for_problem(GPS(afdm, int(setting or min(8, afdm.n)), rate), problem)
         case "per-slot":
@@ -122,7 +124,8 @@ def _part(part: Part, args: Namespace, problem: Problem) -> nn.Module | None:
         case "clip":
             return ClipAndFilter(afdm, float(setting or 4))
         case "ace":
-            points, frame = read_constellation(args.constellation or "qpsk"), build_frame(args)
+            points = read_constellation(options.constellation or "qpsk")
+            frame = build_frame(options)
             return ActiveConstellationExtension(afdm, points, float(setting or 4), frame=frame)
         case "ofdm" | "ocdm":
             return _chirped(part.kind, afdm.n)
@@ -138,24 +141,27 @@ def _chirped(name: str, n: int) -> AFDM:
     return AFDM(n, rate, rate)
 
 
-def _predictor(part: Part, args: Namespace, problem: Problem) -> nn.Module:
-    path, steps = part.source or args.checkpoint, int(part.setting) if part.setting else args.steps
-    if _definition(part, args):
+def _predictor(part: NamePart, options: Options, problem: Problem) -> nn.Module:
+    path = part.source or options.checkpoint
+    steps = int(part.setting) if part.setting else options.steps
+    if _definition(part, options):
         if steps:
-            raise ValueError(f"{args.model} has no number of steps to choose")
-        return _own(args.model, problem)
-    own = args.model and path and not (part.source and is_built_in(path))
-    model = build_designer(args.model, problem) if own else None
-    return load_predictor(problem, path, args.get("backend", "torch"), model=model, steps=steps)
+            raise ValueError(f"{options.model} has no number of steps to choose")
+        return _own(options.model, problem)
+    own = options.model and path and not (part.source and is_built_in(path))
+    model = build_designer(options.model, problem) if own else None
+    return load_predictor(
+        problem, path, options.get("backend") or "torch", model=model, steps=steps
+    )
 
 
-def _definition(part: Part, args: Namespace) -> str | None:
+def _definition(part: NamePart, options: Options) -> str | None:
     """Return the user's own definition, if a part is built from that without a checkpoint.
 
     Beside a named checkpoint, ``--model`` is for that, and the predictor is the shipped one.
     """
-    if part.kind == "predictor" and not (args.checkpoint or uses(args, "checkpoint")):
-        return args.model
+    if part.kind == "predictor" and not (options.checkpoint or uses(options, "checkpoint")):
+        return options.model
     return part.source if part.kind == "own" else None
 
 

@@ -3,49 +3,64 @@
 import logging
 
 import torch
-from jsonargparse import Namespace
+from torch import Tensor
 
-import torch_afdm.check as check
-from torch_afdm.angles import parse_angle
+import torch_afdm.arguments.check as check
+from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.amplifiers.rapp import RappPA
+from torch_afdm.arguments.angles import parse_angle
 from torch_afdm.design.problem import Problem
-from torch_afdm.exact import settings_of
 from torch_afdm.io.captures import read_captures
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.io.symbols import SymbolFile
-from torch_afdm.link.amplifier import RappPA
-from torch_afdm.link.memory_polynomial import MemoryPolynomialPA
-from torch_afdm.roles import Amplifier
+from torch_afdm.parts.roles import Amplifier
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import safe_angle_of
 from ..flags.numbers import numbers
+from ..flags.options import Options
 from .link import build_frame, indices
 
 
-def build_problem(args: Namespace, source: SymbolFile | None = None) -> Problem:
+def build_problem(options: Options, source: SymbolFile | None = None) -> Problem:
     """Return the problem that the flags describe. A file of symbols gives the safe angle."""
+    afdm = AFDM(options.n, options.c1, options.c2)
+    angle = theta_safe_of(options, source)
+    bounds: float | Tensor = angle
+    if options.pilots:
+        bounds = torch.full((afdm.n,), angle, dtype=torch.float64)
+        bounds[indices("pilots", "pilot", options.pilots, 0, afdm.n - 1)] = 0
+    if frame := build_frame(options):
+        bounds = frame.bounds(bounds)
+    dopplers = options.zone_dopplers and numbers("zone_dopplers", options.zone_dopplers)
+    check.constants("zone_dopplers", dopplers or 0, -afdm.n, afdm.n)
+    problem = Problem(
+        afdm,
+        theta_safe=bounds,
+        papr_weight=options.papr_weight,
+        mu=options.mu,
+        acf=options.acf,
+        lag_weights=_lag_weights(options),
+        oversampling=options.oversampling,
+        pa=_amplifier(options),
+        distortion_weight=options.distortion_weight,
+        dopplers=dopplers,
+        leakage_weight=options.leakage_weight,
+        max_offset=options.max_offset,
+    )
+    return problem.to(check.device(options.device))
+
+
+def theta_safe_of(options: Options, source: SymbolFile | None) -> float:
+    """Return ``--theta-safe`` in radians."""
 
     def safe_angle() -> float:
-        if source is None or (args.command == "design" and "constellation" in args.given):
-            return read_constellation(args.constellation).safe_angle
+        if source is None or (options.command == "design" and "constellation" in options.given):
+            return read_constellation(options.constellation).safe_angle
         if (angle := safe_angle_of(source.data())) is None:
             raise ValueError(f"{source.path} shows no constellation: give --theta-safe as an angle")
         return angle
 
-    afdm = AFDM(args.n, args.c1, args.c2)
-    args.c1 = afdm.c1
-    args.theta_safe = parse_angle("--theta-safe", args.theta_safe, safe_angle)
-    bounds = args.theta_safe
-    if args.pilots:
-        bounds = torch.full((afdm.n,), bounds, dtype=torch.float64)
-        bounds[indices("pilot", args.pilots, 0, afdm.n - 1)] = 0
-    if frame := build_frame(args):
-        bounds = frame.bounds(bounds)
-    dopplers = args.zone_dopplers and numbers("zone_dopplers", args.zone_dopplers)
-    check.constants("zone_dopplers", dopplers or 0, -afdm.n, afdm.n)
-    built: dict = {"lag_weights": _lag_weights(args), "pa": _amplifier(args), "dopplers": dopplers}
-    plain = settings_of(args, "papr_weight mu acf oversampling distortion_weight leakage_weight")
-    built["max_offset"] = args.max_offset
-    return Problem(afdm, bounds, **built, **plain).to(check.device(args.device))
+    return parse_angle("theta_safe", options.theta_safe, safe_angle)
 
 
 def fit_amplifier(pa_input: str | None, pa_output: str | None) -> MemoryPolynomialPA:
@@ -58,23 +73,23 @@ def fit_amplifier(pa_input: str | None, pa_output: str | None) -> MemoryPolynomi
     return pa
 
 
-def _lag_weights(args: Namespace) -> torch.Tensor | None:
-    if args.lags and args.lag_weights:
+def _lag_weights(options: Options) -> torch.Tensor | None:
+    if options.lags and options.lag_weights:
         raise ValueError("give --lags or --lag-weights, but not both")
-    if args.lags:
-        zone = torch.tensor(indices("lag", args.lags, 1, args.n - 1))
-        return torch.isin(torch.arange(1, args.n), zone).double()
-    weights = args.lag_weights and numbers("--lag-weights", args.lag_weights)
+    if options.lags:
+        zone = torch.tensor(indices("lags", "lag", options.lags, 1, options.n - 1))
+        return torch.isin(torch.arange(1, options.n), zone).double()
+    weights = options.lag_weights and numbers("lag_weights", options.lag_weights)
     return torch.tensor(weights, dtype=torch.float64) if weights else None
 
 
-def _amplifier(args: Namespace) -> Amplifier | None:
-    measured = args.pa_input or args.pa_output
-    if args.ibo_db is None and args.backoff_db is None:
-        if measured or args.distortion_weight or args.leakage_weight:
+def _amplifier(options: Options) -> Amplifier | None:
+    measured = options.pa_input or options.pa_output
+    if options.ibo_db is None and options.backoff_db is None:
+        if measured or options.distortion_weight or options.leakage_weight:
             raise ValueError("the amplifier needs a back-off: give --ibo-db or --backoff-db")
         return None
-    ibo_db, backoff_db = args.ibo_db or 0.0, args.backoff_db or 0.0
+    ibo_db, backoff_db = options.ibo_db or 0.0, options.backoff_db or 0.0
     if measured:
-        return fit_amplifier(args.pa_input, args.pa_output).at_backoff(ibo_db + backoff_db)
+        return fit_amplifier(options.pa_input, options.pa_output).at_backoff(ibo_db + backoff_db)
     return RappPA(ibo_db).at_backoff(backoff_db)

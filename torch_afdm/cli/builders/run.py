@@ -1,30 +1,35 @@
 """A run's input file, and how its result is shown."""
 
-from jsonargparse import Namespace
-
+from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation.results.base import Result
 from torch_afdm.evaluation.results.files import result_files, to_json
 from torch_afdm.io.symbols import SymbolFile, open_framed
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.frame import check_frame
+from ..flags.options import Options
 from .link import build_frame
+from .problem import theta_safe_of
 
 
-def open_symbols(path: str, args: Namespace) -> SymbolFile:
-    frame = check_frame(build_frame(args), AFDM(args.n).n)
-    return open_framed(path, frame, args.layout, args.variable, args.iq)
+def open_symbols(path: str, options: Options) -> SymbolFile:
+    frame = check_frame(build_frame(options), AFDM(options.n).n)
+    return open_framed(path, frame, options.layout, options.variable, options.iq)
 
 
-def show(result: Result, args: Namespace) -> None:
+def show(result: Result, options: Options) -> None:
     """Print a result as the flags ask, and say where it was saved."""
-    if args.json:
+    if options.json:
         print(to_json(result.as_dict()))
     else:
-        ending = result_files(args.output)[2].suffix
+        ending = result_files(options.output)[2].suffix
         print(f"{result}\n\nWrote {result.path}, and its .csv and {ending}")
 
 
-def recorded(args: Namespace) -> dict[str, object]:
+def recorded(options: Options, problem: Problem, source: SymbolFile | None) -> dict[str, object]:
     """Return the flags as plain values, for a result to carry."""
-    hidden = ("config", "json", "output", "given", "named", "command")
-    return {name: value for name, value in args.items() if name not in hidden}
+    flags = {
+        name: value
+        for name, value in options.values.items()
+        if name not in ("config", "json", "output")
+    }
+    return flags | {"c1": problem.afdm.c1, "theta_safe": theta_safe_of(options, source)}

@@ -4,37 +4,43 @@ import os
 from collections.abc import Callable
 
 import torch.distributed as dist
-from jsonargparse import Namespace
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
 from torch_afdm.evaluation import Sweep
 from torch_afdm.evaluation.running.processes import ProcessGroup
 from torch_afdm.evaluation.running.work import check_work
-from torch_afdm.exact import settings_of
 from torch_afdm.io.constellations import read_constellation
+from torch_afdm.parts.base import settings_of
 from ..flags.groups import MAX_BLOCKS
 from ..flags.numbers import numbers
+from ..flags.options import Options
 from .designers import build_designers
 from .link import build_frame
 from .problem import build_problem
 from .run import show
 
 
-def run_sweep(args: Namespace, harness: Callable[..., Sweep], **more: object) -> None:
+def run_sweep(options: Options, harness: Callable[..., Sweep], **more: object) -> None:
     """Run a harness, together with the other processes if torchrun started several, and print."""
-    problem = build_problem(args)
+    problem = build_problem(options)
     if problem.dopplers:  # A larger --max-blocks may only mean that the errors decide.
-        check_work(min(check.integer("max_blocks", args.max_blocks, 1), MAX_BLOCKS), problem)
-    designers = build_designers(args, problem)
-    more |= settings_of(args, "oversampling target_errors max_blocks seed output device")
-    more |= {"constellation": read_constellation(args.constellation), "frame": build_frame(args)}
-    snr_db = None if more.get("ebno_db") else numbers("snr_db", args.snr_db)
+        check_work(min(check.integer("max_blocks", options.max_blocks, 1), MAX_BLOCKS), problem)
+    designers = build_designers(options, problem)
+    common = {
+        "constellation": read_constellation(options.constellation),
+        "frame": build_frame(options),
+        "pa": problem.pa,
+        **settings_of(
+            options, "oversampling", "target_errors", "max_blocks", "seed", "output", "device"
+        ),
+    }
+    snr_db = None if more.get("ebno_db") else numbers("snr_db", options.snr_db)
     if shared := int(os.environ.get("WORLD_SIZE", "1")) > 1:
         _join_group()
     try:
-        sweep = harness(problem.afdm, designers, snr_db, pa=problem.pa, distributed=shared, **more)
+        sweep = harness(problem.afdm, designers, snr_db, distributed=shared, **common, **more)
         if ProcessGroup(shared).leads:
-            show(sweep, args)
+            show(sweep, options)
     finally:
         if shared:
             dist.destroy_process_group()

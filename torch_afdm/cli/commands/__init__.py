@@ -1,1 +1,1 @@
-"""One file for each command. Each has ``run(args)``; that of ``train`` parses its own flags."""
+"""One file for each command. Each has ``run(options)``; that of ``train`` parses its own flags."""

@@ -1,14 +1,13 @@
 """``torch-afdm ber``."""
 
-from jsonargparse import Namespace
-
 from torch_afdm.evaluation import measure_ber
 from ..builders.link import build_channel, build_code, build_receiving
 from ..builders.sweep import run_sweep
 from ..flags.numbers import numbers
+from ..flags.options import Options
 
 
-def run(args: Namespace) -> None:
-    link = {"channel": build_channel(args), "prefix": args.prefix, **build_receiving(args)}
-    ebno_db = args.ebno_db and numbers("--ebno-db", args.ebno_db)
-    run_sweep(args, measure_ber, ebno_db=ebno_db, code=build_code(args), **link)
+def run(options: Options) -> None:
+    link = {"channel": build_channel(options), "prefix": options.prefix, **build_receiving(options)}
+    ebno_db = options.ebno_db and numbers("ebno_db", options.ebno_db)
+    run_sweep(options, measure_ber, ebno_db=ebno_db, code=build_code(options), **link)

@@ -1,18 +1,20 @@
 """``torch-afdm cfar``."""
 
-from jsonargparse import Namespace
-
 from torch_afdm.evaluation import Scene, measure_cfar
-from torch_afdm.exact import settings_of
+from torch_afdm.parts.base import settings_of
 from ..builders.sweep import run_sweep
 from ..flags.numbers import numbers, samples
+from ..flags.options import Options
 
-_ALIKE = "acf pfa training guard detector prefix regularisation carrier_hz spacing_hz"
 
-
-def run(args: Namespace) -> None:
-    own = {"blocks": args.train_blocks, "max_doppler": args.search_doppler}
-    own["rcs"] = numbers("rcs", args.rcs)
-    own["dopplers"] = args.dopplers and numbers("dopplers", args.dopplers)
-    scene = Scene(samples("delays", args.delays), **own | settings_of(args, _ALIKE))
-    run_sweep(args, measure_cfar, scene=scene, measured_pfa=args.measured_pfa)
+def run(options: Options) -> None:
+    scene = Scene(
+        rcs=numbers("rcs", options.rcs),
+        dopplers=options.dopplers and numbers("dopplers", options.dopplers),
+        delays=samples("delays", options.delays),
+        blocks=options.train_blocks,
+        max_doppler=options.search_doppler,
+        **settings_of(options, "acf", "pfa", "training", "guard", "detector", "prefix"),
+        **settings_of(options, "regularisation", "carrier_hz", "spacing_hz"),
+    )
+    run_sweep(options, measure_cfar, scene=scene, measured_pfa=options.measured_pfa)

@@ -5,8 +5,8 @@ import logging
 from collections.abc import Iterator
 
 import torch
-from jsonargparse import Namespace
 
+from torch_afdm.arguments.warning import warn
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation import Scene, Scores, compare, measure_ber, measure_cfar
 from torch_afdm.evaluation.measures.timing import ITERATIONS, STEPS, AtDepth, trace
@@ -15,47 +15,58 @@ from torch_afdm.evaluation.results.files import Row, claimed_output
 from torch_afdm.evaluation.running.blocks import random_blocks
 from torch_afdm.evaluation.running.transmitters import Designers
 from torch_afdm.evaluation.running.work import check_work
-from torch_afdm.exact import settings_of
 from torch_afdm.io.constellations import read_constellation
-from torch_afdm.warning import warn
+from torch_afdm.parts.base import settings_of
 from torch_afdm.waveform.frame import check_frame
 from ..builders.designers import build, build_designers
 from ..builders.link import build_frame, build_receiving
 from ..builders.problem import build_problem
 from ..builders.run import open_symbols, recorded, show
-from ..flags.names import LEARNED, Named, uses
+from ..flags.names import LEARNED, Named
+from ..flags.options import Options, uses
 
 
-def run(args: Namespace) -> None:
-    with claimed_output(args.output, "compare"):
-        show(saved(_compare(args), args.output), args)
+def run(options: Options) -> None:
+    with claimed_output(options.output, "compare"):
+        show(saved(_compare(options), options.output), options)
 
 
-def _compare(args: Namespace) -> Scores:
-    if source := open_symbols(args.symbols, args) if args.symbols else None:
+def _compare(options: Options) -> Scores:
+    source = open_symbols(options.symbols, options) if options.symbols else None
+    if source:
         logging.getLogger(__name__).info("read %s", source)
-        args.blocks = source.blocks
-    problem, constellation = build_problem(args, source), read_constellation(args.constellation)
-    check_work(args.blocks, problem)
-    designers, frame = build_designers(args, problem), build_frame(args)
-    single = [named for named in args.named if len(named.chain) == 1 and named.label in designers]
+    blocks = source.blocks if source else options.blocks
+    problem = build_problem(options, source)
+    constellation = read_constellation(options.constellation)
+    check_work(blocks, problem)
+    designers = build_designers(options, problem)
+    frame = build_frame(options)
+    single = [one for one in options.named if len(one.chain) == 1 and one.label in designers]
     solver = next((named.label for named in single if named.chain[0].kind == "solver"), None)
     x = source.read() if source else None
-    draws = settings_of(args, "seed device")
-    draws |= {"constellation": constellation, "frame": frame}
-    scores = compare(problem, designers, blocks=args.blocks, reference=solver, symbols=x, **draws)
-    own = {name: scores.settings[name] for name in ("reference", "frame")}
-    scores.settings = recorded(args) | own | {"threads": torch.get_num_threads()}
-    drawn = random_blocks(constellation, check_frame(frame, args.n), args.blocks, args.seed)
-    x = (next(drawn) if x is None else x).to(args.device)
-    scores.tradeoff = trace(problem, list(_depths(args, problem, single)), x)
-    scores.rates = _rates(args, problem, designers, draws)
+    draws = {
+        "constellation": constellation,
+        "frame": frame,
+        **settings_of(options, "seed", "device"),
+    }
+    scores = compare(problem, designers, blocks=blocks, reference=solver, symbols=x, **draws)
+    scores.settings = {
+        **recorded(options, problem, source),
+        "blocks": blocks,
+        "reference": scores.settings["reference"],
+        "frame": scores.settings["frame"],
+        "threads": torch.get_num_threads(),
+    }
+    if x is None:
+        x = next(random_blocks(constellation, check_frame(frame, options.n), blocks, options.seed))
+    scores.tradeoff = trace(problem, list(_depths(options, problem, single)), x.to(options.device))
+    scores.rates = _rates(options, problem, designers, draws | {"max_blocks": blocks})
     return scores
 
 
-def _depths(args: Namespace, problem: Problem, single: list[Named]) -> Iterator[AtDepth]:
+def _depths(options: Options, problem: Problem, single: list[Named]) -> Iterator[AtDepth]:
     """Yield each predictor at several depths, and beside them the solver."""
-    if args.no_curves or not uses(args, *LEARNED, unset=True):
+    if options.no_curves or not uses(options, *LEARNED, unset=True):
         return
     for named in single:
         [part] = named.chain
@@ -64,19 +75,23 @@ def _depths(args: Namespace, problem: Problem, single: list[Named]) -> Iterator[
         with contextlib.suppress(ValueError):  # A checkpoint for one depth has no curve.
             for depth in STEPS if part.kind in LEARNED else ITERATIONS:
                 deeper = named._replace(chain=(part._replace(setting=str(depth)),))
-                yield named.label, depth, build(deeper, args, problem)  # type: ignore[misc]
+                yield named.label, depth, build(deeper, options, problem)  # type: ignore[misc]
 
 
-def _rates(args: Namespace, problem: Problem, designers: Designers, draws: dict) -> dict[str, Row]:
-    common = draws | settings_of(problem, "afdm pa oversampling")
-    common |= {"max_blocks": args.blocks, "distributed": False, "designers": designers}
+def _rates(options: Options, problem: Problem, designers: Designers, draws: dict) -> dict[str, Row]:
+    common = {
+        "designers": designers,
+        "distributed": False,
+        **draws,
+        **settings_of(problem, "afdm", "pa", "oversampling"),
+    }
     points, rates = [], {name: Row() for name in designers}
-    if args.symbols and (args.ber, args.pd) != (None, None):
-        warn(f"BER and Pd are of random {args.constellation}, not yours")
-    if args.ber is not None:
-        points += measure_ber(snr_db=[args.ber], **build_receiving(args), **common).points
-    if args.pd is not None:
-        points += measure_cfar(snr_db=[args.pd], scene=Scene(acf=problem.acf), **common).points
+    if options.symbols and (options.ber, options.pd) != (None, None):
+        warn(f"BER and Pd are of random {options.constellation}, not yours")
+    if options.ber is not None:
+        points += measure_ber(snr_db=[options.ber], **build_receiving(options), **common).points
+    if options.pd is not None:
+        points += measure_cfar(snr_db=[options.pd], scene=Scene(acf=problem.acf), **common).points
     for p in (point for point in points if point.measure in ("ber", "pd")):
         key = f"{p.measure}_{p.receiver}" if p.receiver else p.measure
         rates[p.designer] |= {key: p.rate, f"{key}_low": p.low, f"{key}_high": p.high}

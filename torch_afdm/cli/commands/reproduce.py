@@ -5,26 +5,28 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from jsonargparse import Namespace
-
-import torch_afdm.check as check
-from torch_afdm.atomic import claimed, write_together
+import torch_afdm.arguments.check as check
 from torch_afdm.drawing.figures import figure_of
 from torch_afdm.evaluation import paper
 from torch_afdm.evaluation.results import files
 from torch_afdm.evaluation.results.reproduction import FIGURES, Reproduction
+from torch_afdm.storage.atomic import claimed, write_together
+from ..flags.options import Options
 
 
-def run(args: Namespace) -> None:
-    ending = "." + check.choice("format", args.format, [figure[1:] for figure in files.FIGURES])
-    run = paper.Run(seed=check.integer("seed", args.seed, 0), device=check.device(args.device))
-    if args.max_offset is not None:
-        check.number("max_offset", args.max_offset, 0, 1)
-    folder, effort = Path(args.output), paper.QUICK if args.quick else paper.FULL
+def run(options: Options) -> None:
+    ending = "." + check.choice("format", options.format, [figure[1:] for figure in files.FIGURES])
+    run = paper.Run(
+        seed=check.integer("seed", options.seed, 0), device=check.device(options.device)
+    )
+    if options.max_offset is not None:
+        check.number("max_offset", options.max_offset, 0, 1)
+    folder = Path(options.output)
+    effort = paper.QUICK if options.quick else paper.FULL
     with claimed(document := folder / files.PAPER):
         for name in (document.stem, *FIGURES):
             files.check_replaceable(folder / name, "reproduce")
-        result = paper.reproduce(effort, run, args.max_offset)
+        result = paper.reproduce(effort, run, options.max_offset)
         content = result.as_dict() | result.curves()
         writers: dict[Path, Callable] = {document: partial(files.write_json, content=content)}
         for name, rows in result.items():
@@ -32,7 +34,7 @@ def run(args: Namespace) -> None:
             writers[folder / f"{name}.csv"] = partial(files.write_csv, rows=rows)
         write_together(writers)
     logging.getLogger(__name__).info("wrote the figures and their numbers to %s", folder)
-    print(files.to_json(result.as_dict()) if args.json else result)
+    print(files.to_json(result.as_dict()) if options.json else result)
 
 
 def _draw(result: Reproduction, names: tuple[str, ...], path: Path) -> None:

@@ -15,34 +15,56 @@ import torch
 import yaml
 from jsonargparse import get_loader, set_dumper, set_loader
 from lightning import Trainer
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-import torch_afdm.check as check
-from torch_afdm.atomic import claimed
-from torch_afdm.decimal_yaml import decimal_yaml
-from torch_afdm.fingerprints import Fingerprint
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError, message_of
+from torch_afdm.parts.fingerprints import Fingerprint
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.predictors.definition import read_definition
-from torch_afdm.shipped import find_yaml
-from torch_afdm.signals import if_stopped
+from torch_afdm.storage.atomic import claimed
+from torch_afdm.storage.decimal_yaml import decimal_yaml
+from torch_afdm.storage.shipped import find_yaml
+from torch_afdm.storage.signals import if_stopped
 from torch_afdm.training.data import DesignData
 from torch_afdm.training.module import DesignerTraining
 from torch_afdm.training.resume import SafeCheckpointIO, Snapshots, probe_designer
 from ..flags.configs import any_encoding
-from ..flags.idle import warn_of_idle
-from ..flags.messages import naming_flags
+from ..flags.idle import idle_training_flags, warn_of_idle
+from ..flags.messages import name_flags_of_wrong_types, naming_flags
 from ..train_help import HEADING, TrainingParser
 from ..training import PREDICTOR, FileData, earlier_files, file_contents, summary, write_results
 
-_TRAINER: dict[str, object] = {"max_steps": 1000, "max_epochs": -1, "gradient_clip_val": 0.1}
-_TRAINER |= {"check_val_every_n_epoch": None, "num_sanity_val_steps": 0}
-_TRAINER |= {"log_every_n_steps": 10, "enable_checkpointing": False, "enable_model_summary": False}
-# Apple's GPUs lack float64.
-_TRAINER |= {"accelerator": "cuda" if torch.cuda.is_available() else "cpu", "devices": 1}
+_TRAINER: dict[str, object] = {
+    "max_steps": 1000,
+    "max_epochs": -1,
+    "gradient_clip_val": 0.1,
+    "check_val_every_n_epoch": None,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 10,
+    "enable_checkpointing": False,
+    "enable_model_summary": False,
+    "accelerator": "cuda" if torch.cuda.is_available() else "cpu",  # Apple's GPUs lack float64.
+    "devices": 1,
+}
+# The groups of flags, and the classes whose arguments they are.
+_GROUPS = (
+    ("model", DesignerTraining),
+    ("data", DesignData),
+    ("data", FileData),
+    ("data.coverage", Coverage),
+)
 # The trainer's settings that change the result, and so must not change on resuming.
-_DECISIVE = "max_steps devices num_nodes precision gradient_clip_val accumulate_grad_batches"
+_DECISIVE = (
+    "max_steps",
+    "devices",
+    "num_nodes",
+    "precision",
+    "gradient_clip_val",
+    "accumulate_grad_batches",
+)
 # Lightning saves a run's config in the locale's encoding, so all but ASCII is escaped in it.
 _ASCII_YAML = "torch-afdm train"
 set_loader(_ASCII_YAML, get_loader("yaml"), (yaml.YAMLError,))
@@ -61,6 +83,12 @@ class _Training(LightningCLI):
             default=False,
             help="Delete an earlier run there, and start anew.",
         )
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
+        name_flags_of_wrong_types(parser)
+        super().parse_arguments(parser, args)
+        if not isinstance(seed := self.config.seed_everything, bool):
+            check.integer("seed_everything", seed, 0, 2**32 - 1)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         config = self.config
@@ -93,11 +121,12 @@ class _Training(LightningCLI):
 
 def run(arguments: list[str]) -> None:
     """Train, validate against the solver and the shipped predictor, and write what has learned."""
-    owners = {"model.": DesignerTraining, "data.": DesignData, "data.coverage.": Coverage}
-    words = {k: f"--{k}" for k in ("device", "save_every", "seed_everything", "trainer.max_steps")}
-    for group, owner in owners.items():
-        words |= {name: f"--{group}{name}" for name in inspect.signature(owner).parameters}
-    with naming_flags(words), any_encoding():
+    general = "device", "save_every", "seed_everything", "trainer.max_steps"
+    flags = {name: f"--{name}" for name in general}
+    for group, owner in _GROUPS:
+        for name in inspect.signature(owner).parameters:
+            flags[name] = f"--{group}.{name}"
+    with naming_flags(flags), any_encoding():
         try:
             _train(arguments)
         except MisconfigurationException as error:
@@ -106,7 +135,7 @@ def run(arguments: list[str]) -> None:
 
 def _train(arguments: list[str]) -> None:
     warnings.filterwarnings("ignore", module="lightning")
-    arguments = _spelt_out(arguments)
+    arguments = _in_full(arguments)
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     with decimal_yaml():
@@ -123,7 +152,7 @@ def _train(arguments: list[str]) -> None:
             parser_kwargs=HEADING | {"exit_on_error": False, "parser_mode": _ASCII_YAML},
         )
     typed = [word.partition("=")[0] for word in arguments if word.startswith("--")]
-    warn_of_idle(cli.config, {word[2:]: word for word in typed})
+    warn_of_idle(idle_training_flags(cli.config), {word[2:]: word for word in typed})
     first = cli.trainer.is_global_zero
     claim = claimed(cli.folder / PREDICTOR) if first else contextlib.nullcontext()
     # The processes that Lightning started write nothing, and would only complain of being left.
@@ -153,7 +182,9 @@ def _fit(cli: _Training) -> None:
     except (FloatingPointError, ValueError) as error:
         kept = snapshots.weights_path
         rest = f"; the last good checkpoint is {kept}" if kept.exists() else ""
-        raise ValueError(f"training stopped at step {trainer.global_step}: {error}{rest}") from None
+        cause = message_of(error)
+        text = f"training stopped at step {trainer.global_step}: {cause.marked}{rest}"
+        raise SettingError(text, cause.subjects) from None
     if trainer.is_global_zero:  # Nothing that validation meets may cost the result.
         written = write_results(cli.model, cli.datamodule, cli.folder)
     trainer.validate(cli.model, cli.datamodule, verbose=False)
@@ -161,7 +192,7 @@ def _fit(cli: _Training) -> None:
         print(f"{summary(cli.model, cli.datamodule)} Wrote {', '.join(map(str, written))}")
 
 
-def _spelt_out(arguments: list[str]) -> list[str]:
+def _in_full(arguments: list[str]) -> list[str]:
     """Return the arguments as Lightning takes them, with the recipe's file as a flag."""
     if arguments and not arguments[0].startswith("-"):
         arguments = ["--config", *arguments]
@@ -169,20 +200,20 @@ def _spelt_out(arguments: list[str]) -> list[str]:
     words = [part for w in arguments for part in (w.split("=", 1) if w.startswith(joined) else [w])]
     if not {"-c", "--config"} & set(words):
         words = ["--config", "unrolled", *words]
-    spelt: list[str] = []
+    full: list[str] = []
     for flag, word in zip(["", *words], words, strict=False):
         if flag in ("-c", "--config"):
             word = str(find_yaml("train", word))
         elif flag == "--constellation":
-            spelt[-1], word = "--data.constellations", json.dumps([word])
+            full[-1], word = "--data.constellations", json.dumps([word])
         elif flag == "--model.stages":
             # The parser would merge it into the recipe's, stage by stage.
-            spelt += ["null", flag]
-        spelt.append("--data.coverage.max_offset" if word == "--max-offset" else word)
-    return spelt
+            full += ["null", flag]
+        full.append("--data.coverage.max_offset" if word == "--max-offset" else word)
+    return full
 
 
 def _is_decisive(name: str) -> bool:
     group, _, rest = name.partition(".")
-    decisive = group == "trainer" and rest in _DECISIVE.split()
+    decisive = group == "trainer" and rest in _DECISIVE
     return decisive or group in ("model", "data", "seed_everything")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jsonargparse.typing import Path_fr
 
-from torch_afdm.encoding import read_yaml_text
+from torch_afdm.storage.encoding import read_yaml_text
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from torch_afdm.link.profiles import PROFILES
+from torch_afdm.channels.profiles import PROFILES
 from .names import DESIGNER_HELP
 from .numbers import verbatim
 from .parser import Parser
@@ -25,7 +25,8 @@ _OUTPUT = (
 
 
 def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
-    flag, zone = parser.flag, ["--dopplers"] * (parser.command != "cfar")
+    flag = parser.flag
+    zone = [] if parser.command == "cfar" else ["--dopplers"]  # There it names the targets'.
     parser.topic("Waveform")
     flag("n", 64, "Subcarriers per block.")
     flag("c1", float, "Time-domain chirp rate, cycles per squared sample; 5/(2n) if unset.")
@@ -77,7 +78,7 @@ def add_contest(parser: Parser, usual: str, default: Sequence = (str,)) -> None:
     """Add the flags of several designers, with the usual ones."""
     parser.topic("Designers")
     parser.flag("designers", [*default], f"{usual} if unset. Choose from {DESIGNER_HELP}")
-    parser.names = lambda args: args.designers or usual.split()
+    parser.names = lambda options: options.designers or usual.split()
     add_designers(parser)
 
 
@@ -129,7 +130,9 @@ def add_device(parser: Parser) -> None:
 
 def add_run(parser: Parser, output: str, help: str = _OUTPUT) -> None:
     parser.topic("Output")
-    parser.flag("output", output, help + " {id} is a digest." * ("{id}" in output), "-o")
+    if "{id}" in output:
+        help += " {id} is a digest."
+    parser.flag("output", output, help, "-o")
     parser.flag("json", False, "Print JSON in place of the table.")
     add_device(parser)
     parser.flag("seed", 0, "Seed of all random draws.")

@@ -1,48 +1,68 @@
-"""Errors and warnings that name a command's flags, in place of the library's arguments."""
+"""Errors and warnings that name a command's flags, in place of the library's settings."""
 
-import argparse
 import contextlib
-import re
+import functools
 import warnings
-from collections.abc import Iterator, Mapping
+from argparse import Action, ArgumentError
+from collections.abc import Callable, Iterator, Mapping
 
-# Words of the library that are no argument's name, and the flags that they can be about.
-_PHRASES = {
-    "the device": "device",
-    "the receiver": "receiver receivers",
-    "each delay|each target's delay": "delays",
-    "entry per target": "delays rcs dopplers",
-    "numpy accepts": "seed_everything",
-    "each pilot": "pilots",
-    "empty subcarrier": "empty",
-    "each lag": "lags",
-    "a delay spread": "delay_spread_ns",
+from jsonargparse import ArgumentParser
+
+from torch_afdm.arguments.errors import SettingError, SettingTypeError, message_of
+
+_NUMBERS: dict[object, str] = {
+    int: "an integer",
+    int | None: "an integer",
+    float: "a number",
+    float | None: "a number",
 }
 
 
 @contextlib.contextmanager
 def naming_flags(flags: Mapping[str, str]) -> Iterator[None]:
-    """Rewrite the messages of a block, given the flag for each argument's name."""
+    """Show the settings that a block's messages mark by their flags."""
     show = warnings.showwarning
-    warnings.showwarning = lambda text, *rest: show(_with_flags(str(text), flags), *rest)  # type: ignore[assignment,misc]
+
+    def show_with_flags(warning: Warning | str, *rest: object) -> None:
+        show(message_of(warning).spelled(flags), *rest)  # type: ignore[arg-type]
+
+    warnings.showwarning = show_with_flags  # type: ignore[assignment]
     try:
         yield
-    except (argparse.ArgumentError, ValueError, TypeError) as error:
-        text = _with_flags(str(error), flags)
-        about = (names for phrase, names in _PHRASES.items() if re.search(phrase, text))
-        flag = ", ".join(flags[name] for names in about for name in names.split() if name in flags)
-        raise ValueError(f"{flag}: {text}" if flag not in text else text) from None
+    except (SettingError, SettingTypeError, ArgumentError) as error:
+        raise ValueError(message_of(error).spelled(flags)) from None
     finally:
         warnings.showwarning = show
 
 
-def _with_flags(text: str, flags: Mapping[str, str]) -> str:
-    """Replace the names of arguments, but not ordinary words, paths or what the user typed."""
-    text = re.sub(r'Parser key "([\w.]+)"', lambda key: flags.get(key[1], f"--{key[1]}"), text)
-    if wrong := re.match(r"(--\S+):.*?<class '(int|float)'>.*value: (.*)", text, re.DOTALL):
-        kind = {"int": "an integer", "float": "a number"}[wrong[2]]
-        return f"{wrong[1]} must be {kind}, but is {wrong[3].strip()!r}"
-    with_underscore = r"(?<![\w/.'\"-])[a-z]+_\w+(?![\w/]|\.\w)"
-    as_subject = r"(?:^|(?<=[:;] ))[\w.]+(?= (?:must|is|has|needs)\b)|(?<=, )\w{3,}(?==)"
-    named = re.sub(f"{with_underscore}|{as_subject}", lambda m: flags.get(m[0], m[0]), text)
-    return text if text.startswith("--") else named
+def name_flags_of_wrong_types(parser: ArgumentParser) -> None:
+    """Have a value of the wrong type refused in the name of its flag.
+
+    The parser's own error carries no name, and it offers no hook. So each flag's check is wrapped.
+    """
+    for action in parser._actions:
+        if (
+            action.option_strings
+            and hasattr(action, "_typehint")
+            and hasattr(action, "_check_type")
+        ):
+            vars(action)["_check_type"] = _naming(action, action._typehint, action._check_type)
+
+
+def _naming(
+    action: Action, hint: object, check_type: Callable[..., object]
+) -> Callable[..., object]:
+    """Return a check of the action's type whose errors name its flag."""
+    flag = next(word for word in action.option_strings if word.startswith("--"))
+    wanted = None if action.nargs else _NUMBERS.get(hint)
+
+    @functools.wraps(check_type)
+    def checked(value: object, *others: object, **named: object) -> object:
+        try:
+            return check_type(value, *others, **named)
+        except TypeError as error:
+            if wanted:
+                raise TypeError(f"{flag} must be {wanted}, but is {str(value)!r}") from None
+            raise TypeError(f"{flag}: {error.__cause__ or error}") from None
+
+    return checked

@@ -5,8 +5,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from jsonargparse import Namespace
-
 DESIGNER_HELP = (
     "conventional, solver[:ITERATIONS], predictor[:STEPS], CHECKPOINT.safetensors[:STEPS], "
     "gps[:GROUPS], per-slot[:CANDIDATES], or your own as module.Class, FILE.py:Class or FILE.yaml. "
@@ -25,7 +23,7 @@ _BUILT_IN = re.compile(
 _SUFFIX = re.compile(r"(.+)@(?:(ofdm|ocdm)|(rotations|offsets)(?:(?<=offsets):(\d*\.?\d+))?)")
 
 
-class Part(NamedTuple):
+class NamePart(NamedTuple):
     """One designer or transmitter in a name."""
 
     kind: str  # a built-in name, "checkpoint" or "own"
@@ -37,9 +35,11 @@ class Named(NamedTuple):
     """A parsed name. Each part of its chain starts from the one before."""
 
     label: str
-    chain: tuple[Part, ...]
+    chain: tuple[NamePart, ...]
     modulator: str | None
-    perturbation: Part | None = None  # rotations, or offsets with any bound; None follows the flags
+    perturbation: NamePart | None = (
+        None  # rotations, or offsets with any bound; None follows the flags
+    )
 
     @property
     def is_bounded(self) -> bool:
@@ -64,43 +64,13 @@ def parse_names(words: Iterable[str]) -> list[Named]:
     return [n._replace(label=re.sub(pattern, lambda m: labels[m[0]], n.label)) for n in parsed]
 
 
-def uses(args: Namespace, *kinds: str, unset: bool = False) -> bool:
-    """Tell whether a designer is of these kinds; with ``unset``, one without a number."""
-    parts = (part for named in args.named for part in named.chain)
-    return any(part.kind in kinds and not (unset and part.setting) for part in parts)
-
-
-def takes_offsets(named: Named, args: Namespace) -> bool:
-    """Tell whether a designer's perturbation is offsets, by its name or else by the flags."""
-    if named.perturbation:
-        return named.perturbation.kind == "offsets"
-    return named.is_bounded and args.max_offset is not None
-
-
-def is_limited(args: Namespace) -> bool:
-    """Tell whether limits on the ACLR and the EVM apply."""
-    return args.command == "power" or (args.get("aclr_db"), args.get("evm")) != (None, None)
-
-
-def method_of(args: Namespace) -> str:
-    """Return the designer of ``design``, which its other flags choose if it is not named."""
-    learned = args.checkpoint or args.model or is_limited(args)
-    return args.method or ("predictor" if learned else "solver")
-
-
-def is_tuned(named: Named, args: Namespace) -> bool:
-    """Tell whether those limits choose a designer's problem, in place of the flags."""
-    tunable = args.command == "design" or named.chain[0].kind in ("solver", *LEARNED)
-    return tunable and is_limited(args)
-
-
 def _parse(name: str) -> Named:
     inner, modulator, perturbation = name, None, None
     while found := _SUFFIX.fullmatch(inner):
         if modulator if found[2] else perturbation:
             raise ValueError(f"the designer {name!r} has two endings of one kind after @")
         inner, modulator = found[1], modulator or found[2]
-        perturbation = Part(found[3], found[4] or "") if found[3] else perturbation
+        perturbation = NamePart(found[3], found[4] or "") if found[3] else perturbation
     named = Named(name, tuple(map(_part, _split(inner, "+"))), modulator, perturbation)
     if perturbation and not named.is_bounded:
         raise ValueError(
@@ -109,15 +79,15 @@ def _parse(name: str) -> Named:
     return named
 
 
-def _part(word: str) -> Part:
+def _part(word: str) -> NamePart:
     if built_in := _BUILT_IN.fullmatch(word):
-        return Part(*filter(None, built_in.groups()))
+        return NamePart(*filter(None, built_in.groups()))
     path, steps = _path_and_steps(word)
     suffix = Path(path).suffix.lower()
     if suffix == ".safetensors" or (Path(path).is_file() and suffix not in (".yaml", ".yml")):
-        return Part("checkpoint", steps, path)
+        return NamePart("checkpoint", steps, path)
     if "." in word.partition(":")[0] or (word.rpartition(":")[2].isidentifier() and ":" in word):
-        return Part("own", source=word)
+        return NamePart("own", source=word)
     raise ValueError(f"the designer {word!r} is unknown: use {DESIGNER_HELP}")
 
 

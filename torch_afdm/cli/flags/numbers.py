@@ -3,6 +3,8 @@
 import functools
 import re
 
+from torch_afdm.arguments.errors import SettingError
+
 MAX_NUMBERS = 65_536
 # It keeps a word as typed, for numbers. Given str, the parser would read YAML. Given a function of
 # ours, it would ask each parent package for that name, and so load torch.
@@ -20,10 +22,12 @@ def numbers(name: str, words: list[str]) -> list[float]:
         except (ValueError, ZeroDivisionError, OverflowError):
             count = 0
         if count < 1:
-            raise ValueError(f"{name} must be numbers, or a range such as 0:5:20, but has {word!r}")
+            raise SettingError(
+                f"`{name}` must be numbers, or a range such as 0:5:20, but has {word!r}"
+            )
         if len(values) + count > MAX_NUMBERS:
-            raise ValueError(
-                f"{name} has too many points: {word} makes {count:,}, and the limit is "
+            raise SettingError(
+                f"`{name}` has too many points: {word} makes {count:,}, and the limit is "
                 f"{MAX_NUMBERS:,}. A range is start:step:stop"
             )
         values += [round(start + k * step, 12) for k in range(count)]

@@ -4,33 +4,38 @@ import contextlib
 import re
 from argparse import Action
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import yaml
-from jsonargparse import ArgumentParser, Namespace, get_loader, set_loader
+from jsonargparse import ArgumentParser, get_loader, set_loader
 
-from torch_afdm.decimal_yaml import decimal_yaml
+from torch_afdm.storage.decimal_yaml import decimal_yaml
 from .configs import any_encoding
 from .help import PlainFormatter, with_examples
-from .idle import warn_of_idle
-from .messages import naming_flags
+from .idle import idle_flags, warn_of_idle
+from .messages import name_flags_of_wrong_types, naming_flags
 from .names import parse_names
+from .options import Options
 
 
 class Parser(ArgumentParser):
     """A command's flags. Each can be written with hyphens or underscores, or in a YAML file."""
 
     def __init__(self, command: str, description: str, *examples: str) -> None:
-        titles = f"torch-afdm {command}", "%(prog)s [FLAGS]", description
-        set_loader(titles[0], self._load, (yaml.YAMLError,))
-        super().__init__(*titles, exit_on_error=False, parser_mode=titles[0])
+        program = f"torch-afdm {command}"
+        set_loader(program, self._load, (yaml.YAMLError,))
+        super().__init__(
+            program, "%(prog)s [FLAGS]", description, exit_on_error=False, parser_mode=program
+        )
         self.formatter_class = PlainFormatter
         self.add_argument("--config", action="config", help="A YAML file with any of these flags.")
-        self.command, self._examples, self._flags = command, examples, dict[str, Action]()
-        self.words: dict[str, str] = {}  # the flag for each name in the library's messages
+        self.command, self._examples = command, examples
+        self._flags: dict[str, Action] = {}
+        self.flag_of: dict[str, str] = {}  # by the names of the library's settings
         self.stands_for: dict[str, str] = {}  # such a name, for a flag that takes it if given
-        self.names: Callable[[Namespace], Sequence[str]] = lambda _: ()  # of the designers
+        self.names: Callable[[Options], Sequence[str]] = lambda _: ()  # of the designers
         self._negative_number_matcher = re.compile(r"-\.?\d")  # So -10:2:10 is a value.
 
     def operand(self, name: str, help: str) -> None:
@@ -47,13 +52,16 @@ class Parser(ArgumentParser):
         """Add a flag of its default's type, or for a type an unset one. A list takes many words."""
         first = default[0] if isinstance(default, list) else default
         kind = kind or (first if callable(first) else type(first))
-        form: dict = {"default": None if callable(first) else default}
+        usual = None if callable(first) else default
+        form: dict[str, Any]
         if kind is bool:
             form = {"action": "store_true"}
+        elif isinstance(default, list):
+            form = {"default": usual, "type": kind, "nargs": "+"}
         else:
-            form |= {"type": kind, "nargs": "+"} if first is not default else {"type": kind | None}
-        self.words[name] = f"--{name.replace('_', '-')}"
-        names = dict.fromkeys([self.words[name], f"--{name}", *aliases])
+            form = {"default": usual, "type": kind | None}
+        self.flag_of[name] = f"--{name.replace('_', '-')}"
+        names = dict.fromkeys([self.flag_of[name], f"--{name}", *aliases])
         self._flags[name] = self._topic.add_argument(*names, help=help, **form)
 
     def restate(self, **helps: str) -> None:
@@ -62,31 +70,33 @@ class Parser(ArgumentParser):
             self._flags[name].help = help
 
     @contextlib.contextmanager
-    def read(self, arguments: list[str]) -> Iterator[Namespace]:
-        """Yield the flags, with the names of those ``given`` and the designers that are ``named``.
+    def read(self, arguments: list[str]) -> Iterator[Options]:
+        """Yield the options. Those without an effect get a warning.
 
-        Those without an effect get a warning. Within the block, all messages name flags.
+        Within the block, all messages name flags.
         """
         typed = {word.partition("=")[0] for word in arguments}
         if typed & {"-h", "--help", "--print_config"}:
             unset = [name for name, flag in self._flags.items() if "if unset" in str(flag.help)]
             self.set_defaults(dict.fromkeys(unset))
-        with naming_flags(self.words), any_encoding():
+        name_flags_of_wrong_types(self)
+        with naming_flags(self.flag_of), any_encoding():
             with decimal_yaml():
-                args, spelt = self.parse_args(arguments, defaults=False), {}
-            args.given = [name for name in self._flags if args.get(name) is not None]
+                parsed = self.parse_args(arguments, defaults=False)
+            values, spellings = dict(parsed.items()), {}
+            given = frozenset(name for name in self._flags if values.get(name) is not None)
             for name, flag in self._flags.items():
                 word = next((word for word in flag.option_strings if word in typed), None)
-                if name not in args.given:
-                    args[name] = flag.default
-                elif word or args[name] != flag.default:  # A file may well list every default.
-                    spelt[name] = self.words[name] = word or self.words[name]
-            for name in self.stands_for.keys() & {*args.given}:
-                self.words[self.stands_for[name]] = self.words[name]
-            args.command = self.command
-            args.named = parse_names(self.names(args))
-            warn_of_idle(args, spelt)
-            yield args
+                if name not in given:
+                    values[name] = flag.default
+                elif word or values[name] != flag.default:  # A file may well list every default.
+                    spellings[name] = self.flag_of[name] = word or self.flag_of[name]
+            for name in self.stands_for.keys() & given:
+                self.flag_of[self.stands_for[name]] = self.flag_of[name]
+            options = Options(self.command, values, given)
+            options = replace(options, named=parse_names(self.names(options)))
+            warn_of_idle(idle_flags(options), spellings)
+            yield options
 
     def format_help(self, *formatter: Any) -> str:
         return with_examples(self.command, self._examples, super().format_help(*formatter))

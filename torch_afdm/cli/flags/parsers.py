@@ -2,8 +2,9 @@
 
 from . import groups
 from .groups import BOUND_HELP
-from .names import DESIGNER_HELP, method_of
+from .names import DESIGNER_HELP
 from .numbers import verbatim
+from .options import method_of
 from .parser import Parser
 
 
@@ -46,7 +47,7 @@ def design() -> Parser:
         "if unset; within limits, --method predictor@offsets searches it.",
         oversampling="Oversampling of the peaks and the amplifier; 1 if unset, or 4 with limits.",
     )
-    parser.names = lambda args: [method_of(args)]
+    parser.names = lambda options: [method_of(options)]
     return parser
 
 
@@ -71,7 +72,7 @@ def compare() -> Parser:
     flag("pd", float, "Add the detection probability at this SNR in dB, for the paper's targets.")
     flag("no_curves", False, "Do not run solver and predictors at other depths for the figure.")
     groups.add_run(parser, "results/compare")
-    parser.words["snr_db"] = "--ber or --pd"
+    parser.flag_of["snr_db"] = "--ber or --pd"
     return parser
 
 
@@ -98,7 +99,7 @@ def ber() -> Parser:
     )
     flag("code_rate", float, rates, kind=float | str)
     flag("code_blocks", 1, "The blocks that a codeword spans.")
-    parser.words |= {"rate": "--code-rate", "blocks": "--code-blocks"}
+    parser.flag_of |= {"rate": "--code-rate", "blocks": "--code-blocks"}
     parser.stands_for["ebno_db"] = "snr_db"
     return parser
 
@@ -129,7 +130,7 @@ def cfar() -> Parser:
     flag("search_doppler", float, "Largest shift to search; the targets' if unset.")
     flag("carrier_hz", groups.CARRIER_HZ, "Carrier frequency in Hz, for the map's axes.")
     flag("spacing_hz", groups.SPACING_HZ, "Subcarrier spacing in Hz, for the map's axes.")
-    parser.words["blocks"] = "--train-blocks"
+    parser.flag_of["blocks"] = "--train-blocks"
     parser.stands_for["search_doppler"] = "max_doppler"
     return parser
 

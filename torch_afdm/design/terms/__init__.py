@@ -3,13 +3,18 @@
 Gradients follow PyTorch's convention for complex inputs: ``dT/dRe(s) + j dT/dIm(s)``.
 """
 
-import torch_afdm.upgrades as upgrades
 from .amplified import Distortion, Leakage
 from .base import Origin, Term, TermKernel
 from .papr import SmoothPAPR
 from .sidelobes import Sidelobes, ZoneSidelobes
 
-__all__ = ["Origin", "Term", "TermKernel"]
-__all__ += ["Distortion", "Leakage", "Sidelobes", "SmoothPAPR", "ZoneSidelobes"]
-
-upgrades.keep_old_modules(__name__)
+__all__ = [
+    "Distortion",
+    "Leakage",
+    "Origin",
+    "Sidelobes",
+    "SmoothPAPR",
+    "Term",
+    "TermKernel",
+    "ZoneSidelobes",
+]

@@ -3,15 +3,11 @@
 import torch
 from torch import Tensor
 
-from torch_afdm.link.amplifier import (
-    RappPA,
-    amplify,
-    amplify_in_band,
-    bussgang_gain,
-    warn_if_too_wide,
-)
-from torch_afdm.link.memory_polynomial import OVERDRIVEN, MemoryPolynomialPA
-from torch_afdm.roles import Amplifier
+from torch_afdm.amplifiers.measures import bussgang_gain
+from torch_afdm.amplifiers.memory_polynomial import OVERDRIVEN, MemoryPolynomialPA
+from torch_afdm.amplifiers.output import amplify, amplify_in_band, warn_if_too_wide
+from torch_afdm.amplifiers.rapp import RappPA
+from torch_afdm.parts.roles import Amplifier
 from torch_afdm.waveform.spectral import decimate, fft, ifft, oversample, power
 from .base import Origin, Term, TermKernel
 
@@ -69,7 +65,8 @@ class Leakage(Term):
 
     def _adjacent(self, output: Tensor) -> Tensor:
         """Return the output's spectrum, with zeros in all other channels."""
-        n, rate = output.shape[-1] // self.oversampling, self.oversampling
+        n = output.shape[-1] // self.oversampling
+        rate = self.oversampling
         channels = (torch.arange(n * rate, device=output.device) + n // 2) // n % rate
         return fft(output) * ((channels == 1) | (channels == rate - 1)).to(output.real.dtype)
 

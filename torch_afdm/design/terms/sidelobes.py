@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_afdm.devices import cast, to_device
+from torch_afdm.numerics.devices import cast, to_device
 from torch_afdm.waveform.metrics import ACF_PADDING
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power
 from .base import Origin, Term, TermKernel

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
 
 # With fewer false alarms than this, a threshold's rate is uncertain by more than 14%.
 _LEAST_ALARMS = 50
@@ -16,7 +17,7 @@ def check_rates(rates: float | Sequence[float]) -> list[float]:
     """Return false-alarm rates in rising order, without repeats."""
     given = check.constants("measured_pfa", rates, 0, 1).flatten().tolist()
     if not given:
-        raise ValueError("measured_pfa is empty")
+        raise SettingError("`measured_pfa` is empty")
     return sorted({check.fraction("measured_pfa", rate) for rate in given})
 
 
@@ -26,14 +27,15 @@ def trials_needed(rate: float, cells: int, alarms: int, max_blocks: int, most: i
     ``most`` is the number beyond which the work would take days.
     """
     if rate < (lowest := _LEAST_ALARMS / (most * cells)):
-        raise ValueError(
-            f"a measured_pfa of {rate:g} is too much work: a threshold needs {_LEAST_ALARMS} false "
-            f"alarms, and this scene allows {most:,} trials. Take {1.06 * lowest:.2g} or more"
+        raise SettingError(
+            f"a `measured_pfa` of {rate:g} is too much work: a threshold needs {_LEAST_ALARMS} "
+            f"false alarms, and this scene allows {most:,} trials. "
+            f"Take {1.06 * lowest:.2g} or more"
         )
     if max_blocks * cells * rate < _LEAST_ALARMS:
-        raise ValueError(
-            f"a measured_pfa of {rate:g} needs {_LEAST_ALARMS} false alarms to set a threshold: "
-            f"raise it, or raise max_blocks to {math.ceil(_LEAST_ALARMS / rate / cells):,}"
+        raise SettingError(
+            f"a `measured_pfa` of {rate:g} needs {_LEAST_ALARMS} false alarms to set a threshold: "
+            f"raise it, or raise `max_blocks` to {math.ceil(_LEAST_ALARMS / rate / cells):,}"
         )
     return min(math.ceil(max(alarms, 2 * _LEAST_ALARMS) / rate / cells), max_blocks, most)
 

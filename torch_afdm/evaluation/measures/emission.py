@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from torch_afdm.amplifiers.output import steady_state
+from torch_afdm.arguments.warning import warn
 from torch_afdm.design.problem import Problem
-from torch_afdm.link.amplifier import steady_state
-from torch_afdm.link.limits import Blocks, Drive, Limits, band_powers
-from torch_afdm.warning import warn
+from torch_afdm.sending.band_powers import BandPowers, band_powers
+from torch_afdm.sending.chain import Transmission
+from torch_afdm.sending.limits import Drive, Limits
 from torch_afdm.waveform.spectral import power
 from torch_afdm.waveform.stream import aclr_of, channel_powers
 
@@ -16,14 +18,16 @@ class Emission:
 
     def __init__(self, problem: Problem, limits: Limits | None, occupancy: float) -> None:
         self.pa, self.limits, self.occupancy = problem.pa, limits, occupancy
-        self.n, self.rate = problem.n, problem.oversampling if limits else 4
+        self.n = problem.n
+        self.rate = problem.oversampling if limits else 4
+        self.bands: BandPowers | None = None
         self.sums: dict[str, Tensor] = {}
 
-    def add_blocks(self, blocks: Blocks) -> None:
+    def add_blocks(self, sent: Transmission) -> None:
         """Measure blocks behind the amplifier, each as if periodic."""
         if self.limits and self.pa is not None:
-            self._add("blocks", band_powers(self.pa, blocks, self.rate).sum(-1))
-            data = power(blocks.frame.extract(blocks.symbols)).double().mean(-1)
+            self.bands = band_powers(self.pa, sent, self.rate).added_to(self.bands)
+            data = power(sent.chain.frame.extract(sent.symbols)).double().mean(-1)
             self._add("power", torch.stack([data, torch.ones_like(data)]).sum(-1))
 
     def add_stream(self, stream: Tensor) -> None:
@@ -36,8 +40,8 @@ class Emission:
     def report(self) -> list[str]:
         """Return the figures in sentences, and warn of any limit that is missed."""
         lines, sums = [], self.sums
-        if self.limits and "blocks" in sums:
-            found = Drive.of(sums["blocks"])
+        if self.limits and self.bands is not None:
+            found = Drive.of(self.bands.reduced(torch.sum))
             lines.append(
                 f"Behind the amplifier, the blocks have an ACLR of {found.aclr_db:.2f} dB and an "
                 f"EVM of {found.evm:.2%}."
@@ -51,12 +55,12 @@ class Emission:
                 + f", for channels with an occupancy of {self.occupancy:.0%}."
             )
             if self.limits and behind is not None and behind < self.limits.aclr_db:
-                edges = aclr_of(sums["before"]) < self.limits.aclr_db + 7
+                cause = ""
+                if aclr_of(sums["before"]) < self.limits.aclr_db + 7:
+                    cause = ": the blocks' edges leak, and need a longer window in a cyclic prefix"
                 warn(
                     f"the stream misses the limit, with an ACLR of {behind:.2f} dB for "
-                    f"{self.limits.aclr_db:g}"
-                    + ": the blocks' edges leak, and need a longer window in a cyclic prefix"
-                    * bool(edges)
+                    f"{self.limits.aclr_db:g}{cause}"
                 )
         return lines
 

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import max_pool2d
 
-import torch_afdm.check as check
-import torch_afdm.upgrades as upgrades
-from torch_afdm.link.channel import Paths, awgn
-from torch_afdm.roles import Modulator
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError, concerning
+from torch_afdm.channels.paths import Paths
+from torch_afdm.channels.propagation import awgn
+from torch_afdm.parts.base import settings_of
+from torch_afdm.parts.roles import Modulator
 from torch_afdm.sensing.cfar import ca_cfar, ca_thresholds, os_cfar, os_thresholds
 from torch_afdm.sensing.maps import range_doppler
 from torch_afdm.sensing.radar import draw_targets, reflect
@@ -67,9 +69,13 @@ class Scene:
 
     def as_dict(self) -> dict[str, object]:
         """Return what the results depend on. The carrier and the spacing only label the map."""
-        usual, own = asdict(Scene()), asdict(self)
-        unset = [name for name in upgrades.LATER_SCENE_SETTINGS if own[name] == usual[name]]
-        return {k: v for k, v in own.items() if k not in (*unset, "carrier_hz", "spacing_hz")}
+        always = "delays", "rcs", "dopplers", "acf", "pfa", "training", "guard"
+        where_set = "detector", "blocks", "prefix", "regularisation", "max_doppler"
+        settings, usual = settings_of(self, *always), settings_of(Scene(), *where_set)
+        for name, value in settings_of(self, *where_set).items():
+            if value != usual[name]:
+                settings[name] = value
+        return settings
 
 
 class Radar:
@@ -79,15 +85,17 @@ class Radar:
         self.scene, self.n = scene, n
         self.detector = _DETECTORS[check.choice("detector", scene.detector, _DETECTORS)]
         check.choice("acf", scene.acf, ACF_PADDING)
-        for delay in scene.delays:
-            check.number("each target's delay", delay, 0, n - 1)
+        with concerning("delays"):
+            for delay in scene.delays:
+                check.number("each target's delay", delay, 0, n - 1)
         targets = draw_targets((), scene.delays, scene.rcs, scene.dopplers, Generator())
-        self.delays, self.dopplers = targets.delays.double(), targets.dopplers
+        self.delays = targets.delays.double()
+        self.dopplers = targets.dopplers
         places = set(zip(self.delays.tolist(), self.dopplers.tolist(), strict=True))
         if not 0 < len(places) == len(scene.delays) < n or max(scene.rcs) <= 0:
-            raise ValueError(
-                f"delays {list(scene.delays)} must all differ unless the Dopplers do, and "
-                "some rcs must be above 0"
+            raise SettingError(
+                f"`delays` {list(scene.delays)} must all differ unless the Dopplers do, and "
+                "some `rcs` must be above 0"
             )
         self.prefix, self.resolution = None, 1.0  # in Doppler, in subcarrier spacings
         if check.integer("blocks", scene.blocks, 1, 4096) > 1:
@@ -112,7 +120,7 @@ class Radar:
         self.zones = across.maximum(up) < 1 - 1e-9  # [targets, shifts, n]
         self.elsewhere = ~self.zones.any(0)
         reached, own = self._highest_around(self.zones.double()).flatten(1), self.zones.flatten(1)
-        self.crowded = (reached @ own.double().T > 0).sum(-1) > 1  # Its zone touches another.
+        self.adjacent = (reached @ own.double().T > 0).sum(-1) > 1  # Its zone touches another.
         nearest = across.hypot(up).masked_fill(~self.zones, math.inf).argmin(0)
         self._owned = self.zones & (nearest == torch.arange(len(self.zones))[:, None, None])
 
@@ -158,9 +166,9 @@ class Radar:
         there only a local maximum counts, and only for the nearest target.
         """
         hits = _any_within(alarms, self.zones)
-        if self.crowded.any():
+        if self.adjacent.any():
             peaks = alarms & (cells >= self._highest_around(cells))
-            hits = torch.where(self.crowded.to(hits.device), _any_within(peaks, self._owned), hits)
+            hits = torch.where(self.adjacent.to(hits.device), _any_within(peaks, self._owned), hits)
         return hits.sum(-1)
 
     @property

@@ -10,19 +10,20 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torch_afdm.arguments.warning import warn
 from torch_afdm.design.backend import backend_of
 from torch_afdm.design.calling import call_designer
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
-from torch_afdm.link.limits import Blocks, band_powers, evm_and_aclr
+from torch_afdm.regions.kinds import kind_of
+from torch_afdm.sending.band_powers import BandPowers, band_powers
+from torch_afdm.sending.chain import Chain, Transmission
+from torch_afdm.sending.limits import evm_and_aclr
 from torch_afdm.sensing.radar import ambiguity
-from torch_afdm.warning import warn
-from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.metrics import decibels, papr_db, sidelobes, stream_papr_db
 from torch_afdm.waveform.spectral import power
-from torch_afdm.waveform.transmitter import Adapter
 from ..results.scores import Score
-from ..running.transmitters import as_given, brought, only_perturbs
+from ..running.transmitters import as_given, on_device_of
 from .peaks import PeakHistogram
 from .timing import timed
 from .zone import zone_db, zone_lobes
@@ -41,11 +42,10 @@ def drawn_reach(dopplers: tuple[float, ...]) -> float:
 class Record:
     """What has been measured of one transmitter so far. Its size has a bound."""
 
-    def __init__(
-        self, name: str, transmitter: Adapter, problem: Problem, frame: Frame, blocks: int
-    ) -> None:
-        self.name, self.transmitter, self.problem, self.blocks = name, transmitter, problem, blocks
-        self.frame, self.done = frame, 0
+    def __init__(self, name: str, chain: Chain, problem: Problem, blocks: int) -> None:
+        self.name, self.chain, self.problem, self.blocks = name, chain, problem, blocks
+        self.done = 0
+        self.bands: BandPowers | None = None
         self.surface: Tensor | None = None
         self.backend: str | None = None
         self.seconds: list[float] = []
@@ -53,35 +53,46 @@ class Record:
         self.histograms = [PeakHistogram() for _ in range(3)]
         self.peaks = torch.empty(2, blocks if blocks <= _KEPT else 0, dtype=torch.float64)
 
-    def send(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the blocks, and theta, which is zero for a transmitter without a designer."""
-        transmitter, designer = self.transmitter, self.transmitter.designer
-        part = as_given(transmitter)
+    def send(self, x: Tensor) -> Transmission:
+        """Send a batch, and time its design."""
+        chain, designer = self.chain, self.chain.transmitter.designer
+        part = as_given(chain.transmitter)
         # A plain layer gives its designer the symbols as they are, so that is timed alone.
         plain = type(part) is PerturbedAFDM and not part._forward_pre_hooks
-        idle = part is transmitter.modulator or (plain and designer is None)
+        idle = part is chain.modulator or (plain and designer is None)
         if not (idle or self.seconds):
-            transmitter.send(x[:16])  # Checks the output, and leaves compilation out of the time.
+            # This checks the output, and leaves compilation out of the time.
+            chain.send(x if chain.block_settings else x[:16])
             clocked = designer if plain else part
             assert isinstance(clocked, nn.Module)
-            self.backend = backend_of(clocked, brought(clocked, x))
+            self.backend = backend_of(clocked, on_device_of(clocked, x))
+        chosen: Tensor | None
         if plain and designer is not None:
-            chosen, seconds = timed(partial(call_designer, designer), brought(designer, x))
-            s, theta = transmitter.send(x, theta=chosen)
+            chosen, seconds = timed(partial(call_designer, designer), on_device_of(designer, x))
+            chosen = chosen.to(x.device)
+            sent = chain.send(x, chosen)
         else:
-            (s, theta), seconds = timed(transmitter.send, x)
+            sent, seconds = timed(chain.send, x)
+            chosen = sent.perturbation
         self.seconds.append(0.0 if idle else seconds)
-        return s, torch.zeros_like(x.real) if theta is None else theta
+        self._warn_if_out_of_bounds(x, chosen)
+        return sent
 
-    def measure(self, x: Tensor, s: Tensor, theta: Tensor, reference: Tensor) -> None:
-        """Add a batch: its symbols, what :meth:`send` gave, and the theta to correlate with."""
-        problem, transmitter = self.problem, self.transmitter
-        modulator, guard = transmitter.modulator, problem.n // 4
-        own_kind = theta.is_complex() == problem.engine.offsets
-        if own_kind and not transmitter.side_information_bits:
-            unit = x.abs().max() if theta.is_complex() else 1
-            if (theta - problem.project(theta, x)).abs().max() > 1e-5 * unit:
+    def _warn_if_out_of_bounds(self, x: Tensor, theta: Tensor | None) -> None:
+        region = self.problem.engine.region
+        if theta is None or self.chain.transmitter.side_information_bits:
+            return
+        if isinstance(region, kind_of(theta)):
+            excess = (theta - region.project(theta, x)).abs().max()
+            if excess > 1e-5 * region.unit(x.abs().max()):
                 warn(f"{self.name} leaves the problem's bounds")
+
+    def measure(self, sent: Transmission, reference: Tensor | None) -> None:
+        """Add a batch that :meth:`send` gave, and any theta to correlate its own with."""
+        problem, x, s = self.problem, sent.symbols, sent.clean
+        modulator, guard = self.chain.modulator, problem.n // 4
+        theta = sent.perturbation_or_zeros
+        own_kind = isinstance(problem.engine.region, kind_of(theta))
         frames = modulator.add_prefix(s, guard) if problem.acf == "periodic" else pad(s, (0, guard))
         peaks = torch.stack([papr_db(s), papr_db(s, 4), stream_papr_db(frames, s, 4)]).cpu()
         for histogram, values in zip(self.histograms, peaks, strict=True):
@@ -89,13 +100,14 @@ class Record:
         if self.peaks.numel():
             self.peaks[:, self.done : self.done + len(x)] = peaks[:2]
         self.done += len(x)
-        if own_kind and modulator is problem.afdm and only_perturbs(transmitter, x, s, theta):
+        if own_kind and modulator is problem.afdm and sent.only_perturbs():
             objective = problem(x, theta).double()
         else:
             objective = problem.engine.objective(x).value_of(s, modulator(x)).double()
         lobes = sidelobes(s, problem.acf).double()
         # Rotations and offsets have no correlation with each other.
-        reference = reference if reference.dtype == theta.dtype else torch.zeros_like(theta)
+        if reference is None or reference.dtype != theta.dtype:
+            reference = torch.zeros_like(theta)
         both = torch.stack([theta, reference]).flatten(1).to(torch.complex128)
         rows = {
             "objective": torch.stack([objective, objective.square()], -1),
@@ -110,22 +122,23 @@ class Record:
             drawn = s[: 1 + _DRAWN_SAMPLES // problem.n]
             self.surface = power(ambiguity(drawn, shifts, problem.acf)).mean(0).cpu()
         if problem.pa is not None:
-            sent = Blocks(s, transmitter.expected(x, theta), modulator, self.frame)
-            rows["bands"] = band_powers(problem.pa, sent, problem.oversampling).T
+            self.bands = band_powers(problem.pa, sent, problem.oversampling).added_to(self.bands)
         for name, values in rows.items():
             self.sums[name] = self.sums[name] + values.double().sum(0).cpu()
 
     def score(self) -> Score:
         """Return the means over all blocks."""
         means = {name: total / self.blocks for name, total in self.sums.items()}
-        (objective, square), products = means["objective"].tolist(), means["products"]
+        objective, square = means["objective"].tolist()
+        products = means["products"]
         variance = max(square - objective**2, 0) / (self.blocks - 1 or math.nan)
         peaks, weights = self.peaks, self.problem.lag_weights
         if not peaks.numel():
             even = torch.linspace(0, 1, min(_KEPT, 100_001), dtype=torch.float64)
             peaks = torch.stack([histogram.quantiles(even) for histogram in self.histograms[:2]])
         papr, papr_4x = np.quantile(peaks.numpy(), 0.99, axis=1).tolist()
-        scale, lobes = float(products.diagonal().prod().sqrt()), means["lobes"]
+        scale = float(products.diagonal().prod().sqrt())
+        lobes = means["lobes"]
         zoned = self.problem.dopplers or weights is not None
         return Score(
             objective=objective,
@@ -134,9 +147,9 @@ class Record:
             papr_4x_db=papr_4x,
             sidelobes_db=float(decibels(lobes[0].mean())),
             microseconds=1e6 * statistics.median(self.seconds),
-            side_information_bits=self.transmitter.side_information_bits,
+            side_information_bits=self.chain.transmitter.side_information_bits,
             agreement=float(products[0, 1]) / scale if scale else None,
-            **evm_and_aclr(means.get("bands"), self.problem.oversampling),
+            **evm_and_aclr(self.bands, self.problem.oversampling),
             peaks_db=peaks,
             lobes=lobes,
             papr_stream_db=self.histograms[2].headline(),

@@ -1,17 +1,13 @@
 """The trials of the CFAR harness: from symbols to maps, and from maps to failures."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
-from torch_afdm.link.amplifier import amplify_in_band
-from torch_afdm.roles import Amplifier
-from torch_afdm.seeds import stream
-from torch_afdm.waveform.constellation import Constellation
-from torch_afdm.waveform.frame import Frame
-from torch_afdm.waveform.transmitter import Adapter
+from torch_afdm.link.sender import Sender
+from torch_afdm.numerics.seeds import stream
 from .calibration import thresholds
 from .radar import Radar
 
@@ -24,25 +20,28 @@ class Trials:
     """
 
     radar: Radar
-    transmitters: Mapping[str, Adapter]
-    constellation: Constellation
-    frame: Frame
-    pa: Amplifier | None
-    oversampling: int
+    senders: Sequence[Sender]  # with one constellation and one frame
     device: torch.device
 
     def maps(
         self, snr_db: float | None, count: int, generator: Generator, shifts: Tensor | None = None
     ) -> Iterator[Tensor]:
         """Yield each transmitter's cells ``[count, shifts, n]``. No SNR means noise alone."""
-        radar, train = self.radar, (self.radar.scene.blocks,) * (self.radar.scene.blocks > 1)
-        x = self.constellation.sample(count, *train, self.frame.count, generator=generator)
-        x, shifts = self.frame.fill(x).to(self.device), radar.shifts if shifts is None else shifts
+        radar, constellation, frame = (
+            self.radar,
+            self.senders[0].constellation,
+            self.senders[0].frame,
+        )
+        batch = (count, radar.scene.blocks) if radar.scene.blocks > 1 else (count,)
+        x = frame.fill(constellation.sample(*batch, frame.count, generator=generator)).to(
+            self.device
+        )
         draws = radar.draw(x, snr_db, generator)
-        for transmitter in self.transmitters.values():
-            clean = transmitter.module(x.flatten(0, -2)).reshape(x.shape)
-            sent = amplify_in_band(self.pa, clean, self.oversampling)
-            yield radar.look(transmitter.modulator, clean, sent, draws, shifts)
+        shifts = radar.shifts if shifts is None else shifts
+        for sender in self.senders:
+            sent = sender.send(x.flatten(0, -2))
+            clean, samples = sent.clean.reshape(x.shape), sent.samples.reshape(x.shape)
+            yield radar.look(sender.modulator, clean, samples, draws, shifts)
 
     def in_noise(self, count: int, generator: Generator) -> Tensor:
         """Return the false alarms without any target, ``[transmitters, 1, count]``."""

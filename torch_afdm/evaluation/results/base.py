@@ -8,9 +8,9 @@ from typing import TypeVar
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-import torch_afdm.check as check
-from torch_afdm.atomic import write_together
+import torch_afdm.arguments.check as check
 from torch_afdm.drawing.figures import Panel, add_legend, figure_of, own_axes
+from torch_afdm.storage.atomic import write_together
 from .files import (
     FORMAT_VERSION,
     LATEX,

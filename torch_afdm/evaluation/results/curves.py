@@ -37,7 +37,9 @@ def draw_rates(
     """
     per_bit = all("ebno_db" in point for points in curves.values() for point in points)
     keys = "ebno_db" if per_bit else "snr_db", "rate", "low", "high"
-    logarithmic, zeros, least = not measure.startswith("pd"), [], 1.0
+    logarithmic = not measure.startswith("pd")
+    zeros = []
+    least = 1.0
     for name, points in curves.items():
         table = np.array([[point[key] for key in keys] for point in points], float).reshape(-1, 4)
         seen = (table[:, 1] > 0) | (not logarithmic)

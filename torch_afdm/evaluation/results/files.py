@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch_afdm.upgrades as upgrades
-from torch_afdm.atomic import claimed
+from torch_afdm.storage.atomic import claimed
+from torch_afdm.upgrades.formats import upgraded_results
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FIGURES, LATEX = (".png", ".pdf", ".svg"), ".tex"
 VIEWS = (*FIGURES, LATEX)
 PAPER = "paper.json"
@@ -50,7 +50,7 @@ def reading(path: Path, kind: str = "") -> Iterator[dict[str, Any]]:
             f"{path} has format version {version!r}, but this release reads 1 to {FORMAT_VERSION}"
         )
     try:
-        yield upgrades.results(content, path)
+        yield upgraded_results(content, path)
     except (LookupError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 

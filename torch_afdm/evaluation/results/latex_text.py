@@ -65,7 +65,8 @@ def _character(c: str) -> str:
         return ""
     if (parts := unicodedata.normalize("NFKD", c)) == c:
         return f"{{[}}U+{ord(c):04X}]"
-    text, form = "".join(map(_character, parts)), unicodedata.decomposition(c).partition(" ")[0]
+    text = "".join(map(_character, parts))
+    form = unicodedata.decomposition(c).partition(" ")[0]
     if form in ("<sub>", "<super>"):
         return rf"\text{form.strip('<>')}script{{{text}}}"
     return text

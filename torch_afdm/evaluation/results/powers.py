@@ -96,10 +96,12 @@ class PowerScores(Result, dict[str, PowerScore]):
         caption = [
             "{constellation} at an ACLR of {aclr_db:g} dB and an EVM of {evm:.1%}. Gains are over "
             "conventional AFDM, with 95% intervals.".format_map(known),
-            "The ACF is aperiodic." * (known.get("acf") == "aperiodic"),
-            "Sidelobes are in the zone." * bool(known.get("lag_weights") or known.get("dopplers")),
-            share_of_data(known.get("frame")),
         ]
+        if known.get("acf") == "aperiodic":
+            caption.append("The ACF is aperiodic.")
+        if known.get("lag_weights") or known.get("dopplers"):
+            caption.append("Sidelobes are in the zone.")
+        caption.append(share_of_data(known.get("frame")))
         rows = [[name, *_cells(score)] for name, score in self.items()]
         return [" ".join(filter(None, caption)), Table(_HEADER, rows)]
 
@@ -116,11 +118,14 @@ class PowerScores(Result, dict[str, PowerScore]):
         return super().plot(ax, panel=panel or "sidelobes")
 
     def _draw_gains(self, axes: Axes) -> None:
-        places, bar = np.arange(len(self)), {"height": 0.36, "edgecolor": "k", "linewidth": 0.6}
+        places = np.arange(len(self))
+        bar = {"height": 0.36, "edgecolor": "k", "linewidth": 0.6}
         for shift, key, label, shade in _BARS:
             gains, errors = ([row[f"{key}{end}"] for row in self.rows()] for end in _WITH_ERROR)
             axes.barh(places + shift, gains, xerr=errors, label=label, color=shade, **bar)  # type: ignore[arg-type]
-        missing = (" (misses the limits)" * math.isnan(s.backoff_db) for s in self.values())
+        missing = (
+            " (misses the limits)" if math.isnan(s.backoff_db) else "" for s in self.values()
+        )
         names = (textwrap.fill(a + b, 22) for a, b in zip(self, missing, strict=True))
         axes.set_yticks(places, [plain(name) for name in names])
         axes.set(xlabel="Gain over conventional AFDM (dB)", ylim=(len(self) - 0.4, -0.6))

@@ -51,7 +51,8 @@ class Reproduction(Result, dict[str, list[Row]]):
         """Return what a file holds."""
         found = cls(content["settings"])
         found.update({name: content[name] for name in FIGURES})
-        found.lines, found.path = dict(content.get("curves", {})), path
+        found.lines = dict(content.get("curves", {}))
+        found.path = path
         found.version = content["format_version"]
         return found
 
@@ -67,7 +68,8 @@ class Reproduction(Result, dict[str, list[Row]]):
     def parts(self) -> list[Table | str]:
         cells: dict[str, dict[str, str]] = defaultdict(dict)
         for title, (figure, key, style, where) in _HEADLINES.items():
-            for name, [row, *_] in self._by_designer(figure, where).items():
+            for name, own in self._by_designer(figure, where).items():
+                row = own[0]
                 some = f"{row[key]:{style}}"
                 cells[name][title] = some if row[key] else rate_text(figure, 0, row.get("high"))
         rows = [

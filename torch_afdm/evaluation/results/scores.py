@@ -157,25 +157,29 @@ class Scores(Result, dict[str, Score]):
                 row[key] = rate_text(key, row[key], row[f"{key}_high"])
         marked = any(map(_in_torch, self.values()))
         for row, score in zip(rows, self.values(), strict=True):
-            row["microseconds"] = f"{score.microseconds:.2f}{' *'[_in_torch(score)] * marked}"
+            row["microseconds"] = f"{score.microseconds:.2f}"
+            if marked:
+                row["microseconds"] = f"{score.microseconds:.2f}{'*' if _in_torch(score) else ' '}"
         ways = [
             f"Ran {way}: {', '.join(name for name in self if self[name].backend == way)}"
             for way in dict.fromkeys(score.backend for score in self.values() if score.backend)
         ]
-        ways = [f"* {_IN_TORCH}."] * marked + ways
+        if marked:
+            ways.insert(0, f"* {_IN_TORCH}.")
         return [self._caption(), table_of(rows, columns), "\n".join(ways)]
 
     def panels(self) -> dict[str, Panel]:
         """Return ``objective``, ``papr``, ``papr_4x``, ``acf``, and with shifts ``ambiguity``."""
         peaks = all(score.peaks_db.numel() for score in self.values())  # An old file may have none.
-        zone, timed = self.lag_weights is not None, any(map(self._costs, self))
+        zone = self.lag_weights is not None
+        timed = any(map(self._costs, self))
         panels = {
             "objective": Panel("Objective against run time", self._draw_costs, timed or not peaks),
             "papr": Panel("PAPR at the sample rate", partial(self._draw_peaks, False), peaks),
             "papr_4x": Panel("PAPR, 4x oversampled", partial(self._draw_peaks, True), peaks),
         }
         if peaks:
-            title = "Autocorrelation" + ", with the zone shaded" * zone
+            title = "Autocorrelation, with the zone shaded" if zone else "Autocorrelation"
             panels["acf"] = Panel(title, self._draw_lobes, zone)
         if (surface := self[self._best].surface) is not None:
             title = f"Mean ambiguity function: {self._best}"
@@ -211,19 +215,22 @@ class Scores(Result, dict[str, Score]):
         for name, style in styles(self, len(axes.lines), dense=True).items():
             draw_lobes(axes, self[name].lobes[0].numpy(), style)
         if (weights := self.lag_weights) is not None:
-            lags, height = np.arange(len(weights)) + 1, np.divide(weights, max(weights) or 1)
+            lags = np.arange(len(weights)) + 1
+            height = np.divide(weights, max(weights) or 1)
             edge = axes.get_xaxis_transform()
             axes.fill_between(lags, height, step="mid", color="0.92", zorder=0, transform=edge)
 
     def _draw_ambiguity(self, surface: Tensor, axes: Axes) -> None:
-        levels, lags = decibels(surface), np.arange(surface.shape[1])
+        levels = decibels(surface)
+        lags = np.arange(surface.shape[1])
         shifts = np.linspace(-1, 1, len(surface)) * (self.doppler_reach or 1)
         draw_surface(axes, lags, shifts, levels.numpy(), float(levels.median()) + 5, 15)
         axes.set(xlabel="Lag (samples)", ylabel="Doppler shift (subcarrier spacings)")
 
     def _costs(self, name: str) -> list[Cost]:
         """Return a designer at its depths, or else alone. The baselines would flatten the scale."""
-        score, costs = self[name], [cost for cost in self.tradeoff if cost.designer == name]
+        score = self[name]
+        costs = [cost for cost in self.tradeoff if cost.designer == name]
         alone = [Cost(name, 0, 0, score.objective, score.microseconds)]
         return costs or alone * (score.microseconds > 0 and not score.side_information_bits)
 
@@ -251,9 +258,12 @@ def _in_torch(score: Score) -> bool:
 
 def scores_of(content: dict[str, Any], path: Path) -> Scores:
     """Return the comparison that a file holds."""
-    rows, own = {row.pop("designer"): row for row in content["designers"]}, Score.__annotations__
+    rows = {row.pop("designer"): row for row in content["designers"]}
+    own = Score.__annotations__
     scores = Scores({k: _score(row, content.get("curves", {}).get(k)) for k, row in rows.items()})
-    scores.settings, scores.path, zone = content["settings"], path, content.get("zone", {})
+    scores.settings = content["settings"]
+    scores.path = path
+    zone = content.get("zone", {})
     scores.lag_weights, scores.doppler_reach = zone.get("lag_weights"), zone.get("doppler_reach")
     scores.version = content["format_version"]
     scores.tradeoff = [Cost(**cost) for cost in content.get("tradeoff", ())]
@@ -277,7 +287,8 @@ def _score(row: dict[str, Any], curves: dict[str, Any] | None) -> Score:
     values: dict = known | {name: row[name] for name in known if row[name] is not None}
     values["peaks_db"] = values["lobes"] = torch.empty(2, 0, dtype=torch.float64)
     if curves:
-        even, below = np.linspace(0, 1, curves["blocks"]), 1 - np.array(curves["ccdf"])
+        even = np.linspace(0, 1, curves["blocks"])
+        below = 1 - np.array(curves["ccdf"])
         peaks = np.stack([np.interp(even, below, levels) for levels in curves["papr_db"]])
         arrays = {"peaks_db": peaks, "lobes": curves["lobes"], "surface": curves.get("surface")}
         values |= {k: torch.from_numpy(np.array(v)) for k, v in arrays.items() if v is not None}

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.arguments.warning import warn
 from torch_afdm.drawing.axes import decades
 from torch_afdm.drawing.figures import Panel
 from torch_afdm.drawing.styles import styles
-from torch_afdm.warning import warn
 from .base import Result
 from .checks import check_rows
 from .curves import RATES, draw_rates
@@ -51,7 +52,7 @@ class Point:
     """One rate of one designer at one SNR.
 
     Attributes:
-        designer: Its name.
+        designer: Its name, or that of the link.
         snr_db: In dB; None for noise alone.
         measure: What was counted.
         rate: ``events / trials``. Where there are no events, quote ``high`` instead.
@@ -93,7 +94,7 @@ class Sweep(Result):
         points: In order of SNR, designer and measure.
         path: The JSON file that holds them, if any.
         reused: At how many SNRs the points came from that file.
-        probes: What each stage answered to a fixed input; the file is checked against them.
+        probes: What each part answered to a fixed input; the file is checked against them.
         unchecked_snr_db: The SNRs whose points came from a file without probes.
         example: One range-Doppler map of a CFAR run, for the figure.
         amplifier: By designer, both EVMs and the ACLR as in :class:`Score`, on up to 2,000
@@ -129,7 +130,7 @@ class Sweep(Result):
             receiver = check.choice("receiver", receiver or alone, receivers)
         wanted = designer, measure or _MAIN[self.kind], receiver
         if target_pfa not in (None, *(rates := self.settings.get("measured_pfa", ()))):
-            raise ValueError(f"target_pfa is {target_pfa}, but the sweep has {list(rates)}")
+            raise SettingError(f"`target_pfa` is {target_pfa}, but the sweep has {list(rates)}")
         points = (p for p in self.points if (p.designer, p.measure, p.receiver) == wanted)
         return [p for p in points if target_pfa in (None, p.target_pfa)]
 
@@ -139,10 +140,16 @@ class Sweep(Result):
     def as_dict(self) -> dict[str, object]:
         # Without probes, a later run cannot tell whether any of the points still holds.
         snrs = list(dict.fromkeys(point.snr_db for point in self.points))
-        content = document(self.kind, self.version) | {"settings": self.settings}
-        content |= {"points": self.rows(), "probes": self.probes}
-        content["unchecked_snr_db"] = self.unchecked_snr_db if self.probes else snrs
-        return content | ({"amplifier": self.amplifier} if self.amplifier else {})
+        content = {
+            **document(self.kind, self.version),
+            "settings": self.settings,
+            "points": self.rows(),
+            "probes": self.probes,
+            "unchecked_snr_db": self.unchecked_snr_db if self.probes else snrs,
+        }
+        if self.amplifier:
+            content["amplifier"] = self.amplifier
+        return content
 
     def curves(self) -> dict[str, object]:
         return {"map": self.example.as_list()} if self.example else {}
@@ -155,7 +162,10 @@ class Sweep(Result):
             row["low"] = " to ".join(rate_text(p.measure, end) for end in (p.low, p.high))
         amplified = [{"designer": name, **row} for name, row in (self.amplifier or {}).items()]
         tables = (table_of(part, _COLUMNS) for part in (rows, amplified) if part)
-        notes = share_of_data(self.settings.get("frame")), _code_text(self.settings.get("code"))
+        notes = [share_of_data(self.settings.get("frame")), _code_text(self.settings.get("code"))]
+        for name, link in self.settings.get("links", {}).items():
+            if "pilots=0, empty=0" not in link["frame"]:
+                notes.append(f"{name}: {share_of_data(link['frame'])}")
         return [*notes, *tables]
 
     def panels(self) -> dict[str, Panel]:
@@ -198,7 +208,8 @@ class Sweep(Result):
 
     def _draw_roc(self, axes: Axes) -> None:
         """Draw Pd against the false alarms of the same trials, with both intervals, at each SNR."""
-        snrs, names = dict.fromkeys(p.snr_db for p in self.points), self.settings["designers"]
+        snrs = dict.fromkeys(p.snr_db for p in self.points)
+        names = self.settings["designers"]
         cases = {
             f"{name}, {snr_db:g} dB" if len(snrs) > 1 else name: (name, snr_db)
             for name, snr_db in itertools.product(names, snrs)
@@ -217,28 +228,36 @@ class Sweep(Result):
         decades(axes, "x")
 
     def __repr__(self) -> str:
-        snrs = sorted({point.snr_db for point in self.points if point.snr_db is not None})
+        levels = {vars(point)[axis_of(self.settings)] for point in self.points}
+        snrs = sorted(levels - {None})
         span = f" from {snrs[0]:g} to {snrs[-1]:g} dB" if snrs else ""
         names = ", ".join(self.settings["designers"])
         return f"Sweep({self.kind} of {names} at {len(snrs)} SNRs{span})"
 
 
-def _code_text(code: Mapping[str, int] | None) -> str:
+def _code_text(code: Mapping[str, float] | None) -> str:
     if code is None:
         return ""
-    k, n, blocks = code["message_bits"], code["code_bits"], code["blocks"]
-    span = f"{blocks:g} blocks" if blocks > 1 else "one block"
+    span = f"{code['blocks']:g} blocks" if code["blocks"] > 1 else "one block"
+    if "rate" in code:
+        return f"Each link's LDPC codeword has a rate of about {code['rate']:.3g}, in {span}."
+    k, n = code["message_bits"], code["code_bits"]
     return f"An LDPC codeword has {k:g} message bits in {n:g}, a rate of {k / n:.3g}, in {span}."
 
 
 def sweep_of(content: dict[str, Any], path: Path) -> Sweep:
     """Return the sweep that a file holds."""
-    kind, example = content["format"].removeprefix("torch-afdm "), content.get("map")
+    kind = content["format"].removeprefix("torch-afdm ")
+    example = content.get("map")
     unchecked = list(content["unchecked_snr_db"])
-    points, probes = [Point(**point) for point in content["points"]], dict(content["probes"])
-    sweep = Sweep(kind, content["settings"], points, path, 0, probes, unchecked)
+    points = [Point(**point) for point in content["points"]]
+    probes = dict(content["probes"])
+    sweep = Sweep(
+        kind, content["settings"], points, path, probes=probes, unchecked_snr_db=unchecked
+    )
     example = example and RadarMap.of(example)
-    amplifier, version = content.get("amplifier"), content["format_version"]
+    amplifier = content.get("amplifier")
+    version = content["format_version"]
     _check_points(sweep)
     if gaps := incomplete(sweep):
         where = ", ".join("noise alone" if snr is None else f"{snr:g} dB" for snr in gaps)
@@ -246,10 +265,19 @@ def sweep_of(content: dict[str, Any], path: Path) -> Sweep:
     return replace(sweep, example=example, amplifier=amplifier, version=version)
 
 
+def axis_of(settings: Mapping[str, object]) -> str:
+    """Return the field that the points of one step share.
+
+    That is the SNR, but for a sweep over Eb/N0 whose curves differ in their energy per bit.
+    """
+    return check.choice("axis", settings.get("axis", "snr_db"), ("snr_db", "ebno_db"))
+
+
 def incomplete(sweep: Sweep) -> list[float | None]:
-    """Return the SNRs at which a sweep has some of its points, but not all."""
-    counts = Counter(point.snr_db for point in sweep.points)
-    return [snr_db for snr_db, count in counts.items() if count < len(_expected(sweep, snr_db))]
+    """Return the steps along its axis at which a sweep has some of its points, but not all."""
+    axis = axis_of(sweep.settings)
+    counts = Counter(vars(point)[axis] for point in sweep.points)
+    return [level for level, count in counts.items() if count < len(_expected(sweep, level))]
 
 
 def _expected(sweep: Sweep, snr_db: float | None) -> set[tuple]:
@@ -270,9 +298,9 @@ def _check_points(sweep: Sweep) -> None:
     check_rows(sweep.rows())
     unseen: dict[float | None, set[tuple]] = {}
     for point in sweep.points:
-        if (snr_db := point.snr_db) not in unseen:
-            if snr_db is not None:
-                check.number("snr_db", snr_db, -200, 200)
+        if point.snr_db is not None:
+            check.number("snr_db", point.snr_db, -200, 200)
+        if (snr_db := vars(point)[axis_of(sweep.settings)]) not in unseen:
             unseen[snr_db] = _expected(sweep, snr_db)
         key = point.designer, point.receiver, point.measure, point.target_pfa
         if key not in unseen[snr_db]:

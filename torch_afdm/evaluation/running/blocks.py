@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from torch_afdm.seeds import stream
+from torch_afdm.numerics.seeds import stream
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
 
@@ -17,5 +17,6 @@ def random_blocks(
     """Yield the blocks on which transmitters are compared, in batches ``[batch, n]``."""
     size = max(1, BATCH_SYMBOLS // frame.n)
     for index, start in enumerate(range(0, blocks, size)):
-        count, generator = min(size, blocks - start), stream("comparison", seed, index)
+        count = min(size, blocks - start)
+        generator = stream("comparison", seed, index)
         yield frame.fill(constellation.sample(count, frame.count, generator=generator))

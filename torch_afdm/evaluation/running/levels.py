@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from torch_afdm.jackknife import standard_error
-from torch_afdm.link.limits import Blocks, Drive, Limits, least_backoff
-from torch_afdm.roles import Amplifier, Transmitter
-from torch_afdm.seeds import stream
+from torch_afdm.numerics.jackknife import standard_error
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.roles import Amplifier, Transmitter
+from torch_afdm.sending.adapter import Adapter
+from torch_afdm.sending.chain import Chain
+from torch_afdm.sending.limits import Drive, Limits, least_backoff
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
@@ -36,7 +38,7 @@ def best_level(
 
     @functools.cache
     def driven(level_db: float, count: int, evm: float) -> Drive | None:
-        sent = Blocks(make(level_db)(x[:count]), x[:count], afdm, frame)
+        sent = Chain(Adapter.of(make(level_db)), frame).send(x[:count])
         found = least_backoff(pa, sent, oversampling, limits._replace(evm=evm))
         return found[1] if found else None
 

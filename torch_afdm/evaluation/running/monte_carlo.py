@@ -1,10 +1,10 @@
 """The loop behind the BER and CFAR harnesses: batches, stopping, and what is left to measure."""
 
 import contextlib
-import itertools
 import json
 import logging
-from collections.abc import Callable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,19 +12,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
-import torch_afdm.upgrades as upgrades
-from torch_afdm.atomic import write_together
-from torch_afdm.seeds import stream
+import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.storage.atomic import write_together
+from torch_afdm.upgrades.formats import has_outdated_evm
 from ..measures.rates import Tally
 from ..results.base import writers
 from ..results.files import FORMAT_VERSION, result_files
 from ..results.maps import RadarMap
-from ..results.sweeps import Point, Sweep
+from ..results.sweeps import Point, Sweep, axis_of
+from .lineup import Curve, Lineup
 from .processes import ProcessGroup
 from .progress import Progress
 from .resuming import open_sweep
-from .stages import Stages
 
 _BATCH_SYMBOLS = 2**16
 
@@ -33,15 +34,15 @@ class Measure(NamedTuple):
     """Something that goes wrong so many times in a block."""
 
     name: str
-    per_block: int  # trials
+    per_block: Sequence[int]  # trials, for each curve
     inverted: bool = False  # to report how often it goes right
     target_pfa: float | None = None
 
 
 class Task(NamedTuple):
-    """One SNR."""
+    """One SNR, or one Eb/N0 if that is the sweep's axis."""
 
-    snr_db: float | None
+    level_db: float | None  # None is noise alone.
     measures: Sequence[Measure]
     # From a number of trials and a generator to failures, ``[curves, measures, trials]``.
     trial: Callable[[int, torch.Generator], Tensor]
@@ -53,31 +54,30 @@ class Experiment:
     """What is common to the tasks of a run."""
 
     kind: str
-    stages: Stages
+    lineup: Lineup
     settings: dict[str, object]  # all else that the points depend on
     target_errors: int
     max_blocks: int
     seed: int
     distributed: bool | None
-    bits_db: float | None = None  # SNR over Eb/N0, if the points are to carry that too
+    # Each curve's SNR over its Eb/N0, if the points are to carry that too.
+    snr_over_ebno_db: Mapping[Curve, float] | None = None
     weight: int = 1  # the memory that a block takes, over the usual
     span: int = 1  # the blocks in one trial: those of a codeword
     example: RadarMap | None = None
 
     def __post_init__(self) -> None:
         self.group = ProcessGroup(self.distributed)
-        named: dict[str, dict[str, str]] = {"designers": {}, "receivers": {}}
-        settings: dict[str, object] = {"designers": None, "afdm": repr(self.stages.afdm)}
-        for stage in self.stages:
-            setting, _, name = stage.key.partition(".")
-            if setting in named:
-                named[setting][name] = stage.description()
-            settings[setting] = named.get(setting) or stage.description()
-        self.curves = list(itertools.product(named["designers"], named["receivers"] or [None]))
-        settings |= self.settings
-        for name, least in (("target_errors", 1), ("max_blocks", self.span), ("seed", 0)):
-            settings[name] = check.integer(name, vars(self)[name], least)
+        self.curves = self.lineup.curves
+        settings = {
+            **self.lineup.settings(),
+            **self.settings,
+            "target_errors": check.integer("target_errors", self.target_errors, 1),
+            "max_blocks": check.integer("max_blocks", self.max_blocks, self.span),
+            "seed": check.integer("seed", self.seed, 0),
+        }
         self.settings = json.loads(json.dumps(settings))
+        self._level = operator.attrgetter(axis_of(self.settings))
 
     def run(self, tasks: Sequence[Task], output: str | Path | None, progress: bool) -> Sweep:
         """Measure the tasks that ``output`` does not hold yet, saving after each."""
@@ -85,13 +85,13 @@ class Experiment:
         group = self.group
         with contextlib.ExitStack() as locks:
             if output is not None:
-                sweep = group.from_leader(lambda: open_sweep(sweep, self.stages, output, locks))
-            amplifier = self.stages.amplifier_table(min(self.max_blocks, 2000), self.seed)
-            outdated = amplifier is not None and upgrades.has_outdated_evm(sweep.version)
+                sweep = group.from_leader(lambda: open_sweep(sweep, self.lineup, output, locks))
+            amplifier = self.lineup.amplifier_table(min(self.max_blocks, 2000), self.seed)
+            outdated = amplifier is not None and has_outdated_evm(sweep.version)
             stored = list(sweep.points)
             sweep = replace(sweep, amplifier=amplifier, version=FORMAT_VERSION)
-            measured = {point.snr_db for point in stored}
-            missing = [task for task in tasks if task.snr_db not in measured]
+            measured = set(map(self._level, stored))
+            missing = [task for task in tasks if task.level_db not in measured]
             if (reused := len(tasks) - len(missing)) and group.leads:
                 text = f"reused {reused} of {len(tasks)} points from {sweep.path}"
                 logging.getLogger(__name__).warning(text)
@@ -107,13 +107,14 @@ class Experiment:
             sweep.points[:] = map(self._labelled, stored)
             shown = Progress(self.kind, len(missing), self.max_blocks, progress and group.leads)
             for task in missing:
-                sweep.points.extend(map(self._labelled, self._measure(task, shown)))
-                sweep.points.sort(key=lambda point: (point.snr_db is not None, point.snr_db))
+                sweep.points.extend(self._measure(task, shown))
+                sweep.points.sort(key=lambda point: (point.snr_db is not None, self._level(point)))
                 save()
             if not missing:
                 save()
-        wanted = {task.snr_db for task in tasks}
-        return replace(sweep, points=[p for p in sweep.points if p.snr_db in wanted], reused=reused)
+        wanted = {task.level_db for task in tasks}
+        points = [point for point in sweep.points if self._level(point) in wanted]
+        return replace(sweep, points=points, reused=reused)
 
     def batch_sizes(self, blocks: int) -> list[int]:
         """Return how so many blocks are split to fit the memory."""
@@ -122,16 +123,21 @@ class Experiment:
 
     @property
     def _batch_size(self) -> int:
-        return max(1, _BATCH_SYMBOLS // (self.stages.afdm.n * self.weight * self.span))
+        n = max(sender.frame.n for sender in self.lineup.senders.values())
+        return max(1, _BATCH_SYMBOLS // (n * self.weight * self.span))
 
     def _labelled(self, point: Point) -> Point:
-        if self.bits_db is None or point.snr_db is None:
+        """Return a point with an Eb/N0 if, and only if, this run was asked for in those terms."""
+        if axis_of(self.settings) == "ebno_db":
+            return point
+        if self.snr_over_ebno_db is None or point.snr_db is None:
             return replace(point, ebno_db=None)
-        return replace(point, ebno_db=round(point.snr_db - self.bits_db, 9) + 0.0)
+        ebno_db = point.snr_db - self.snr_over_ebno_db[Curve(point.designer, point.receiver)]
+        return replace(point, ebno_db=round(ebno_db, 9) + 0.0)
 
     def _measure(self, task: Task, progress: Progress) -> list[Point]:
         tallies = [[Tally()] * len(task.measures) for _ in self.curves]
-        with progress.point(task.snr_db) as advance:
+        with progress.point(task.level_db) as advance:
             for batch in self._batches(task):
                 tallies = [
                     [tally.merged(Tally(*new)) for tally, new in zip(row, news, strict=True)]
@@ -142,10 +148,37 @@ class Experiment:
                 if all(tally.meets(self.target_errors) for tally in deciding):
                     break
         return [
-            Point(name, task.snr_db, m.name, *_counts(m, tally), None, receiver, m.target_pfa)
-            for (name, receiver), row in zip(self.curves, tallies, strict=True)
-            for m, tally in zip(task.measures, row, strict=True)
+            self._point(task, index, measure, tally)
+            for index, row in enumerate(tallies)
+            for measure, tally in zip(task.measures, row, strict=True)
         ]
+
+    def _point(self, task: Task, index: int, measure: Measure, tally: Tally) -> Point:
+        """Return the result of one measure, for the curve of that index."""
+        curve, per_block = self.curves[index], measure.per_block[index]
+        trials, events = tally.blocks * per_block, tally.events
+        low, high = tally.interval(per_block)
+        if measure.inverted:
+            events, low, high = trials - events, 1 - high, 1 - low
+        snr_db = task.level_db
+        if axis_of(self.settings) == "ebno_db":
+            assert snr_db is not None and self.snr_over_ebno_db is not None
+            snr_db += self.snr_over_ebno_db[curve]
+        point = Point(
+            designer=curve.designer,
+            snr_db=snr_db,
+            measure=measure.name,
+            rate=events / trials,
+            low=low,
+            high=high,
+            events=events,
+            trials=trials,
+            blocks=tally.blocks,
+            ebno_db=task.level_db,
+            receiver=curve.receiver,
+            target_pfa=measure.target_pfa,
+        )
+        return self._labelled(point)
 
     def _batches(self, task: Task) -> Iterator[Tensor]:
         """Yield each batch's tallies in order, so that no result depends on who computed it."""
@@ -160,16 +193,8 @@ class Experiment:
             yield from self.group.gather(own)[: count - first]
 
 
-def check_snrs(snr_db: Sequence[float]) -> list[float]:
+def check_snrs(snr_db: Sequence[float], name: str = "snr_db") -> list[float]:
     """Return the SNRs of a sweep, in order and without repeats."""
-    if not (values := sorted({check.number("snr_db", float(v), -200, 200) for v in snr_db})):
-        raise ValueError("snr_db is empty")
+    if not (values := sorted({check.number(name, float(v), -200, 200) for v in snr_db})):
+        raise SettingError(f"`{name}` is empty")
     return values
-
-
-def _counts(measure: Measure, tally: Tally) -> tuple[float, float, float, int, int, int]:
-    trials, events = tally.blocks * measure.per_block, tally.events
-    low, high = tally.interval(measure.per_block)
-    if measure.inverted:
-        events, low, high = trials - events, 1 - high, 1 - low
-    return events / trials, low, high, events, trials, tally.blocks

@@ -23,14 +23,16 @@ class Progress:
     def point(self, snr_db: float | None) -> Iterator[Callable[[int], None]]:
         """Yield the function that counts a point's blocks."""
         where = "noise alone" if snr_db is None else f"{round(snr_db, 4):g} dB"
-        title, done = f"{self.kind}, point {self._finished + 1} of {self.points}, {where}", 0
+        title = f"{self.kind}, point {self._finished + 1} of {self.points}, {where}"
+        done = 0
 
         def advance(blocks: int) -> None:
             nonlocal done
             done += blocks
             bar.update(blocks)
             if self.shown and bar.disable and (now := time.monotonic()) >= self._told + _INTERVAL_S:
-                self._told, taken = now, timedelta(seconds=round(now - self._begun))
+                self._told = now
+                taken = timedelta(seconds=round(now - self._begun))
                 text = f"{title}: {done:,} of at most {self.blocks:,} blocks, after {taken}"
                 logging.getLogger(__name__).warning(text)
 

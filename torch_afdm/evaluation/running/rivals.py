@@ -1,13 +1,13 @@
 """What a frame, which is laid out for AFDM, means for each of its rivals."""
 
-from torch_afdm.roles import Modulator
+from torch_afdm.parts.roles import Modulator
+from torch_afdm.sending.adapter import Adapter
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.single_carrier import SingleCarrier
 from torch_afdm.waveform.spectral import power
 from torch_afdm.waveform.subband import Subband
-from torch_afdm.waveform.transmitter import Adapter
 
 
 def obstacle(modulator: Modulator, afdm: AFDM, frame: Frame, estimated: bool = False) -> str | None:
@@ -33,7 +33,8 @@ def with_frame(transmitter: Adapter, afdm: AFDM, frame: Frame, estimated: bool) 
     The symbols of OTFS and a single carrier lie in time, where an empty one would only waste
     power. They leave as many subcarriers empty instead, at the band's edges.
     """
-    modulator, used = transmitter.modulator, int((~frame.empty).sum())
+    modulator = transmitter.modulator
+    used = int((~frame.empty).sum())
     if reason := obstacle(modulator, afdm, frame, estimated):
         return reason
     if not isinstance(modulator, OTFS) or used == frame.n:

@@ -3,23 +3,25 @@
 import contextlib
 import itertools
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import torch
 from torch import Tensor, nn
 
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.arguments.warning import warn
 from torch_afdm.design.baselines import unaware_of
 from torch_afdm.design.calling import call_designer
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import problem_of
 from torch_afdm.link.estimator import PilotEstimator
-from torch_afdm.roles import Modulator, declared
-from torch_afdm.warning import warn
+from torch_afdm.parts.roles import Modulator, declared
+from torch_afdm.sending.adapter import Adapter, designer_in, find_layer
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
-from torch_afdm.waveform.spectral import perturb, power
-from torch_afdm.waveform.transmitter import Adapter, designer_in, find_layer, find_modulator
+from torch_afdm.waveform.modulators import find_modulator
+from torch_afdm.waveform.spectral import power
 from .rivals import with_frame
 
 # By name: designers, or whole transmitters. None is conventional AFDM.
@@ -30,13 +32,34 @@ class Placed(nn.Sequential):
     """A transmitter that lives on another device. It gets its symbols there."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return self[0](brought(self[0], x)).to(x.device)
+        return self[0](on_device_of(self[0], x)).to(x.device)
+
+    def send(
+        self, x: Tensor, free: Tensor | None, theta: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return the blocks and their theta, as :meth:`Adapter.send` does."""
+        there = on_device_of(self[0], x)
+        given = None if theta is None else theta.to(there.device)
+        s, theta = Adapter.of(self[0]).send(there, free, given)
+        return s.to(x.device), None if theta is None else theta.to(x.device)
 
 
 def check_designers(designers: Designers) -> None:
     """Require a mapping that is not empty."""
     if not isinstance(designers, Mapping) or not designers:
-        raise ValueError("designers must map at least one name to a designer, or to None")
+        raise SettingError("`designers` must map at least one name to a designer, or to None")
+
+
+@contextlib.contextmanager
+def evaluating(*parts: object) -> Iterator[None]:
+    """Turn gradients off, and put those parts that are modules in eval mode for the time being."""
+    with contextlib.ExitStack() as undo, torch.no_grad():
+        for module in modules_of(parts):
+            undo.callback(setattr, module, "training", module.training)
+        for part in parts:
+            if isinstance(part, nn.Module):
+                part.eval()
+        yield
 
 
 @contextlib.contextmanager
@@ -48,16 +71,13 @@ def as_transmitters(
     A rival gets its own form of the frame. One that has none is left out, with a warning.
     """
     check_designers(designers)
-    parts = [part for part in (*designers.values(), *stages) if isinstance(part, nn.Module)]
-    with contextlib.ExitStack() as undo, torch.no_grad():
-        for module in (module for part in parts for module in part.modules()):
-            undo.callback(setattr, module, "training", module.training)
+    with evaluating(*designers.values(), *stages), contextlib.ExitStack() as undo:
+        for module in modules_of(designers.values()):
             if isinstance(module, PerturbedAFDM) and module.afdm is None:
                 undo.callback(setattr, module, "afdm", None)
                 module.afdm = afdm
-        for part in parts:
-            part.eval()
-        estimated, transmitters = any(isinstance(s, PilotEstimator) for s in stages), {}
+        estimated = any(isinstance(stage, PilotEstimator) for stage in stages)
+        transmitters = {}
         for name, designer in designers.items():
             found = with_frame(_adapted(name, designer, afdm, device), afdm, frame, estimated)
             if isinstance(found, str):
@@ -83,8 +103,8 @@ def is_transmitter(part: nn.Module | None) -> bool:
     if problem_of(part) is not None:
         return False
     with torch.no_grad(), torch.random.fork_rng([]), warnings.catch_warnings(action="ignore"):
-        x = Constellation().sample(2, modulator.n)
-        output = call_designer(part, x := brought(part, x))
+        x = on_device_of(part, Constellation().sample(2, modulator.n))
+        output = call_designer(part, x)
         if not output.is_complex():
             return False
         return find_layer(part) is not None or not _are_offsets(output, x, modulator)
@@ -104,12 +124,6 @@ def as_given(transmitter: Adapter) -> object:
     return transmitter.module[0] if isinstance(transmitter.module, Placed) else transmitter.module
 
 
-def only_perturbs(transmitter: Adapter, x: Tensor, s: Tensor, theta: Tensor | None) -> bool:
-    """Tell whether the blocks s are just the symbols x, perturbed by theta and modulated."""
-    plain = transmitter.modulator(perturb(x, theta))
-    return bool(power(s - plain).sum() <= 1e-10 * power(plain).sum())
-
-
 def warn_if_unfair(transmitters: Mapping[str, Adapter]) -> None:
     """Warn of a baseline that chooses by PAPR beside designers that minimise something else."""
     problems = [problem_of(transmitter.designer) for transmitter in transmitters.values()]
@@ -121,7 +135,7 @@ def warn_if_unfair(transmitters: Mapping[str, Adapter]) -> None:
             )
 
 
-def brought(module: nn.Module, x: Tensor) -> Tensor:
+def on_device_of(module: nn.Module, x: Tensor) -> Tensor:
     """Return symbols on the device of a module, or of its designer if it has one.
 
     Constants on the CPU follow their input anyway.
@@ -129,14 +143,22 @@ def brought(module: nn.Module, x: Tensor) -> Tensor:
     parts = list(designer_in(module).modules())
     weights = (t for part in parts for t in (*part.parameters(False), *part.buffers(False)))
     constants = (v for part in parts for v in vars(part).values() if isinstance(v, Tensor))
-    return x.to(next(itertools.chain(weights, (t for t in constants if not t.is_cpu)), x).device)
+    placed = itertools.chain(weights, (tensor for tensor in constants if not tensor.is_cpu))
+    return x.to(next(placed, x).device)
+
+
+def modules_of(parts: Iterable[object]) -> list[nn.Module]:
+    """Return all modules within those parts that are modules."""
+    return [module for part in parts if isinstance(part, nn.Module) for module in part.modules()]
 
 
 def _adapted(name: str, part: nn.Module | None, afdm: AFDM, device: torch.device) -> Adapter:
     if part is None or not (isinstance(part, nn.Module) and is_transmitter(part)):
         part = PerturbedAFDM(part, afdm)
     here = torch.empty(0, device=device)
-    transmitter = Adapter.of(part if brought(part, here).device == here.device else Placed(part))
+    transmitter = Adapter.of(
+        part if on_device_of(part, here).device == here.device else Placed(part)
+    )
     if (n := transmitter.modulator.n) != afdm.n:
         raise ValueError(f"{name} has blocks of {n}, but the others have n={afdm.n}")
     return transmitter

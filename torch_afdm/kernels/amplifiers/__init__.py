@@ -1,1 +1,1 @@
-"""Amplifiers, forwards and backwards, for any term that judges their output."""
+"""Amplifiers, forwards and backwards, for any term that scores their output."""

@@ -2,7 +2,7 @@
 
 An amplifier is a sum of branches: a memoryless function of the samples, and then a filter, which
 is a table here. The scratch rows begin with a spectrum for the term's own use, and then the
-output's in each channel. The term's ``judge`` replaces the outputs by their gradients.
+output's in each channel. The term's ``measure`` replaces the outputs by their gradients.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..jit import inlined, inner
 from ..lanes import Rows, conj
-from ..plan import Needs, Shape, clockwise
+from ..layout import Needs, Shape, clockwise
 from ..rows import after
 from ..work import Slot, Work, at, deposit, fft, ifft
 
@@ -24,8 +24,8 @@ class Bands(NamedTuple):
     shape: Shape
     oversampling: int
     channels: Sequence[int]  # 0 is the signal's own, and 1 the next above
-    judge: Callable[[], int]  # from ``jit.linked``
-    in_frequency: bool  # whether the judge reads and pulls on the input's spectrum
+    measure: Callable[[], int]  # from ``jit.linked``
+    in_frequency: bool  # whether ``measure`` reads and pulls on the input's spectrum
     gains: NDArray | float = 1.0  # of a filter behind the amplifier, at each place of a spectrum
 
     @property
@@ -41,7 +41,15 @@ class Bands(NamedTuple):
         shifts = np.multiply.outer(np.arange(rate) / rate, self.frequencies)
         table = clockwise(shifts)[:, None] * responses * self.gains / rate
         rows = 1 + count + scratch
-        return Needs(evaluate, rate, self.in_frequency, rows, [count, *numbers], table, self.judge)
+        return Needs(
+            evaluate=evaluate,
+            oversampling=rate,
+            in_frequency=self.in_frequency,
+            scratch=rows,
+            numbers=[count, *numbers],
+            table=table,
+            helper=self.measure,
+        )
 
 
 @inlined
@@ -56,17 +64,19 @@ def gather(work: Work, slot: Slot, samples: Rows, part: int) -> None:
     rows, count = work.rows, int(slot.numbers[0])
     fft(work, samples)
     for channel in range(count):
-        output, start = after(slot.scratch, (1 + channel) * rows), (part * count + channel) * rows
+        output = after(slot.scratch, (1 + channel) * rows)
+        start = (part * count + channel) * rows
         for m in range(rows):
             deposit(output, m, samples[m] * at(work, slot.table, start + m), part)
 
 
 @inner
 def scatter(work: Work, slot: Slot, samples: Rows, part: int) -> None:
-    """Run :func:`gather` backwards, from the gradients that the judge left."""
+    """Run :func:`gather` backwards, from the gradients that ``measure`` left."""
     rows, count = work.rows, int(slot.numbers[0])
     for channel in range(count):
-        output, start = after(slot.scratch, (1 + channel) * rows), (part * count + channel) * rows
+        output = after(slot.scratch, (1 + channel) * rows)
+        start = (part * count + channel) * rows
         for m in range(rows):
             deposit(samples, m, output[m] * conj(at(work, slot.table, start + m)), channel)
     ifft(work, samples)

@@ -5,7 +5,7 @@ import numpy as np
 from ..elementary import power
 from ..jit import linked
 from ..lanes import any_lane, conj, imag, minimum, pair, real, sqrt, where
-from ..plan import Needs, clockwise
+from ..layout import Needs, clockwise
 from ..rows import after
 from ..structs import call
 from ..work import REFERENCE, deposit, slot_at, work_at
@@ -25,7 +25,9 @@ def prepare(bands: Bands, coefficients: bytes, order: int, peak: float, latency:
 @linked
 def evaluate(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
-    rows, order, drive = work.rows, int(slot.numbers[1]), work.rms[0] * slot.numbers[2]
+    rows = work.rows
+    order = int(slot.numbers[1])
+    drive = work.rms[0] * slot.numbers[2]
     samples = own_rows(work, slot)
     running, derived = after(samples, rows), after(samples, 2 * rows)
     # Each sample's amplitude over the peak, limited to 1; and the factor that limits it.
@@ -54,7 +56,9 @@ def evaluate(address: int, own: int, mode: int) -> None:
                 derived[k] = derived[k] * real(limit[k]) + running[k]
                 running[k] = running[k] * real(limit[k]) + samples[k]
         for k in range(rows):
-            s, amplitude, factor = signal[k], real(limit[k]), imag(limit[k])
+            s = signal[k]
+            amplitude = real(limit[k])
+            factor = imag(limit[k])
             direct = running[k] * factor
             within, beyond = real(conj(derived[k]) * s) * amplitude, 0 - real(conj(direct) * s)
             radial = where(factor < 1, beyond, within) / (power(s) + _TINY)

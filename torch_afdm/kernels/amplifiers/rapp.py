@@ -7,7 +7,7 @@ import numpy as np
 from ..elementary import exp, log, phasor, power, wrap
 from ..jit import inlined, linked
 from ..lanes import Lanes, absolute, conj, maximum, minimum, pair, real, sqrt, where
-from ..plan import Needs
+from ..layout import Needs
 from ..rows import after
 from ..structs import call
 from ..work import REFERENCE, deposit, slot_at, work_at
@@ -28,12 +28,19 @@ def prepare(
 @linked
 def evaluate(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
-    rows, numbers, signal, samples = work.rows, slot.numbers, work.signal, own_rows(work, slot)
+    rows = work.rows
+    numbers = slot.numbers
+    signal = work.signal
+    samples = own_rows(work, slot)
     gains = after(samples, rows)
     slopes = after(gains, slot.oversampling * rows)
     level = 2 * log(work.rms[0])
-    saturation, smoothness, knee = level - numbers[1], numbers[2], level - numbers[3]
-    root, order, final_phase = -0.5 / smoothness, numbers[4], numbers[5]
+    saturation = level - numbers[1]
+    smoothness = numbers[2]
+    knee = level - numbers[3]
+    root = -0.5 / smoothness
+    order = numbers[4]
+    final_phase = numbers[5]
     # The usual exponents need no logarithm.
     squares = smoothness == 2 and order == 2
     over_saturation, over_knee = exp(minimum(saturation, 40)), exp(minimum(knee, 40))
@@ -42,7 +49,8 @@ def evaluate(address: int, own: int, mode: int) -> None:
             energy = power(signal[k]) + _TINY
             if squares:
                 pressure, rest = _share(minimum(energy * over_saturation, _HUGE))
-                bend, size = _share(minimum(energy * over_knee, _HUGE))[0], sqrt(sqrt(rest))
+                bend = _share(minimum(energy * over_knee, _HUGE))[0]
+                size = sqrt(sqrt(rest))
             else:
                 level = log(energy)
                 drive = smoothness * (level + saturation)

@@ -38,7 +38,8 @@ def add_multiple(y: Rows, amount: Lanes, x: Rows, start: int, stop: int) -> None
 @inner
 def substitute(system: System, x: Rows, columns: int, start: int, stop: int, step: int) -> None:
     """Solve in place, for so many columns, with a run's lower factor, or for step -1 its upper."""
-    b, triangle = system.b, system.lower if step > 0 else system.upper
+    b = system.b
+    triangle = system.lower if step > 0 else system.upper
     for done in range(stop - start):
         t = start + done if step > 0 else stop - 1 - done
         row = after(triangle, t * (b + 1))
@@ -50,7 +51,9 @@ def substitute(system: System, x: Rows, columns: int, start: int, stop: int, ste
 @inner
 def factor(system: System, start: int, stop: int) -> None:
     """Factor the rows and columns of G in a run. That also factors each run that it starts with."""
-    b, column, noise = system.b, system.scratch, real(system.noise[0])
+    b = system.b
+    column = system.scratch
+    noise = real(system.noise[0])
     for t in range(start, stop):
         reach, own = min(b, t - start), t * (b + 1)
         for k in range(1, reach + 1):
@@ -116,7 +119,10 @@ def _whiten(system: System, start: int, middle: int, stop: int) -> None:
 @inlined
 def _couple(system: System, start: int, middle: int, stop: int, c: int) -> None:
     """Start a column as minus G's, and move the separator's own entries behind the n."""
-    n, b, t, x = system.n, system.b, middle + c, column_of(system, c)
+    n = system.n
+    b = system.b
+    t = middle + c
+    x = column_of(system, c)
     for k in range(start, stop):
         x[k] = double(0j)
     for d in range(-b, b + 1):

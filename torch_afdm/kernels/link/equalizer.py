@@ -14,7 +14,7 @@ _complexes_at, _doubles_at, _results_at = map(pointer_to, (Complexes, Doubles, D
 _ROW = 2 * DOUBLE_WIDTH  # numbers in a complex row
 
 
-class Batch(NamedTuple):
+class Received(NamedTuple):
     """C-ordered arrays by address, but for the taps, which have strides."""
 
     taps: int  # complex64 [blocks, n, b + 1]
@@ -28,7 +28,7 @@ class Batch(NamedTuple):
 
 
 @entry
-def equalize(address: int, first: int, stop: int, batch: Batch, result: int) -> bool:
+def equalize(address: int, first: int, stop: int, blocks: Received, result: int) -> bool:
     """Write complex128 ``[stop - first, 2, n]``, which still lacks the modulator's DFTs.
 
     The rows are ``G^-1 H^H y`` for each given y, and what has the DFT ``e + j (1 - e)`` for the
@@ -37,9 +37,9 @@ def equalize(address: int, first: int, stop: int, batch: Batch, result: int) -> 
     system = system_at(address)
     for group in range(first, stop, DOUBLE_WIDTH):
         count = min(DOUBLE_WIDTH, stop - group)
-        _load(system, batch, group, count)
-        _form(system, batch.least_noise)
-        for k in range(0, 3 if batch.adjoint else 3 * system.step_count, 3):
+        _load(system, blocks, group, count)
+        _form(system, blocks.least_noise)
+        for k in range(0, 3 if blocks.adjoint else 3 * system.step_count, 3):
             start, middle, end = system.steps[k], system.steps[k + 1], system.steps[k + 2]
             if middle < 0:
                 add_run(system, start, end)
@@ -48,8 +48,8 @@ def equalize(address: int, first: int, stop: int, batch: Batch, result: int) -> 
             factor(system, middle + system.b if k else start, end if k else middle)
             separate(system, start, middle, end)
             if k == 0:
-                _solve(system, batch.adjoint)
-            if not batch.adjoint:
+                _solve(system, blocks.adjoint)
+            if not blocks.adjoint:
                 add_columns(system, start, end)
         _rescale(system)
         _store(system, _results_at(result + 32 * system.n * (group - first)), count)
@@ -57,21 +57,22 @@ def equalize(address: int, first: int, stop: int, batch: Batch, result: int) -> 
 
 
 @inner
-def _load(system: System, batch: Batch, group: int, count: int) -> None:
+def _load(system: System, blocks: Received, group: int, count: int) -> None:
     """Fetch a group of blocks. Lanes past its end repeat the last."""
     n, width = system.n, system.b + 1
     tile = max(1, TILE // width)
     for first in range(0, n, tile):
         for lane in range(DOUBLE_WIDTH):
-            block, end = group + min(lane, count - 1), min(first + tile, n)
-            floats(system.noise)[lane] = _doubles_at(batch.noise)[block]
-            given = _complexes_at(batch.given + 8 * n * block)
-            taps = _complexes_at(batch.taps + 8 * batch.block_stride * block)
+            block = group + min(lane, count - 1)
+            end = min(first + tile, n)
+            floats(system.noise)[lane] = _doubles_at(blocks.noise)[block]
+            given = _complexes_at(blocks.given + 8 * n * block)
+            taps = _complexes_at(blocks.taps + 8 * blocks.block_stride * block)
             for k in range(first, end):
                 _set(system.given, k, lane, given[k])
             for delay in range(width):
                 for k in range(first, end):
-                    place = k * batch.sample_stride + delay * batch.delay_stride
+                    place = k * blocks.sample_stride + delay * blocks.delay_stride
                     _set(system.taps, k * width + delay, lane, taps[place])
 
 
@@ -91,7 +92,8 @@ def _rescale(system: System) -> None:
     for d in range(0, n // 2 + 1, bins):
         for k in range(d, d + bins):
             mirror = k - 2 * d + n if d else k
-            own, unit = (lags[k] + conj(lags[mirror])) * weight, 0j if d else 1j
+            own = (lags[k] + conj(lags[mirror])) * weight
+            unit = 0j if d else 1j
             lags[k], lags[mirror] = own * (1 - 1j) + unit, conj(own) * (1 - 1j) + unit
 
 
@@ -119,7 +121,8 @@ def _form(system: System, least_noise: float) -> None:
         gram[k * (b + 1)] = gram[k * (b + 1)] + system.noise[0]
         system.lags[k], row = double(0j), after(taps, k * (b + 1))
         for delay in range(b + 1):
-            target, tap = after(gram, _before(k, delay, n) * (b + 1)), conj(row[delay])
+            target = after(gram, _before(k, delay, n) * (b + 1))
+            tap = conj(row[delay])
             for d in range(delay + 1):
                 target[d] = target[d] + tap * row[delay - d]
 

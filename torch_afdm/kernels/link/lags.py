@@ -21,7 +21,9 @@ def add_run(system: System, start: int, stop: int) -> None:
     b, bins, window, weights = system.b, system.bins, system.columns, system.scratch
     for t in range(stop - 1, start - 1, -1):
         row, lags = after(system.upper, t * (b + 1)), after(system.lags, t % bins - t)
-        count, own, due = min(b, stop - 1 - t), (stop - 1 - t) % b, t + bins
+        count = min(b, stop - 1 - t)
+        own = (stop - 1 - t) % b
+        due = t + bins
         for k in range(1, count + 1):
             weights[own - k + b * (k > own)] = row[k] * (real(row[0]) * -1)
         for j in range(t + 1, stop):
@@ -39,7 +41,9 @@ def add_run(system: System, start: int, stop: int) -> None:
 @inner
 def add_columns(system: System, start: int, stop: int) -> None:
     """Add ``W W^H`` for a separator's columns: their autocorrelations, by FFT."""
-    length, z, spectrum = stop - start, system.scratch, system.spectrum
+    length = stop - start
+    z = system.scratch
+    spectrum = system.spectrum
     size = width = min(system.bins, length)
     filled = (length + width - 1) // width * width
     # Lags that wrap around at n have the same DFT, so that size needs no padding.
@@ -74,10 +78,14 @@ def _transform(system: System, z: Rows, size: int, width: int) -> None:
     while 4 * span <= size:
         for first in range(0, size, 4 * span):
             for k in range(span):
-                y, inside, outside = after(z, first + k), twiddles[span + k], twiddles[2 * span + k]
+                y = after(z, first + k)
+                inside = twiddles[span + k]
+                outside = twiddles[2 * span + k]
                 second, fourth = y[span] * inside, y[3 * span] * inside
                 even, odd = (y[2 * span] + fourth) * outside, (y[2 * span] - fourth) * outside
-                plus, minus, odd = y[0] + second, y[0] - second, pair(imag(odd), real(odd) * -1)
+                plus = y[0] + second
+                minus = y[0] - second
+                odd = pair(imag(odd), real(odd) * -1)
                 y[0], y[2 * span] = plus + even, plus - even
                 y[span], y[3 * span] = minus + odd, minus - odd
         span *= 4

@@ -41,9 +41,18 @@ class Mixture(NamedTuple):
 mixture_at = pointer_to(Mixture)
 
 
-def row_counts(bits: int, angles: int, draws: int) -> list[int]:
+def row_counts(bits: int, angles: int, draws: int) -> dict[str, int]:
     """Return how many real rows each of a mixture's work spaces has."""
-    return [4, 2 * angles, 4 * draws, angles + draws, 2**bits, 4 * 2**bits, 4 * bits, 1]
+    return {
+        "given": 4,
+        "turn_rows": 2 * angles,
+        "draw_rows": 4 * draws,
+        "choices": angles + draws,
+        "scores": 2**bits,
+        "shifts": 4 * 2**bits,
+        "sides": 4 * bits,
+        "staged": 1,
+    }
 
 
 @entry
@@ -103,11 +112,13 @@ def score_points(mixture: Mixture, first: int, pseudo_draws: float) -> None:
                 score += usual
             else:
                 chosen = absolute(real(mixture.draw_rows[2 * (k - angles) + 1]) - p) < 0.5
-                score, count = where(chosen, score, NEVER), count + where(chosen, 1, 0)
+                score = where(chosen, score, NEVER)
+                count = count + where(chosen, 1, 0)
             choices[k], highest = score, maximum(score, highest)
         total, shift, energy = splat(0), splat(0j), splat(0)
         for k in range(angles + mixture.draws):
-            weight, away = exp(choices[k] - highest), _centre(mixture, point, k) - point
+            weight = exp(choices[k] - highest)
+            away = _centre(mixture, point, k) - point
             total, shift, energy = (
                 total + weight,
                 shift + away * weight,
@@ -122,7 +133,9 @@ def score_points(mixture: Mixture, first: int, pseudo_draws: float) -> None:
 def score_bits(mixture: Mixture) -> None:
     """Add up the points on each side of each bit."""
     for side in range(2 * mixture.bits):
-        place, highest, total = mixture.bits - 1 - side // 2, splat(NEVER), splat(0)
+        place = mixture.bits - 1 - side // 2
+        highest = splat(NEVER)
+        total = splat(0)
         for p in range(1 << mixture.bits):
             if p >> place & 1 == side & 1:
                 highest = maximum(mixture.scores[p], highest)
@@ -134,7 +147,9 @@ def score_bits(mixture: Mixture) -> None:
 
 @inlined
 def _fetch(mixture: Mixture, first: int) -> None:
-    count, own, given = mixture.symbols, mixture.own_turns, as_real(mixture.given)
+    count = mixture.symbols
+    own = mixture.own_turns
+    given = as_real(mixture.given)
     for part in range(2):
         get(mixture, after(given, part), mixture.mean, 2 * first + part, 2, first)
     get(mixture, after(given, 2), mixture.variance, first, 1, first)
@@ -143,7 +158,8 @@ def _fetch(mixture: Mixture, first: int) -> None:
         start = 2 * (k // 2 * count + first) + k % 2 if own else k
         get(mixture, after(as_real(mixture.turn_rows), k), mixture.turns, start, 2 * own, first)
     for d in range(mixture.draws):
-        rows, start = after(as_real(mixture.draw_rows), 4 * d), d * count + first
+        rows = after(as_real(mixture.draw_rows), 4 * d)
+        start = d * count + first
         for part in range(2):
             get(mixture, after(rows, part), mixture.drawn, 2 * start + part, 2, first)
         get(mixture, after(rows, 2), mixture.labels, start, 1, first)

@@ -16,9 +16,11 @@ def pull_back(address: int, incoming: int, result: int, rows: int) -> bool:
     turns. The complex rows are as many, then one for each bit, and then one for each point, to
     whose lanes its gradient is added.
     """
-    mixture, slopes = mixture_at(address), complex_rows_at(rows)
+    mixture = mixture_at(address)
+    slopes = complex_rows_at(rows)
     count, bits, angles, choices = mixture.symbols, mixture.bits, mixture.angles, mixture.choices
-    by_bit, by_point = as_real(after(slopes, 2 + angles)), after(slopes, 2 + angles + bits)
+    by_bit = as_real(after(slopes, 2 + angles))
+    by_point = after(slopes, 2 + angles + bits)
     for first in range(0, count, WIDTH):
         score_points(mixture, first, 1.0)
         score_bits(mixture)
@@ -30,7 +32,9 @@ def pull_back(address: int, incoming: int, result: int, rows: int) -> bool:
         for k in range(2 + angles):
             slopes[k] = splat(0j)
         for p in range(1 << bits):
-            point, score, slope = splat(mixture.points[p]), mixture.scores[p], splat(0)
+            point = splat(mixture.points[p])
+            score = mixture.scores[p]
+            slope = splat(0)
             for bit in range(bits):
                 side = p >> (bits - 1 - bit) & 1
                 own = mixture.sides[2 * bit + side]

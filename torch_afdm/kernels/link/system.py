@@ -56,9 +56,22 @@ def column_of(system: System, c: int) -> Rows:
     return after(system.columns, c * (system.n + system.b))
 
 
-def row_counts(n: int, b: int, bins: int) -> list[int]:
-    """Return how many rows each of a system's work spaces has."""
-    return [2, *[n * (b + 1)] * 4, b * (n + b), n, n, n, *[_padded(n, bins)] * 2]
+def row_counts(n: int, b: int, bins: int) -> dict[str, int]:
+    """Return how many rows each of a system's work spaces has, in their order in memory."""
+    band = n * (b + 1)
+    return {
+        "noise": 2,
+        "taps": band,
+        "gram": band,
+        "lower": band,
+        "upper": band,
+        "columns": b * (n + b),
+        "given": n,
+        "solution": n,
+        "lags": n,
+        "scratch": _padded(n, bins),
+        "spectrum": _padded(n, bins),
+    }
 
 
 @functools.lru_cache(16)

@@ -9,7 +9,7 @@ from ..amplifiers.bands import Bands
 from ..elementary import power
 from ..jit import linked
 from ..lanes import conj, pair, splat, where
-from ..plan import Needs, Shape
+from ..layout import Needs, Shape
 from ..rows import after
 from ..work import REFERENCE, block_sum, deposit, slot_at, work_at
 
@@ -19,14 +19,16 @@ def prepare(
 ) -> Needs:
     """The term's own scratch rows keep the unperturbed spectrum."""
     gains = np.frombuffer(equalizer, np.complex64)[shape.order] if equalizer else 1.0
-    bands = Bands(shape, oversampling, [0], judge, in_frequency=True, gains=gains)
+    bands = Bands(shape, oversampling, [0], measure, in_frequency=True, gains=gains)
     return importlib.import_module(amplifier).prepare(bands, *settings)
 
 
 @linked
-def judge(address: int, own: int, mode: int) -> None:
+def measure(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
-    rows, spectrum, mean = work.rows, work.spectrum, 1 / (work.n * work.n)
+    rows = work.rows
+    spectrum = work.spectrum
+    mean = 1 / (work.n * work.n)
     origin, output = slot.scratch, after(slot.scratch, rows)
     gain = pair(0, 0)
     for m in range(rows):

@@ -7,21 +7,23 @@ from ..amplifiers.bands import Bands
 from ..elementary import power
 from ..jit import linked
 from ..lanes import splat
-from ..plan import Needs, Shape
+from ..layout import Needs, Shape
 from ..rows import after
 from ..work import block_sum, slot_at, work_at
 
 
 def prepare(shape: Shape, oversampling: int, amplifier: str, *settings: Any) -> Needs:
     """The settings are the amplifier's."""
-    bands = Bands(shape, oversampling, [-1, 1], judge, in_frequency=False)
+    bands = Bands(shape, oversampling, [-1, 1], measure, in_frequency=False)
     return importlib.import_module(amplifier).prepare(bands, *settings)
 
 
 @linked
-def judge(address: int, own: int, mode: int) -> None:
+def measure(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
-    output, mean, total = after(slot.scratch, work.rows), 1 / (work.n * work.n), splat(0)
+    output = after(slot.scratch, work.rows)
+    mean = 1 / (work.n * work.n)
+    total = splat(0)
     scale = slot.scale[0] * (2 * mean)
     for m in range(2 * work.rows):
         total += power(output[m])

@@ -3,20 +3,28 @@
 from ..elementary import exp, log, power
 from ..jit import linked
 from ..lanes import maximum, splat
-from ..plan import Needs, Shape
+from ..layout import Needs, Shape
 from ..rows import as_real
 from ..work import REFERENCE, STEERED, block_max, block_sum, deposit, slot_at, work_at
 
 
 def prepare(shape: Shape, oversampling: int, mu: float) -> Needs:
     """The scratch rows hold each sample's power, and then its weight."""
-    return Needs(evaluate, oversampling, False, (oversampling + 1) // 2, [mu])
+    return Needs(
+        evaluate=evaluate,
+        oversampling=oversampling,
+        in_frequency=False,
+        scratch=(oversampling + 1) // 2,
+        numbers=[mu],
+    )
 
 
 @linked
 def evaluate(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
-    count, signal, levels = slot.oversampling * work.rows, work.signal, as_real(slot.scratch)
+    count = slot.oversampling * work.rows
+    signal = work.signal
+    levels = as_real(slot.scratch)
     sharpness = work.sharpness[0] if mode == STEERED else splat(slot.numbers[0])
     highest, total = splat(0), splat(0)
     for k in range(count):

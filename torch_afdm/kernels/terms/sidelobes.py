@@ -11,7 +11,7 @@ import numpy as np
 from ..elementary import power
 from ..jit import inlined, inner, linked
 from ..lanes import Lanes, Rows, conj, pair, real, splat
-from ..plan import Needs, Shape, clockwise
+from ..layout import Needs, Shape, clockwise
 from ..rows import after
 from ..work import REFERENCE, Slot, Work, at, block_sum, deposit, fft, ifft, slot_at, work_at
 
@@ -21,7 +21,14 @@ def prepare(shape: Shape, oversampling: int, padding: int, lag_weights: Sequence
     weights = [0, *lag_weights] if lag_weights else []
     table = np.r_[clockwise(np.arange(shape.n) / (2 * shape.n)), weights]
     scratch = 3 if weights else padding - 1
-    return Needs(evaluate, padding - 1, True, scratch, [bool(weights)], table)
+    return Needs(
+        evaluate=evaluate,
+        oversampling=padding - 1,
+        in_frequency=True,
+        scratch=scratch,
+        numbers=[bool(weights)],
+        table=table,
+    )
 
 
 @linked
@@ -66,7 +73,10 @@ def _plain(work: Work, bins: Rows, slope: Rows, adds: int, scale: Lanes, mode: i
 @inner
 def _weighted(work: Work, slot: Slot, scale: Lanes, mode: int) -> Lanes:
     """Take the ripple to the lags, weigh it there, and take it back."""
-    rows, aperiodic, odd, total = work.rows, slot.oversampling, slot.scratch, splat(0)
+    rows = work.rows
+    aperiodic = slot.oversampling
+    odd = slot.scratch
+    total = splat(0)
     lags, odd_lags = after(odd, rows), after(odd, 2 * rows)
     for m in range(rows):
         lags[m] = pair(_ripple(work, work.spectrum[m]), 0)

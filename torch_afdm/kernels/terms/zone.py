@@ -11,7 +11,7 @@ import numpy as np
 from ..elementary import power
 from ..jit import inner, linked
 from ..lanes import Rows, conj, pair, real, splat
-from ..plan import Needs, Shape, clockwise
+from ..layout import Needs, Shape, clockwise
 from ..rows import after
 from ..work import REFERENCE, Slot, Work, at, block_sum, deposit, fft, ifft, slot_at, work_at
 
@@ -28,14 +28,25 @@ def prepare(
     weights = np.r_[0, lag_weights or np.ones(n - 1)] / (len(dopplers) * (halves * n * n) ** 2)
     shifts = np.add.outer([0, *dopplers], np.arange(halves) / 2)
     table = np.r_[weights, clockwise(np.outer(shifts, np.arange(n)) / n).ravel()]
-    return Needs(evaluate, 1, False, 3 + 3 * halves, [halves, len(dopplers)], table)
+    return Needs(
+        evaluate=evaluate,
+        oversampling=1,
+        in_frequency=False,
+        scratch=3 + 3 * halves,
+        numbers=[halves, len(dopplers)],
+        table=table,
+    )
 
 
 @linked
 def evaluate(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
-    rows, halves, total = work.rows, int(slot.numbers[0]), splat(0)
-    slope, lags, spare = slot.scratch, after(slot.scratch, rows), after(slot.scratch, 2 * rows)
+    rows = work.rows
+    halves = int(slot.numbers[0])
+    total = splat(0)
+    slope = slot.scratch
+    lags = after(slot.scratch, rows)
+    spare = after(slot.scratch, 2 * rows)
     still = after(spare, rows)
     moving, pulled = after(still, halves * rows), after(still, 2 * halves * rows)
     scale = 2 * slot.scale[0]

@@ -4,7 +4,8 @@ import math
 
 from torch import Tensor
 
-import torch_afdm.check as check
+import torch_afdm.arguments.check as check
+from torch_afdm.parts.base import as_arguments, settings_of
 from torch_afdm.waveform.alphabets import bit_llrs
 from .messages import Belief, ChunkedReceiver, Observation, damped
 from .mixtures import mixed_llrs, posterior
@@ -37,8 +38,11 @@ class EPReceiver(ChunkedReceiver):
         super().__init__()
         self.rounds = check.integer("rounds", rounds, 1, 1000)
 
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "rounds")
+
     def extra_repr(self) -> str:
-        return f"rounds={self.rounds}"
+        return as_arguments(self.settings())
 
     def detect(self, observation: Observation) -> Tensor:
         prior = observation.first_prior()

@@ -8,11 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_afdm.devices import chunk_size
-from torch_afdm.seeds import stream
+from torch_afdm.numerics.devices import chunk_size
+from torch_afdm.numerics.seeds import stream
 from torch_afdm.waveform.spectral import rotate
-from torch_afdm.waveform.transmitter import Adapter
-from ..sender import Sender
 from .messages import Observation
 
 _CACHED_SYMBOLS = 2**16
@@ -28,7 +26,7 @@ class Outcome(NamedTuple):
     errors: Tensor  # [guesses, blocks, n]: all else that is added to them, over the gain
 
 
-class Judge:
+class GuessEvaluator:
     """Tries guesses on an observation's blocks. About half recur, and are not sent again.
 
     The guesses are labels ``[guesses, blocks, data]``, for the blocks at some indices.
@@ -38,7 +36,6 @@ class Judge:
         self.observation, sender = observation, observation.sender
         # The guesses so far, sorted. The last key is above all others.
         self._keys, self._misfits = np.array([2**63 - 1]), np.array([np.nan])
-        self._adapter = Adapter.of(sender.transmitter, sender.modulator)
         # Two different guesses get the same key once in about 2^60.
         weights = torch.randint(
             2**62, (sender.frame.count + 1,), generator=stream("keys"), device="cpu"
@@ -47,19 +44,15 @@ class Judge:
 
     def misfits(self, labels: Tensor, blocks: Tensor) -> Tensor:
         """Return the misfits alone."""
-        if self._adapter.per_block:
-            return self.outcome(labels, blocks).misfits
         keys, rows, order = self._distinct(labels, blocks)
         new = ~self._knows(keys)
         chunks = self._chunks(labels, blocks, rows[new])
-        if parts := [_misfit(some, self._sent(some.sender, x)) for some, x in chunks]:
+        if parts := [_misfit(some, some.sender.samples(x)) for some, x in chunks]:
             self._learn(keys[new], torch.cat(parts))
         return self._recall(keys, order).view(labels.shape[:2])
 
     def outcome(self, labels: Tensor, blocks: Tensor) -> Outcome:
         """Return all that becomes of the guesses."""
-        if self._adapter.per_block:  # Such a designer needs the batch's shape.
-            return _outcome(self.observation.select(blocks), self.observation.points[labels.int()])
         keys, rows, order = self._distinct(labels, blocks)
         parts = (_outcome(*chunk) for chunk in self._chunks(labels, blocks, rows))
         misfits, *others = (torch.cat(field) for field in zip(*parts, strict=True))
@@ -90,29 +83,25 @@ class Judge:
         misfits = self._misfits[self._keys.searchsorted(keys)][order]
         return torch.from_numpy(misfits).to(self.observation.noise_var)
 
-    def _sent(self, sender: Sender, symbols: Tensor) -> Tensor:
-        if sender.side_information is not None or sender.frame.count < sender.frame.n:
-            return sender.replay(sender.frame.fill(symbols))[0]
-        return sender.amplified(self._adapter.output(symbols))  # Asked for no theta, it is faster.
-
     def _chunks(
         self, labels: Tensor, blocks: Tensor, rows: NDArray
     ) -> Iterator[tuple[Observation, Tensor]]:
-        """Yield the observation and the symbols for rows of the labels ``[guesses * blocks]``."""
+        """Yield the observation and whole blocks for rows of the labels ``[guesses * blocks]``."""
+        frame = self.observation.sender.frame
         size = _LANES * chunk_size(labels.device, _LANES * labels.shape[-1], _CACHED_SYMBOLS)
         for first in range(0, len(rows), size):
             some = torch.from_numpy(rows[first : first + size]).to(blocks)
             chosen = labels.flatten(0, 1).index_select(0, some).int()
             symbols = self.observation.points.index_select(0, chosen.flatten()).view(chosen.shape)
-            yield self.observation.select(blocks[some % len(blocks)]), symbols
+            yield self.observation.select(blocks[some % len(blocks)]), frame.fill(symbols)
 
 
-def _outcome(observation: Observation, symbols: Tensor) -> Outcome:
-    sender, frame = observation.sender, observation.sender.frame
-    sent, theta = sender.replay(frame.fill(symbols))
-    rotated = rotate(symbols, None if theta is None else frame.extract(theta))
-    errors = sender.demodulate(sent) * (1 / observation.gain) - frame.fill(rotated)
-    return Outcome(_misfit(observation, sent), rotated, errors)
+def _outcome(observation: Observation, x: Tensor) -> Outcome:
+    sender = observation.sender
+    sent = sender.send(x)
+    rotated = rotate(x, sender.unknown_rotations(sent))
+    errors = sender.demodulate(sent.samples) * (1 / observation.gain) - rotated
+    return Outcome(_misfit(observation, sent.samples), sender.frame.extract(rotated), errors)
 
 
 def _misfit(observation: Observation, sent: Tensor) -> Tensor:

@@ -1,20 +1,23 @@
 """The paper's receiver."""
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_afdm.devices import cast
+from torch_afdm.channels.propagation import faded
+from torch_afdm.numerics.devices import cast
+from torch_afdm.parts.base import Part
+from torch_afdm.sending.chain import Transmission
 from torch_afdm.waveform.constellation import exact_points
 from torch_afdm.waveform.spectral import phasor, power, rotate
-from ..channel import faded
 from ..equalizer import mmse_equalize
 from ..roles import Demapper, Equalizer
-from ..sender import Sender, Transmission, gain_of
+from ..sender import Sender
 from ..spread import spread_of
+from ..statistics import gain_of
 from .messages import Belief
 from .mmse import demap
 
 
-class InformedReceiver(nn.Module):
+class InformedReceiver(Part):
     """The paper's equalizer, which is told what no real receiver knows of each block.
 
     That is the block's Bussgang gain, its distortion power and its spread of theta. The equalizer
@@ -37,19 +40,16 @@ class InformedReceiver(nn.Module):
     def forward(self, received: Tensor, taps: Tensor, noise_var: Tensor, sender: Sender) -> Tensor:
         """Return the LLRs; the arguments are those of any :class:`Receiver`."""
         data, sent = sender.frame.extract, _transmission(sender)
-        link = received, taps, noise_var, sender
-        found, distortion, noiseless = estimate(self.equalizer, *link, sender.frame.pilots)
+        found, distortion, noiseless = estimate(
+            self.equalizer, received, taps, noise_var, sender, sender.frame.pilots
+        )
         symbols, variance = data(found.mean), data(found.variance.expand(found.mean.shape))
-        known = sender.side_information is not None
         if self.demapper is not None:
             return self.demapper(symbols, variance + distortion)
-        if sent.theta is None or known:
+        if (theta := sender.unknown_rotations(sent)) is None:
             return sender.constellation.llr(symbols, variance + distortion)
         points = cast(exact_points(sender.constellation), symbols)
-        spread = spread_of(data(sent.symbols), data(sent.theta), data(noiseless), points)
-        # A user's equalizer gets the plain LLRs, unless rotations would make those sure of errors.
-        if self.equalizer is not mmse_equalize and not spread.is_unsafe:
-            return sender.constellation.llr(symbols, variance + distortion)
+        spread = spread_of(data(sent.symbols), data(theta), data(noiseless), points)
         return demap(Belief(symbols, variance), points, spread)
 
 
@@ -62,12 +62,13 @@ def estimate(
     pilots: Tensor | None = None,
 ) -> tuple[Belief, Tensor, Tensor]:
     """Return the estimates less any pilots, the distortion's power and the noiseless symbols."""
-    (x, theta, samples), modulator = _transmission(sender), sender.modulator
+    sent, modulator = _transmission(sender), sender.modulator
     # What a transmitter does beyond rotating is distortion too.
-    wanted, y = rotate(x, theta), modulator.demodulate(samples)
+    wanted = rotate(sent.symbols, sent.rotations)
+    y = modulator.demodulate(sent.samples)
     gain = gain_of(wanted, y)
-    if pilots is not None and sender.frame.count < sender.frame.n:
-        received = received - faded(modulator, gain * modulator(cast(pilots, x)), taps)
+    if pilots is not None and not sender.frame.is_all_data:
+        received = received - faded(modulator, gain * modulator(cast(pilots, wanted)), taps)
     symbols, variance = equalizer(modulator, received, taps, noise_var)
     if sender.side_information is not None:
         symbols = symbols * phasor(-sender.side_information)

@@ -7,20 +7,22 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-import torch_afdm.check as check
-from torch_afdm.stored import Format
+import torch_afdm.arguments.check as check
+from torch_afdm.parts.base import settings_of
+from torch_afdm.storage.stored import Format
 from torch_afdm.waveform.constellation import Constellation, exact_points
+from ..roles import Demapper
 from ..sender import Sender
 from ..spread import Spread, can_mistake, gap_variance
 from .informed import InformedReceiver
-from .messages import Belief
+from .messages import Belief, ChunkedReceiver, Observation
 from .mmse import MMSEReceiver, demap
 
 RECEIVER = Format("receiver", 1, ("informed",))
 _WIDTH = 32
 
 
-class LearnedReceiver(nn.Module):
+class LearnedReceiver(ChunkedReceiver):
     """The MMSE or the informed receiver, with a demapper that has weights.
 
     The LLRs are those of points that are rotated by one of five learned angles, plus the output of
@@ -50,23 +52,33 @@ class LearnedReceiver(nn.Module):
                 f"this receiver was trained for other points than {sender.constellation.name}: "
                 "give the constellation of its run"
             )
-        linear = InformedReceiver if self.informed else MMSEReceiver
-        demapper = functools.partial(self._demap, least=self._least_variance(received, sender))
-        return linear(demapper=demapper)(received, taps, noise_var, sender)
+        if not self.informed:
+            return super().forward(received, taps, noise_var, sender)
+        with torch.no_grad():
+            spread = sender.statistics(received).spread
+        return InformedReceiver(demapper=self._demapper(spread))(received, taps, noise_var, sender)
+
+    def detect(self, observation: Observation) -> Tensor:
+        return MMSEReceiver(demapper=self._demapper(observation.spread)).detect(observation)
+
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "informed")
 
     @torch.no_grad()
-    def _least_variance(self, received: Tensor, sender: Sender) -> Tensor:
-        """Return the noise below which five angles are too few for the sender's rotations."""
-        theta = sender.statistics(received)[1].angles
-        angles, points = self.angles.to(theta), exact_points(self.constellation).to(received)
-        return can_mistake(theta, angles, points) * gap_variance(theta, angles)
+    def _demapper(self, spread: Spread) -> Demapper:
+        """Return it with the noise below which five angles are too few for a sender's rotations."""
+        theta = spread.angles
+        angles, points = self.angles.to(theta), exact_points(self.constellation).to(theta.device)
+        least = can_mistake(theta, angles, points) * gap_variance(theta, angles)
+        return functools.partial(self._demap, least=least)
 
     def _demap(self, symbols: Tensor, noise_var: Tensor, least: Tensor) -> Tensor:
         noise_var = noise_var.maximum(least)
         points = exact_points(self.constellation).to(symbols)
         spread = Spread(self.angles.to(noise_var), noise_var.new_zeros(1))
         # Bounded inputs keep the correction tame at an SNR that training never saw.
-        shrunk, level = symbols / (1 + noise_var), (noise_var.log() / 2 + 1.5).tanh()
+        shrunk = symbols / (1 + noise_var)
+        level = (noise_var.log() / 2 + 1.5).tanh()
         features = torch.stack([shrunk.real, shrunk.imag, level], -1).to(self.angles)
         correction = self.network(features).flatten(-2).to(noise_var)
         return demap(Belief(symbols, noise_var), points, spread) + correction

@@ -5,17 +5,19 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_afdm.devices import cast, chunk_size
+from torch_afdm.channels.propagation import faded, power_gain
+from torch_afdm.numerics.devices import cast, chunk_size
+from torch_afdm.parts.base import Part
 from torch_afdm.waveform.afdm import is_ofdm
 from torch_afdm.waveform.constellation import exact_points
 from torch_afdm.waveform.spectral import phasor, power
-from ..channel import faded, power_gain
 from ..equalizer import mmse_equalize
 from ..roles import Equalizer
 from ..sender import Sender
 from ..spread import Spread
+from ..statistics import Statistics
 
 _CACHED_SCORES = 2**18  # symbols times points, each at five angles
 _DEEP_FADE = 20.0  # the equalizer's noise enhancement, linear
@@ -40,7 +42,7 @@ class Observation:
     taps: Tensor
     noise_var: Tensor  # [blocks, 1]
     sender: Sender
-    gain: Tensor
+    gain: Tensor  # a scalar, or [blocks, 1] if the sender has settings per block
     spread: Spread
 
     @property
@@ -51,7 +53,7 @@ class Observation:
     @property
     def signal_power(self) -> Tensor:
         """The power ``[blocks]`` with which symbols of unit power arrive."""
-        return power(self.gain) * power_gain(self.taps)
+        return power(self.gain).flatten() * power_gain(self.taps)
 
     def select(self, blocks: Tensor | slice) -> Self:
         """Return the observation of some of the blocks."""
@@ -59,8 +61,8 @@ class Observation:
             values[blocks] if isinstance(blocks, slice) else values.index_select(0, blocks)
             for values in (self.received, self.taps, self.noise_var)
         )
-        sender = self.sender.select(blocks)
-        return type(self)(received, taps, noise_var, sender, self.gain, self.spread)
+        gain, spread = Statistics(self.gain, self.spread).select(blocks)
+        return type(self)(received, taps, noise_var, self.sender.select(blocks), gain, spread)
 
     def faded(self, sent: Tensor) -> Tensor:
         """Return what the channel makes of blocks ``[..., blocks, n]``, without noise."""
@@ -73,7 +75,8 @@ class Observation:
 
     def equalize(self, prior: Belief, equalizer: Equalizer = mmse_equalize) -> Belief:
         """Return the equalizer's extrinsic belief, for a prior with one variance per block."""
-        sender, strength = self.sender, power(self.gain) * prior.variance
+        sender = self.sender
+        strength = power(self.gain) * prior.variance
         rest = self.received - self.faded(self.gain * sender.modulate(prior.mean))
         noise = (self.noise_var / strength).squeeze(-1)
         change, variance = equalizer(sender.modulator, rest, self.taps, noise)
@@ -109,7 +112,7 @@ class Observation:
         return Belief(*map(self.sender.frame.extract, belief))
 
 
-class ChunkedReceiver(nn.Module):
+class ChunkedReceiver(Part):
     """A receiver that learns the sender's statistics, and then takes its blocks a few at a time."""
 
     def forward(self, received: Tensor, taps: Tensor, noise_var: Tensor, sender: Sender) -> Tensor:

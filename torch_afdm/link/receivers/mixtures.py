@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torch_afdm.bridge import needs_gradient
+from torch_afdm.numerics.bridge import needs_gradient
 from torch_afdm.waveform.alphabets import bit_llrs
 from torch_afdm.waveform.spectral import phasor
 from ..backend import kernels_for
@@ -115,7 +115,8 @@ def _moments(*mixtures: tuple[Tensor, Tensor]) -> Belief:
     highest = torch.stack([scores.detach().amax(0) for scores, _ in mixtures]).amax(0)
     sums = highest.new_zeros(())
     for scores, centres in mixtures:
-        weights, (re, im) = _relative(scores, highest), _parts(centres)
+        weights = _relative(scores, highest)
+        re, im = _parts(centres)
         factors = (re, im, re * re + im * im)
         sums = sums + torch.stack([weights.sum(0), *((weights * f).sum(0) for f in factors)])
     re, im, energy = sums[1:] / sums[0]

@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-import torch_afdm.upgrades as upgrades
 from torch_afdm.waveform.afdm import is_ofdm
 from ..equalizer import mmse_equalize
 from ..roles import Demapper, Equalizer
@@ -18,7 +17,8 @@ class MMSEReceiver(ChunkedReceiver):
     It is differentiable.
 
     Args:
-        equalizer: Called as :func:`mmse_equalize` is, on samples without the pilots.
+        equalizer: Called as :func:`mmse_equalize` is, on samples without the pilots. In a frame
+            it is called a second time, on what its first estimate leaves unexplained.
         demapper: Called as ``demapper(symbols, noise_var)``, on the data subcarriers.
     """
 
@@ -33,21 +33,17 @@ class MMSEReceiver(ChunkedReceiver):
         extrinsic = observation.equalize(observation.first_prior(), self.equalizer)
         # One more pass brings in what the frame knows, and comes near the exact LMMSE estimate.
         # It has one variance for a block, and would mistake noise for news in OFDM's faded symbols.
-        spread = not is_ofdm(observation.sender.modulator)
-        if frame.count < frame.n and self.equalizer is mmse_equalize and spread:
+        if not (frame.is_all_data or is_ofdm(observation.sender.modulator)):
             least = observation.is_deeply_faded(extrinsic) * extrinsic.variance
             extrinsic = extrinsic.widened(distortion)
             mean, variance = observation.on_data(extrinsic)
             posterior = mean / (1 + variance), variance / (1 + variance)
             prior = observation.feed_back(extrinsic, *posterior)
-            mean, variance = observation.equalize(prior.widened(distortion))
+            mean, variance = observation.equalize(prior.widened(distortion), self.equalizer)
             extrinsic = Belief(mean, variance.maximum(least))
         if self.demapper is not None:
             return self.demapper(*observation.on_data(extrinsic).widened(distortion))
         return demap(observation.on_data(extrinsic), observation.points, observation.spread)
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__(upgrades.pickled(self, state, equalizer=mmse_equalize, demapper=None))
 
 
 def demap(extrinsic: Belief, points: Tensor, spread: Spread) -> Tensor:

@@ -2,7 +2,8 @@
 
 import inspect
 
-from torch_afdm.importing import import_named, is_import_name
+from torch_afdm.arguments.errors import SettingError
+from torch_afdm.arguments.importing import import_named, is_import_name
 from ..roles import Receiver
 from .ep import EPReceiver
 from .informed import InformedReceiver
@@ -23,9 +24,10 @@ def named_receiver(name: str) -> Receiver:
     if name.endswith(".safetensors"):
         return load_receiver(name)
     if name not in _BUILT_IN and not is_import_name(name):
-        raise ValueError(
+        raise SettingError(
             f"the receiver {name!r} is unknown: use {', '.join(_BUILT_IN)}, a trained "
-            "FILE.safetensors, or your own as module.Name or FILE.py:Name"
+            "FILE.safetensors, or your own as module.Name or FILE.py:Name",
+            about=["receiver", "receivers"],
         )
     found = _BUILT_IN.get(name) or import_named(name)
     return found() if inspect.isclass(found) else found  # type: ignore[return-value]

@@ -2,20 +2,22 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-import torch_afdm.check as check
-from torch_afdm.seeds import stream
+import torch_afdm.arguments.check as check
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.base import as_arguments, settings_of
 from torch_afdm.waveform.spectral import power, rotate
 from ..sender import Sender
 from ..spread import gap_variance
 from .ep import DAMPING, refine
-from .guesses import Judge, Outcome
+from .guesses import GuessEvaluator, Outcome
 from .messages import Belief, ChunkedReceiver, Observation, damped
 from .mixtures import Draws, posterior
-from .search import Shortlist, descend, empty_list
+from .search import Shortlist, empty_list, local_search
 from .weighing import SAFE, UNSAFE, Evidence, evidence_of, weighed
 
 _ROUNDS, _DRAWS = 3, 8
@@ -55,17 +57,31 @@ class ReplayReceiver(ChunkedReceiver):
         """Return the LLRs; the arguments are those of any receiver."""
         if sender.side_information is None:
             x = sender.trial_blocks(received)[:8]
-            if not torch.allclose(sender.replay(x)[0], sender.replay(x)[0], atol=1e-4):
+            if not torch.allclose(sender.samples(x), sender.samples(x), atol=1e-4):
                 raise ValueError(
                     "replay needs a deterministic transmitter, but this one sent the same symbols "
                     "in two ways: does its designer draw at random, or is it in training mode?"
                 )
         return super().forward(received, taps, noise_var, sender)
 
+    def settings(self) -> dict[str, object]:
+        return settings_of(self, "attempts", "seed")
+
     def extra_repr(self) -> str:
-        return f"attempts={self.attempts}, seed={self.seed}"
+        return as_arguments(self.settings())
 
     def detect(self, observation: Observation) -> Tensor:
+        if observation.gain.ndim == 0:
+            return self._detect_alike(observation)
+        # With settings per block, some may be within the safe angle and others beyond it.
+        groups = observation.spread.split()
+        llrs = [
+            self._detect_alike(replace(observation.select(rows), spread=spread))
+            for rows, spread in groups
+        ]
+        return torch.cat(llrs)[torch.cat([rows for rows, _ in groups]).argsort()]
+
+    def _detect_alike(self, observation: Observation) -> Tensor:
         evidence = self._search(observation)
         weights, scale = UNSAFE if observation.spread.is_unsafe else SAFE
         return weighed(evidence, evidence.features.new_tensor(weights), scale)
@@ -74,19 +90,22 @@ class ReplayReceiver(ChunkedReceiver):
         n = observation.received.shape[-1]
         prior, first = refine(observation, observation.first_prior())
         prior, scores = refine(observation, prior)
-        plain, found = scores.clone(), empty_list(scores.max(0).indices, observation.noise_var)
+        plain = scores.clone()
+        found = empty_list(scores.max(0).indices, observation.noise_var)
         active = torch.arange(scores.shape[1], device=scores.device)
-        generator, judge = stream("replay", self.seed), Judge(observation)
-        inflation = _INFLATION * (1 + _distorts(observation.sender, observation.received))
+        generator = stream("replay", self.seed)
+        evaluator = GuessEvaluator(observation)
+        inflation = _INFLATION * (1 + _distorts(observation))
         for _ in range(self.attempts):
             some, listed = observation.select(active), found.select(active)
-            belief, guesses = Belief(*(part[active] for part in prior)), scores[:, active]
+            belief = Belief(*(part[active] for part in prior))
+            guesses = scores[:, active]
             for _ in range(_ROUNDS):
                 draws = _draw(guesses, generator)
-                outcome = judge.outcome(draws, active)
-                belief, guesses = _learn(some, belief, draws, outcome, inflation)
+                outcome = evaluator.outcome(draws, active)
+                belief, guesses = _learn(some, belief, draws, outcome, inflation[active])
                 listed = listed.merged(Shortlist(draws.short(), outcome.misfits))
-            listed = descend(judge, active, listed, guesses)
+            listed = local_search(evaluator, active, listed, guesses)
             found.update(active, listed)
             prior.mean[active], prior.variance[active], scores[:, active] = *belief, guesses
             # The truth leaves a misfit of n, give or take its root.
@@ -95,12 +114,15 @@ class ReplayReceiver(ChunkedReceiver):
         return evidence_of(observation, found, scores, plain, first)
 
 
-def _distorts(sender: Sender, like: Tensor) -> bool:
-    """Tell whether the transmitter does more to its symbols than to rotate them."""
+def _distorts(observation: Observation) -> Tensor:
+    """Return 1 where the transmitter does more than to rotate, and else 0: ``[blocks, 1]``."""
+    sender = observation.sender
+    none = torch.zeros_like(observation.noise_var)
     if sender.transmitter is None or sender.side_information is not None:
-        return False
-    clean, theta = sender.shape(x := sender.trial_blocks(like)[:8])
-    return bool(power(sender.demodulate(clean) - rotate(x, theta)).mean() > 1e-4)
+        return none
+    sent = sender.send(sender.trial_blocks(observation.received)[:8])
+    errors = sender.demodulate(sent.clean) - rotate(sent.symbols, sent.rotations)
+    return none + (power(errors).mean((0, -1)).unsqueeze(-1) > 1e-4)
 
 
 def _draw(scores: Tensor, generator: torch.Generator) -> Tensor:
@@ -116,17 +138,18 @@ def _draw(scores: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _learn(
-    observation: Observation, prior: Belief, labels: Tensor, outcome: Outcome, inflation: float
+    observation: Observation, prior: Belief, labels: Tensor, outcome: Outcome, inflation: Tensor
 ) -> tuple[Belief, Tensor]:
     """Do a round of propagation with the distortion and the rotations that the draws get."""
-    points, (_, rotated, errors) = observation.points, outcome
+    points, rotated, errors = observation.points, outcome.rotated, outcome.errors
     offset = errors.mean(0)
     residual_variance = inflation * power(errors - offset).mean((0, -1)).unsqueeze(-1)
     extrinsic = observation.equalize(prior)
     extrinsic = Belief(extrinsic.mean - offset, extrinsic.variance + residual_variance)
-    data, angles = observation.on_data(extrinsic), observation.spread.angles
+    data = observation.on_data(extrinsic)
+    angles = observation.spread.angles
     if observation.spread.is_unsafe:  # A rotation that no draw has hit lies between two angles.
-        least = _GAP_SHARE * gap_variance(angles[1::2], angles[::2])
+        least = _GAP_SHARE * gap_variance(angles[..., 1::2], angles[..., ::2])
         data = Belief(data.mean, data.variance.maximum(least))
     scores, moments = posterior(data, points, angles, Draws(labels, rotated))
     mean, variance = observation.feed_back(extrinsic, *moments)

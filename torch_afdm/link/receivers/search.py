@@ -1,4 +1,4 @@
-"""A search among whole blocks, each judged by how well it explains the samples."""
+"""A search among whole blocks, each ranked by how well it explains the samples."""
 
 import itertools
 from typing import NamedTuple, Self
@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .guesses import Judge
+from .guesses import GuessEvaluator
 
 _SINGLES, _PAIRED, _PASSES = 12, 5, 6
 _KEPT = 8
@@ -49,7 +49,9 @@ def _in_order(guesses: Tensor, order: Tensor) -> Tensor:
     return guesses.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, order.shape)
 
 
-def descend(judge: Judge, blocks: Tensor, found: Shortlist, scores: Tensor) -> Shortlist:
+def local_search(
+    evaluator: GuessEvaluator, blocks: Tensor, found: Shortlist, scores: Tensor
+) -> Shortlist:
     """Change the least sure symbols of some blocks' best guesses, while that explains more.
 
     ``scores`` are the points' log-likelihoods, ``[points, blocks, data]``.
@@ -58,15 +60,17 @@ def descend(judge: Judge, blocks: Tensor, found: Shortlist, scores: Tensor) -> S
     active = torch.arange(len(blocks), device=blocks.device)
     for _ in range(_PASSES):
         before = found.select(active)
-        after = before.merged(_neighbours(judge, blocks[active], before, scores[:, active]))
+        after = before.merged(_neighbours(evaluator, blocks[active], before, scores[:, active]))
         found.update(active, after)
         if not len(active := active[after.misfits[0] < before.misfits[0] * (1 - 1e-5)]):
             break
     return found
 
 
-def _neighbours(judge: Judge, blocks: Tensor, found: Shortlist, scores: Tensor) -> Shortlist:
-    """Judge single changes, pairs of the most promising, and all that helped at once."""
+def _neighbours(
+    evaluator: GuessEvaluator, blocks: Tensor, found: Shortlist, scores: Tensor
+) -> Shortlist:
+    """Try single changes, pairs of the most promising, and all that helped at once."""
     best = found.labels[0]
     chosen = best.long().unsqueeze(0)
     odds, rivals = (scores - scores.gather(0, chosen)).scatter(0, chosen, -torch.inf).max(0)
@@ -75,10 +79,10 @@ def _neighbours(judge: Judge, blocks: Tensor, found: Shortlist, scores: Tensor) 
     changed = torch.zeros(len(places), *best.shape, dtype=torch.bool, device=best.device)
     changed.scatter_(-1, places.unsqueeze(-1), True)
     singles = torch.where(changed, rivals, best)
-    misfits = judge.misfits(singles, blocks)
+    misfits = evaluator.misfits(singles, blocks)
     ranked = _in_order(changed, misfits.argsort(dim=0, stable=True)[:_PAIRED])
     helpful = torch.zeros_like(changed[0]).scatter_(-1, places.T, (misfits < found.misfits[0]).T)
     pairs = [a | b for a, b in itertools.combinations(ranked, 2)]
     several = torch.where(torch.stack([*pairs, helpful, ranked[:3].any(0)]), rivals, best)
-    misfits = torch.cat([misfits, judge.misfits(several, blocks)])
+    misfits = torch.cat([misfits, evaluator.misfits(several, blocks)])
     return Shortlist(torch.cat([singles, several]), misfits)

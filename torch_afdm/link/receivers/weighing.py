@@ -72,7 +72,7 @@ def evidence_of(
     shares = (-found.misfits).log_softmax(0).unsqueeze(-1)
     listed = mixed_llrs(list(zip(shares, sure.view(*found.misfits.shape, -1), strict=True)))
     signal = observation.signal_power
-    impairment = signal * observation.spread.total
+    impairment = signal * observation.spread.total.squeeze(-1)
     noise_var = counted_noise = observation.noise_var.squeeze(-1)
     if observation.spread.is_unsafe:
         counted_noise = noise_var.maximum(signal / _HIGHEST_SNR)

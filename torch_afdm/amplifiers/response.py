@@ -1,0 +1,58 @@
+"""The frequency response of an amplifier, which an equalizer removes."""
+
+import itertools
+import math
+import warnings
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool1d
+
+from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.roles import Amplifier
+from torch_afdm.waveform.spectral import fft, power
+from .memory_polynomial import OVERDRIVEN
+from .output import amplify_in_band
+
+# Each gain rests on at least so many values. With fewer blocks, its neighbours add theirs.
+_VALUES = 16
+_TRIAL_SYMBOLS = 2**15
+
+
+def fitted_response(wanted: Tensor, received: Tensor) -> tuple[Tensor, float]:
+    """Return each frequency's least-squares gain ``[n]``, for two spectra ``[blocks, n]``.
+
+    The fit also takes up a share of the error's power, which is returned beside it.
+    """
+    blocks, n = wanted.shape
+    reach = min(math.ceil(_VALUES / blocks) // 2, (n - 1) // 2)
+    overlap = (wanted.conj() * received).sum(0)
+    sums = torch.stack([overlap.real, overlap.imag, power(wanted).sum(0)]).roll(n // 2, -1)
+    re, im, energy = avg_pool1d(sums, 2 * reach + 1, 1, reach).roll(-(n // 2), -1)
+    response = torch.complex(re, im) / energy
+    known = (energy > 1e-9 * energy.mean()) & (power(response) > 1e-30)
+    return torch.where(known, response, 1.0), 1 / max(blocks * (2 * reach + 1), 2)
+
+
+@torch.no_grad()
+def equalizer_of(pa: Amplifier, n: int, oversampling: int) -> Tensor | None:
+    """Return the gains ``[n]`` that flatten an amplifier's response to signals of unit power.
+
+    They leave its mean gain as it is. An amplifier without memory needs none, and gets None.
+    """
+    own = itertools.chain(pa.parameters(), pa.buffers()) if isinstance(pa, nn.Module) else ()
+    like = next((t.real for t in own if t.real.is_floating_point()), torch.empty(0))
+    device = like.device
+    dtype = torch.promote_types(like.dtype, torch.complex64)
+    generator = stream("response")
+    blocks = max(_VALUES, _TRIAL_SYMBOLS // n)
+    s = torch.randn(blocks, n, dtype=torch.complex64, generator=generator, device="cpu")
+    s = s.to(device, dtype)
+    order = torch.randperm(n * oversampling, generator=generator, device="cpu").to(device)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", OVERDRIVEN)  # These blocks are nobody's own.
+        samples = s[0].repeat(oversampling)
+        if torch.allclose(pa(samples[None, order]), pa(samples[None])[:, order], 1e-5, 1e-6):
+            return None
+        response, _ = fitted_response(fft(s), fft(amplify_in_band(pa, s, oversampling)))
+    return (response.mean() / response).to(torch.complex64)

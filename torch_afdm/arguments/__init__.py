@@ -1,0 +1,1 @@
+"""What users pass in: its checks, its parsers, and the errors and warnings about it."""

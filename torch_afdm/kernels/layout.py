@@ -1,0 +1,170 @@
+"""The one place where the work space is laid out, with the tables that the kernels read."""
+
+import math
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .fft import transform
+from .lanes import WIDTH
+from .radices import radices
+from .rows import ROW_BYTES
+from .work import Slot, Work
+
+
+class Shape(NamedTuple):
+    """How a block lies in the work space."""
+
+    n: int
+    rows: int
+    order: NDArray  # [n]: the subcarrier, or the bin, at each place
+
+    @classmethod
+    def of(cls, n: int, spread: bool) -> "Shape":
+        """Return the shape in a batch, or spread over the lanes if 16 divides n."""
+        rows = n // WIDTH if spread else n
+        across = rows * _order([2, 2, 2, 2] if spread else [])
+        return cls(n, rows, np.add.outer(_order(radices(rows) or []), across).ravel())
+
+    @property
+    def frequencies(self) -> NDArray:
+        """The frequency at each place of a spectrum, in cycles per sample."""
+        return np.fft.fftfreq(self.n)[self.order]
+
+
+class Needs(NamedTuple):
+    """What a term's ``prepare`` asks for. Its kernel finds all of it in its ``Slot``."""
+
+    evaluate: Callable[[], int]  # from ``jit.linked``
+    oversampling: int  # of the samples that it reads and pulls on; 0 if it uses none
+    in_frequency: bool  # whether it reads and pulls on the spectrum
+    scratch: int  # complex rows, in units of a block's
+    numbers: Sequence[float] = ()
+    table: Any = ()  # complex, with n entries for each block's worth of rows
+    helper: Callable[[], int] = int
+
+
+class Space:
+    """Memory for one thread's group of blocks. ``address`` is that of its ``Work``.
+
+    The chirps ``[n]`` precede and follow the inverse DFT. The terms' oversampling is 0, 1 or one
+    common factor, and never grows along the list. The solver or predictor gets ``spare`` rows.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        chirps: Sequence[NDArray],
+        perturbation: ModuleType,
+        terms: Sequence[Needs],
+        spare: int,
+    ) -> None:
+        self._arrays: list[NDArray] = []
+        self.alerts = np.zeros(len(terms), np.int64)
+        n, rows, count = shape.n, shape.rows, len(terms)
+        factor = max(1, *(term.oversampling for term in terms))
+        timed = [term.oversampling > 0 for term in terms]
+        spectral = [term.in_frequency for term in terms]
+        signal, spectrum = self._rows(2 * factor * rows), self._rows(2 * rows)
+        values, scales, bounds = self._rows(count), self._rows(count), self._rows(rows)
+        size = perturbation.COMPONENTS * rows
+        slots = [
+            Slot(
+                evaluate=term.evaluate(),
+                helper=term.helper(),
+                oversampling=term.oversampling,
+                adds_in_time=any(timed[:index]),
+                adds_in_frequency=any(spectral[:index]),
+                numbers=self._keep(term.numbers, np.float32),
+                table=self._keep(term.table, np.complex64),
+                scratch=self._rows(2 * term.scratch * rows),
+                value=values + index * ROW_BYTES,
+                scale=scales + index * ROW_BYTES,
+                alert=self.alerts[index:].ctypes.data,
+            )
+            for index, term in enumerate(terms)
+        ]
+        shifts = np.outer(np.arange(factor) / factor, shape.frequencies)
+        work = Work(
+            n=n,
+            rows=rows,
+            components=perturbation.COMPONENTS,
+            size=size,
+            perturbation=perturbation.act(),
+            spread=rows < n,
+            oversampling=factor,
+            in_time=any(timed),
+            in_frequency=any(spectral),
+            term_count=count,
+            terms=self._keep([self._keep(slot, np.int64) for slot in slots], np.int64),
+            **self._transform(shape),
+            places=self._keep(shape.order.argsort(), np.int64),
+            pre_chirp=self._keep(chirps[0][shape.order], np.complex64),
+            post_chirp=self._keep(chirps[1] / math.sqrt(n), np.complex64),
+            delays=self._keep(clockwise(-shifts) / n, np.complex64),
+            symbols=self._rows(2 * rows),
+            perturbed=self._rows(2 * rows),
+            signal=signal,
+            spectrum=spectrum,
+            time_slope=self._rows(2 * factor * rows) if sum(timed) > 1 else signal,
+            spectrum_slope=self._rows(2 * rows) if sum(spectral) > 1 else spectrum,
+            given_bounds=bounds,
+            bounds=self._rows(rows) if size > rows else bounds,
+            slopes=signal,
+            on_samples=self._keep([0], np.int64),
+            region=self._rows(2),
+            rms=self._rows(1),
+            sharpness=self._rows(1),
+            weights=self._rows(count),
+            references=self._rows(count),
+            values=values,
+            scales=scales,
+            spare=self._rows(spare),
+        )
+        self.address = self._keep(work, np.int64)
+        self.size = sum(array.nbytes for array in self._arrays)
+
+    def _transform(self, shape: Shape) -> dict[str, int]:
+        """Return the fields that the FFT reads."""
+        passes, span, lanes = [], shape.rows, np.arange(WIDTH)
+        for radix in radices(shape.rows) or []:
+            twiddles = clockwise(np.outer(np.arange(span // radix), np.arange(1, radix)) / span)
+            span //= radix
+            passes.append([radix, span, self._keep(twiddles, np.complex64)])
+        distances = np.array([[8], [4], [2], [1]])
+        second = lanes & distances > 0
+        stages = np.stack([second / 2, second * (lanes % distances) / (2 * distances)])
+        weave = np.outer(shape.order[::WIDTH] if shape.rows < shape.n else [], lanes) / shape.n
+        return {
+            "transform": transform(),
+            "pass_count": len(passes),
+            "passes": self._keep(passes, np.int64),
+            "weave": self._keep(clockwise(weave), np.complex64),
+            "stages": self._keep(clockwise(stages), np.complex64),
+        }
+
+    def _keep(self, values: Any, dtype: Any) -> int:
+        """Return the address of a copy that lives as long as this space."""
+        self._arrays.append(np.array(values, dtype, order="C"))
+        return self._arrays[-1].ctypes.data
+
+    def _rows(self, count: int) -> int:
+        """Return the aligned address of so many real rows, or half as many complex ones."""
+        self._arrays.append(np.empty((count + 1) * ROW_BYTES, np.uint8))
+        return (self._arrays[-1].ctypes.data + ROW_BYTES - 1) & -ROW_BYTES
+
+
+def clockwise(turns: NDArray) -> NDArray:
+    """Return ``exp(-j 2 pi turns)``."""
+    return np.exp(-2j * np.pi * turns)
+
+
+def _order(passes: list[int]) -> NDArray:
+    """Return the bin that passes of these radices leave at each place."""
+    order = np.zeros(1, np.int64)
+    for radix in reversed(passes):
+        order = np.add.outer(np.arange(radix), radix * order).ravel()
+    return order

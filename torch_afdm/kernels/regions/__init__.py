@@ -1,0 +1,1 @@
+"""The regions on lanes. The package ``regions`` defines what they compute."""

@@ -1,0 +1,1 @@
+"""How work runs: devices, random streams, standard errors, and the way to the kernels."""

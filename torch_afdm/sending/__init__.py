@@ -1,0 +1,1 @@
+"""The one way from symbols to samples: frame, transmitter and amplifier."""

@@ -1,0 +1,102 @@
+"""The power that an amplifier gives sent blocks in their band and beside it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from torch_afdm.amplifiers.output import channel_spectra
+from torch_afdm.amplifiers.response import fitted_response
+from torch_afdm.numerics.devices import chunk_size
+from torch_afdm.parts.roles import Amplifier
+from torch_afdm.waveform.spectral import fft, ifft, power
+from .chain import Transmission
+
+_CACHED_SAMPLES = 2**15
+
+
+class GainFit(NamedTuple):
+    """The sums that give the least-squares gain from wanted symbols to received ones."""
+
+    overlap: Tensor  # complex
+    wanted: Tensor  # their energy
+    received: Tensor
+
+    @classmethod
+    def of(cls, wanted: Tensor, y: Tensor) -> Self:
+        """Return the sums for each of the blocks ``[blocks, symbols]``, on the CPU."""
+        wanted, y = wanted.to(torch.complex128), y.to(torch.complex128)
+        products = wanted.conj() * y, power(wanted), power(y)
+        return cls(*(product.sum(-1).cpu() for product in products))
+
+    @property
+    def useful(self) -> Tensor:
+        """The received energy that the gain explains."""
+        return power(self.overlap) / self.wanted
+
+    @property
+    def evm(self) -> Tensor:
+        """The RMS of the rest, over that of the useful part."""
+        return (self.received / self.useful - 1).clamp(min=1e-14).sqrt()
+
+
+class BandPowers(NamedTuple):
+    """What an amplifier makes of each of some blocks, as sums that can be added up."""
+
+    samples: Tensor  # how many
+    below: Tensor  # the energy in that adjacent channel
+    above: Tensor
+    whole: GainFit  # of all subcarriers
+    data: GainFit
+    equalized: GainFit  # of the data, behind an equalizer
+
+    def reduced(self, reduce: Callable[[Tensor], Tensor]) -> "BandPowers":
+        """Return the sums after a linear function of their last axis, the blocks."""
+        return tree_map(reduce, self)
+
+    @staticmethod
+    def joined(parts: Sequence["BandPowers"]) -> "BandPowers":
+        """Return those of several runs of blocks as one."""
+        return tree_map(lambda *fields: torch.cat(fields), *parts)
+
+    def added_to(self, earlier: "BandPowers | None") -> "BandPowers":
+        """Return the sums over these blocks and any earlier ones, as those of a single block."""
+        both = self if earlier is None else BandPowers.joined([earlier, self])
+        return both.reduced(lambda values: values.sum(-1, keepdim=True))
+
+
+def band_powers(pa: Amplifier, sent: Transmission, rate: int) -> BandPowers:
+    """Amplify the clean blocks ``[blocks, n]`` of a transmission at a rate, and measure each.
+
+    The equalizer undoes the amplifier's response to all these blocks, and nothing that was done
+    before the amplifier.
+    """
+    modulator, data = sent.chain.modulator, sent.chain.frame.extract
+    size = chunk_size(sent.clean.device, modulator.n, _CACHED_SAMPLES)
+    outputs, leaked = [], []
+    for some in sent.clean.split(size):
+        own, *sides = channel_spectra(pa, some, rate)
+        outputs.append(own)
+        leaked.append([power(side).double().sum(-1).cpu() for side in sides])
+    inputs = fft(sent.clean)
+    response, fitted = fitted_response(inputs, torch.cat(outputs))
+    chunks = zip(inputs.split(size), outputs, sent.expected.split(size), leaked, strict=True)
+    parts = []
+    for clean, own, x, (below, above) in chunks:
+        error = (own / response - clean) / math.sqrt(1 - fitted)  # with what the fit took of it
+        y = modulator.demodulate(ifft(own))
+        equalized = modulator.demodulate(ifft(clean + error))
+        parts.append(
+            BandPowers(
+                samples=torch.full_like(below, modulator.n),
+                below=below,
+                above=above,
+                whole=GainFit.of(x, y),
+                data=GainFit.of(data(x), data(y)),
+                equalized=GainFit.of(data(x), data(equalized)),
+            )
+        )
+    return BandPowers.joined(parts)

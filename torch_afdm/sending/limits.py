@@ -1,0 +1,138 @@
+"""How hard an amplifier can be driven within limits on its leakage and its error."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import torch
+from scipy.optimize import brentq
+from torch import Tensor
+
+import torch_afdm.arguments.check as check
+from torch_afdm.amplifiers.backoff import at_backoff
+from torch_afdm.amplifiers.memory_polynomial import OVERDRIVEN
+from torch_afdm.arguments.warning import warn
+from torch_afdm.numerics.jackknife import left_out
+from torch_afdm.parts.roles import Amplifier
+from torch_afdm.waveform.constellation import Constellation
+from torch_afdm.waveform.metrics import decibels
+from .band_powers import BandPowers, band_powers
+from .chain import Transmission
+
+# The range that is searched, in dB.
+BACKOFFS = (-9.0, 39.0)
+_STRIDE = 3.0
+# 3GPP's limits on the EVM (TS 38.104, section 6.5.2).
+_EVM = {"qpsk": 0.175, "16qam": 0.125, "64qam": 0.08, "256qam": 0.035}
+# By the bits per symbol, whose limit a constellation takes. Beyond these it is the strictest.
+_NEAREST = {1: "qpsk", 2: "qpsk", 3: "qpsk", 4: "16qam", 5: "64qam", 6: "64qam"}
+
+
+class Drive(NamedTuple):
+    """What an amplifier makes of some blocks.
+
+    Each field is ``[1 + groups]``: for all blocks, and then with each group of them left out.
+    """
+
+    power_db: Tensor  # the useful output, over unit power before the back-off
+    evm: Tensor  # of the data behind an equalizer: RMS, linear
+    aclr_db: Tensor
+    unequalized_evm: Tensor
+
+    @classmethod
+    def of(cls, sums: BandPowers, backoff_db: float = 0.0) -> Self:
+        """Return the measures for sums over blocks.
+
+        One gain serves all blocks, and the ACLR is that of the worse side.
+        """
+        leaked = torch.maximum(sums.below, sums.above).clamp(min=1e-300)
+        return cls(
+            power_db=decibels(sums.whole.useful / sums.samples) - backoff_db,
+            evm=sums.equalized.evm,
+            aclr_db=decibels(sums.whole.received / leaked),
+            unequalized_evm=sums.data.evm,
+        )
+
+
+class Limits(NamedTuple):
+    """The least ACLR in dB, and the largest RMS EVM of the equalized data, linear."""
+
+    aclr_db: float
+    evm: float
+
+    @classmethod
+    def of(cls, aclr_db: float, evm: float | None, constellation: Constellation) -> Self:
+        """Return checked limits. Without an EVM, it is 3GPP's for the constellation."""
+        evm = _usual_evm(constellation) if evm is None else check.fraction("evm", evm)
+        return cls(check.number("aclr_db", aclr_db, 0, 100), evm)
+
+    def margins(self, drive: Drive) -> Tensor:
+        """Return by how many dB each limit is met, ``[2, 1 + groups]``."""
+        return torch.stack([drive.aclr_db - self.aclr_db, 2 * decibels(self.evm / drive.evm)])
+
+
+def _usual_evm(constellation: Constellation) -> float:
+    name = _NEAREST.get(constellation.bits_per_symbol, "256qam")
+    usual = Constellation(name)
+    same_size = usual.bits_per_symbol == constellation.bits_per_symbol
+    if not same_size or abs(constellation.safe_angle - usual.safe_angle) > 1e-6:
+        warn(
+            f"our table of 3GPP's EVM limits has no {constellation.name}, so it gets that of "
+            f"{name}, {_EVM[name]:.1%}, which may not suit it: `evm` is the setting to change"
+        )
+    return _EVM[name]
+
+
+def drive(pa: Amplifier, backoff_db: float, sent: Transmission, rate: int) -> Drive:
+    """Measure blocks at a back-off in dB."""
+    powers = band_powers(at_backoff(pa, backoff_db), sent, rate)
+    return Drive.of(powers.reduced(left_out), backoff_db)
+
+
+def evm_and_aclr(sums: BandPowers | None, rate: int) -> dict[str, float | None]:
+    """Return them in dB for summed band powers. The adjacent channels need a rate of 3 or more."""
+    if sums is None:
+        return dict.fromkeys(("evm_db", "equalized_evm_db", "aclr_db"))
+    found = Drive.of(sums)
+    return {
+        "evm_db": float(2 * decibels(found.unequalized_evm)),
+        "equalized_evm_db": float(2 * decibels(found.evm)),
+        "aclr_db": float(found.aclr_db) if rate >= 3 else None,
+    }
+
+
+def least_backoff(
+    pa: Amplifier, sent: Transmission, rate: int, limits: Limits
+) -> tuple[float, Drive] | None:
+    """Return the least back-off in dB that meets the limits, and the drive there, or None.
+
+    In the drive, each group's power is that at the back-off which its own blocks would need.
+    """
+    measured = functools.cache(lambda backoff_db: drive(pa, backoff_db, sent, rate))
+
+    def margin(backoff_db: float) -> float:
+        return float(limits.margins(measured(backoff_db))[:, 0].min())
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", OVERDRIVEN)  # The search tries such levels on its way.
+        if (backoff_db := first_crossing(margin, 6.0, BACKOFFS, 2e-3)) is None:
+            return None
+        beyond = measured(backoff_db + 0.1)
+    found = measured(backoff_db)
+    binding = int(limits.margins(found)[:, 0].argmin())
+    here, there = (limits.margins(d)[binding] for d in (found, beyond))
+    slope = (beyond.power_db[0] - found.power_db[0]) / (there[0] - here[0])
+    return backoff_db, found._replace(power_db=found.power_db - slope * (here - here[0]))
+
+
+def first_crossing(
+    rising: Callable[[float], float], start: float, ends: tuple[float, float], tolerance: float
+) -> float | None:
+    """Return a level in dB just above that at which a function turns positive; None if none is."""
+    rising = functools.cache(rising)
+    step = -_STRIDE if rising(start) >= 0 else _STRIDE
+    while (rising(start + step) >= 0) == (step < 0):
+        if not ends[0] < (start := start + step) < ends[1]:
+            return start if step < 0 else None
+    return brentq(rising, start, start + step, xtol=tolerance) + tolerance

@@ -1,0 +1,1 @@
+"""Files: atomic writes, versioned formats, text encodings, and what is shipped."""

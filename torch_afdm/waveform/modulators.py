@@ -1,0 +1,30 @@
+"""Finding the modulator that undoes a transmitter."""
+
+from torch import nn
+
+from torch_afdm.parts.roles import Modulator, declared, is_wrapper
+
+
+def is_modulator(part: object) -> bool:
+    """Tell whether a part is itself a :class:`Modulator`."""
+    methods = declared(part, "demodulate") and declared(part, "add_prefix")
+    return bool(methods) and isinstance(part, nn.Module) and not is_wrapper(part)
+
+
+def find_modulator(transmitter: object) -> Modulator | None:
+    """Return the transmitter itself, or the outermost modulator that it holds."""
+    for module in transmitter.modules() if isinstance(transmitter, nn.Module) else ():
+        for part in (module, *declared(module, "modulator"), *declared(module, "afdm")):
+            if is_modulator(part):
+                return part  # type: ignore[return-value]
+    return None
+
+
+def modulator_of(transmitter: object) -> Modulator:
+    """Return the modulator that undoes a transmitter."""
+    if (modulator := find_modulator(transmitter)) is None:
+        raise TypeError(
+            "layer must be an AFDM, a PerturbedAFDM(designer, afdm), or another module with a "
+            f"modulator, but is {transmitter!r}"
+        )
+    return modulator
