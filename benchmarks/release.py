@@ -23,6 +23,7 @@ TDL = (
     "ber --n 256 --channel tdl-c --delay-spread-ns 300 --estimate --c1 0.00390625 "
     "--receivers mmse ep --snr-db 20 --max-blocks 1024"
 )
+DISTORTION = {"pa": ta.RappPA(3.0), "distortion_weight": 0.5, "oversampling": 4}
 Work = Callable[[], object]
 
 
@@ -38,6 +39,30 @@ def design(make: Callable, blocks: int, **settings: object) -> Work:
     designer, x = make(ta.Problem(ta.AFDM(), **settings)), qpsk(blocks)
     # A lone block is repeated, since it takes less time than asking for it.
     return torch.no_grad()(lambda: [designer(x) for _ in range(1 + 200 // blocks)])
+
+
+def layer(problem: ta.Problem, **settings: object) -> ta.PerturbedAFDM:
+    return ta.PerturbedAFDM(ta.load_predictor(problem, **settings))
+
+
+def at_length(make: Callable, n: int, blocks: int) -> Work:
+    designer, x = make(ta.Problem(ta.AFDM(n, 2 / n))), qpsk(blocks, n)
+    return torch.no_grad()(partial(designer, x))
+
+
+def detached() -> Work:
+    return backward(
+        ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM())), detach=True), qpsk(4096)
+    )
+
+
+def estimated() -> Work:
+    afdm = ta.AFDM(256)
+    frame = ta.Frame.embedded_pilot(afdm, 2, 0.13)
+    parts = {"frame": frame, "estimator": ta.PilotEstimator(2, 0.13), "channel": ta.JakesChannel()}
+    whole = ta.Link(layer(ta.Problem(afdm, frame.bounds(0.25))), pa=ta.RappPA(), **parts)
+    bits = torch.randint(2, (64, 2 * frame.count), generator=seeded())
+    return torch.no_grad()(lambda: whole(bits, 20.0, seeded()))
 
 
 def backward(function: Callable[..., torch.Tensor], leaf: torch.Tensor) -> Work:
@@ -102,6 +127,21 @@ WORKS: dict[str, tuple[Callable[[], Work], int]] = {
     "predictor": (partial(design, ta.load_predictor, 4096), 21),
     "predictor, one block": (partial(design, ta.load_predictor, 1), 51),
     "predictor, 4x": (partial(design, ta.load_predictor, 4096, oversampling=4), 21),
+    "solver, 4x": (partial(design, ta.NMLSSPG, 4096, oversampling=4), 11),
+    "solver, aperiodic": (partial(design, ta.NMLSSPG, 4096, acf="aperiodic"), 11),
+    "solver, offsets": (partial(design, ta.NMLSSPG, 4096, max_offset=0.22), 11),
+    "solver, distortion": (partial(design, ta.NMLSSPG, 512, **DISTORTION), 11),
+    "solver, n = 1200": (partial(at_length, ta.NMLSSPG, 1200, 96), 21),
+    "solver, in torch": (partial(design, partial(ta.NMLSSPG, backend="torch"), 1024), 11),
+    "predictor, aperiodic": (partial(design, ta.load_predictor, 4096, acf="aperiodic"), 21),
+    "predictor, zone": (partial(design, ta.load_predictor, 2048, dopplers=[-1, 0, 1]), 11),
+    "predictor, distortion": (partial(design, ta.load_predictor, 512, **DISTORTION), 21),
+    "predictor, n = 1024": (partial(at_length, ta.load_predictor, 1024, 256), 21),
+    "predictor, in torch": (partial(design, partial(ta.load_predictor, backend="torch"), 1024), 11),
+    "layer": (partial(design, layer, 4096), 21),
+    "layer, one block": (partial(design, layer, 1), 51),
+    "layer, offsets": (partial(design, partial(layer, steps=4), 4096, max_offset=0.22), 21),
+    "layer, detached": (detached, 21),
     "layer, forward and backward": (
         lambda: backward(ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM()))), qpsk(1024)),
         11,
@@ -121,11 +161,13 @@ WORKS: dict[str, tuple[Callable[[], Work], int]] = {
     "link, MMSE": (partial(link, ta.MMSEReceiver, 1024), 11),
     "link, MMSE, one block": (partial(link, ta.MMSEReceiver, 1), 21),
     "link, MMSE, 16-QAM": (partial(link, ta.MMSEReceiver, 1024, points="16qam"), 7),
+    "link, estimated": (estimated, 7),
     "link, EP": (partial(link, ta.EPReceiver, 1024), 3),
     "link, replay": (partial(link, ta.ReplayReceiver, 1024), 3),
     "link, replay, n = 2560": (partial(link, ta.ReplayReceiver, 24, 2560), 1),
     "training through MMSE": (partial(link, ta.MMSEReceiver, 256, learn=True), 7),
     "training through EP": (partial(link, ta.EPReceiver, 256, learn=True), 3),
+    "train": (partial(command, "train --trainer.max_steps 100 --data.validation_batches 1"), 3),
     "cfar": (partial(command, "cfar --snr-db 0 --max-blocks 8192"), 3),
     "ber, 64 blocks, from its start": (partial(started, "ber --snr-db 20 --max-blocks 64"), 3),
     "ber, TDL-C": (partial(started, TDL), 1),

@@ -57,6 +57,7 @@ def batches() -> Iterator[Row]:
     x, designers = qpsk(4096), {name: make(PROBLEM) for name, make in MAKERS.items()}
     designers["layer"] = ta.PerturbedAFDM(designers["predictor"])
     designers["deep"] = ta.load_predictor(PROBLEM, steps=16)
+    designers["unfused"] = designers["layer"].send
     times = race({name: partial(designer, x) for name, designer in designers.items()})
     yield Row("F: scipy.fft per block", np.median(times["F"]) * 1e9, "ns")
     for name, most in (("solver", 84), ("predictor", 35)):
@@ -68,12 +69,20 @@ def batches() -> Iterator[Row]:
     reached = PROBLEM(x, designers["deep"](x)).mean()
     yield Row("  the same at 16 steps", ratio(times, "deep", "solver"), "x", 1, None, reached)
     yield Row("layer over its predictor alone", ratio(times, "layer", "predictor"), "x", 1.2)
+    yield Row("  speed-up by modulating in the kernel", ratio(times, "unfused", "layer"), "x")
     times = race({name: partial(designer, x[0]) for name, designer in designers.items()}, count=300)
     for name, most in (("solver", 500), ("layer", 200), ("predictor", 120)):
         yield Row(f"{name}, one block per call", ratio(times, name, "F"), "F", most)
+    yield Row(
+        "layer, one block, speed-up by modulating in the kernel",
+        ratio(times, "unfused", "layer"),
+        "x",
+    )
     seconds = calls(partial(designers["predictor"], x[0]), 20_000)
     yield Row(
-        "  its 99th percentile; a block lasts 66.7 us", np.quantile(seconds, 0.99) * 1e6, "us"
+        "predictor, one block, 99th percentile; a block lasts 66.7 us",
+        np.quantile(seconds, 0.99) * 1e6,
+        "us",
     )
 
 
@@ -235,6 +244,7 @@ def backward() -> Iterator[Row]:
         "x",
         least=1.5,
     )
+    yield Row("  of that, by the kernel's gradient", ratio(times, "torch", "ours"), "x")
     yield Row("  the same in torch alone, as on a GPU", ratio(times, "plain", "torch"), "x")
     yield Row(
         "  memory saved for backward",

@@ -15,7 +15,7 @@ from torch import Tensor
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.warning import warn
 from torch_afdm.kernels import gradient, predictor, solver
-from torch_afdm.kernels.batch import Blocks
+from torch_afdm.kernels.batch import Blocks, Tables
 from torch_afdm.kernels.jit import entry
 from torch_afdm.kernels.lanes import WIDTH
 from torch_afdm.kernels.layout import Needs, Shape, Space
@@ -62,6 +62,8 @@ class Kernels:
         self.bounds = dense(region.bounds(_SINGLE), _REAL)
         self._idle: dict[tuple, list[Space]] = defaultdict(list)
         self._constants: dict[tuple, Tensor] = {}
+        shared = self.bounds.ndim == self.weights.ndim == 1
+        self._shared_tables = _tables(self.bounds, self.weights) if shared else None
 
     def solve(self, x: Tensor, theta0: Tensor | None, rules: Rules) -> Solution:
         """Run the solver."""
@@ -95,21 +97,16 @@ class Kernels:
         place of the gain for any other term, or -1.
         """
         hidden, output = dense(weights[0], _REAL), dense(weights[1], _REAL)
-        steered = len(terms)
-        (width, features), (steps, controls, inputs) = hidden.shape, output.shape
-        if features != 7 + 2 * steered or controls != 3 + steered or inputs != width + 1:
-            raise ValueError(f"the predictor's weights do not fit its terms, {terms}")
         if (constants := self._constants.get(terms)) is None:
             constants = self._constants.setdefault(terms, self._steer(terms, *steering()))
-        network = predictor.Network(
-            hidden=hidden.data_ptr(),
-            output=output.data_ptr(),
-            steps=steps,
-            width=width,
-            steered=steered,
-            constants=constants.data_ptr(),
+        network, spare = _network(
+            hidden.data_ptr(),
+            hidden.shape,
+            output.data_ptr(),
+            output.shape,
+            constants.data_ptr(),
+            terms,
         )
-        spare = (predictor.spare_rows, width, steered)
         return self._run(predictor.predict, spare, x, theta0, modulate, network)
 
     def differentiate(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -142,20 +139,18 @@ class Kernels:
         x, size = dense(x, _COMPLEX), x.numel()
         start = None if theta0 is None else dense(theta0, self.dtype)
         result = torch.empty_like(x) if modulate else torch.empty_like(x, dtype=self.dtype)
-        bounds = self.bounds if bounds is None else bounds
-        weights = self.weights
-        own_bounds, own_weights = bounds.ndim > 1, weights.ndim > 1
-        bounds = _per_block(bounds, x) if own_bounds else bounds
-        weights = _per_block(weights, x) if own_weights else weights
+        tables = self._shared_tables
+        if tables is None or bounds is not None:
+            bounds = _per_block(self.bounds if bounds is None else bounds, x)
+            weights = _per_block(self.weights, x)
+            tables = _tables(bounds, weights)
         count = size // self.n
-        blocks = Blocks(
+        blocks = Blocks.__new__(  # Calling the class is slower, which a lone block feels.
+            Blocks,
             first=0,
             stop=count,
             symbols=x.data_ptr(),
-            bounds=bounds.data_ptr(),
-            own_bounds=1 if own_bounds else 0,
-            weights=weights.data_ptr(),
-            own_weights=1 if own_weights else 0,
+            tables=tables,
             theta0=0 if start is None else start.data_ptr(),
             result=result.data_ptr(),
             modulate=1 if modulate else 0,
@@ -195,14 +190,45 @@ class Kernels:
         return finite
 
 
+# These two are cached, since a lone block would feel the time that it takes to fill a struct.
 @functools.lru_cache(64)
 def _solver_settings(rules: Rules) -> solver.Settings:
     return solver.Settings(**rules._asdict(), status=0, blocks=0)
 
 
+@functools.lru_cache(64)
+def _network(
+    hidden: int,
+    hidden_shape: torch.Size,
+    output: int,
+    output_shape: torch.Size,
+    constants: int,
+    terms: tuple[str, ...],
+) -> tuple[predictor.Network, tuple]:
+    """Return the struct for weights at these addresses, and how to count its spare rows."""
+    steered = len(terms)
+    width, features = hidden_shape
+    steps, controls, inputs = output_shape
+    if features != 7 + 2 * steered or controls != 3 + steered or inputs != width + 1:
+        raise ValueError(f"the predictor's weights do not fit its terms, {terms}")
+    network = predictor.Network(
+        hidden=hidden, output=output, steps=steps, width=width, steered=steered, constants=constants
+    )
+    return network, (predictor.spare_rows, width, steered)
+
+
+def _tables(bounds: Tensor, weights: Tensor) -> Tables:
+    return Tables(
+        bounds=bounds.data_ptr(),
+        own_bounds=int(bounds.ndim > 1),
+        weights=weights.data_ptr(),
+        own_weights=int(weights.ndim > 1),
+    )
+
+
 def _per_block(table: Tensor, x: Tensor) -> Tensor:
-    """Return a table ``[..., values]`` with one row for each block of the symbols."""
-    return table.expand(*x.shape[:-1], -1).contiguous()
+    """Return a table ``[..., values]`` with a row for each block of x, unless one serves all."""
+    return table if table.ndim == 1 else table.expand(*x.shape[:-1], -1).contiguous()
 
 
 def _prepare(kernel: TermKernel, shape: Shape) -> Needs:

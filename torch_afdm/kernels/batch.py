@@ -37,16 +37,22 @@ from .work import (
 _TINY = float(np.finfo(np.float32).tiny)
 
 
+class Tables(NamedTuple):
+    """A problem's bounds and weights, by address."""
+
+    bounds: int  # [blocks, n]
+    own_bounds: int  # 0 if one row serves every block
+    weights: int  # [blocks, terms]
+    own_weights: int
+
+
 class Blocks(NamedTuple):
     """Blocks ``first`` to ``stop`` of C-ordered matrices in single precision, by address."""
 
     first: int
     stop: int
     symbols: int  # complex [blocks, n]
-    bounds: int  # [blocks, n]
-    own_bounds: int  # 0 if one row serves every block
-    weights: int  # [blocks, terms]
-    own_weights: int
+    tables: Tables
     theta0: int  # [blocks, n], real or complex as the perturbation is; 0 to start from zero
     result: int  # [blocks, n]
     modulate: int  # whether the result is the complex blocks that theta gives, or theta
@@ -67,14 +73,15 @@ def load(work: Work, batch: Blocks, first: int, theta: Rows) -> bool:
     n = work.n
     count = min(group_size(work), batch.stop - first)
     _fetch(work, batch.symbols + 8 * n * first, count, 2, as_real(work.symbols))
-    if batch.own_bounds or first == batch.first:
-        start = batch.bounds + 4 * n * first * batch.own_bounds
-        _fetch(work, start, count if batch.own_bounds else 1, 1, work.given_bounds)
-    if batch.own_weights or first == batch.first:
-        weights = floats_at(batch.weights)
+    tables = batch.tables
+    if tables.own_bounds or first == batch.first:
+        start = tables.bounds + 4 * n * first * tables.own_bounds
+        _fetch(work, start, count if tables.own_bounds else 1, 1, work.given_bounds)
+    if tables.own_weights or first == batch.first:
+        weights = floats_at(tables.weights)
         cells = floats(work.weights)
         for lane in range(WIDTH):
-            block = (first + min(lane, count - 1)) * batch.own_weights
+            block = (first + min(lane, count - 1)) * tables.own_weights
             for term in range(work.term_count):
                 cells[term * WIDTH + lane] = weights[block * work.term_count + term]
     finite = _normalise(work)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_afdm.kernels.lanes import DOUBLE_WIDTH, WIDTH
 from torch_afdm.kernels.link import equalizer, mixture, mixture_gradient, system
-from torch_afdm.numerics.bridge import dense, in_threads, is_readable
+from torch_afdm.numerics.bridge import dense, in_threads, is_readable, needs_gradient
 
 _REAL, _COMPLEX = torch.float32, torch.complex64
 # Taps per task, whose results stay in the cache, and the number
@@ -94,9 +94,11 @@ def equalize(
             by_noise = slope / (2 * _STEP * noise).clamp(min=1e-300)
         return by_samples, None, by_noise
 
-    def kernel(received: Tensor, taps: Tensor, noise: Tensor) -> Outputs:
+    def kernel(received: Tensor, taps: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return _unpacked(_solve(basis, received, taps, noise))
 
+    if not needs_gradient(received, noise):
+        return kernel(received, taps, noise)
     return _Compiled.apply(kernel, backward, definition, received, taps, noise)
 
 
