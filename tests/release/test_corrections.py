@@ -21,6 +21,7 @@ def copied(name, folder):
     return Path(shutil.copy(path, folder))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
@@ -97,4 +98,22 @@ def test_the_old_modules_and_names():
     assert not problem.engine.offsets
     assert problem.engine.bounds().shape == (8,)
     link = ta.Link(ta.PerturbedAFDM(ta.GPS(problem.afdm)), pa=ta.RappPA(), receiver=Informed())
+    assert (link(torch.ones(16), 30.0) > 0).all()
+
+
+def test_a_subclass_may_use_the_names_that_our_classes_have_gained():
+    class Noted(ta.RappPA):
+        def __init__(self):
+            super().__init__()
+            self.settings = {"note": 1}
+
+    class Static(ta.PerturbedAFDM):
+        send = None
+
+        @staticmethod
+        def design(x):
+            return torch.full(x.shape, 0.1)
+
+    link = ta.Link(Static(None, ta.AFDM(8)), pa=Noted())
+    assert "ibo_db=0.0" in repr(link) and describe(link.pa).startswith("Noted")
     assert (link(torch.ones(16), 30.0) > 0).all()

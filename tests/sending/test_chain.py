@@ -103,6 +103,25 @@ class Scaled(InPieces):
         return super().forward(2 * x) / 2
 
 
+class WherePeaksAreHigh(nn.Sequential):
+    limit_db = 5.5
+
+    def forward(self, x):
+        s = AFDM(x)
+        high = ta.papr_db(s) > self.limit_db
+        return s.index_put((high,), self[0](x[high]))
+
+
+class Never(WherePeaksAreHigh):
+    limit_db = 99.0
+
+
+class OnlyIfBetter(nn.Sequential):
+    def forward(self, x):
+        plain, designed = AFDM(x), self[0](x)
+        return torch.where((ta.papr_db(designed) < ta.papr_db(plain))[..., None], designed, plain)
+
+
 class TwoLayers(nn.Module):
     def __init__(self, layer):
         super().__init__()
@@ -122,6 +141,7 @@ class OwnDesign(ta.PerturbedAFDM):
 
 WRAPPERS = {kind.__name__: kind for kind in (InPieces, Reversed, EvenFirst, BestOfThree, WarmedUp)}
 WRAPPERS |= {"Clipped": Clipped, "Scaled": Scaled, "TwoLayers": TwoLayers}
+WRAPPERS |= {kind.__name__: kind for kind in (WherePeaksAreHigh, Never, OnlyIfBetter)}
 WRAPPERS["OwnDesign"] = lambda layer: OwnDesign(layer.designer, layer.afdm)
 RECEIVERS = {"default": None, "mmse": ta.MMSEReceiver(), "replay": ta.ReplayReceiver(1)}
 
@@ -189,6 +209,7 @@ def test_our_own_layer_returns_its_theta_without_an_observer(monkeypatch):
         ta.Link(nn.Sequential(layer)).sender.send(x)
 
 
+@pytest.mark.slow
 def test_pieces_on_the_simulated_gpu():
     layer = ta.PerturbedAFDM(ta.GPS(AFDM, 2))
     bits = torch.randint(2, (8, 2 * N), generator=seeded())

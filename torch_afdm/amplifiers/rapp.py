@@ -88,4 +88,4 @@ class RappPA(Part):
         )
 
     def extra_repr(self) -> str:
-        return as_arguments(self.settings())
+        return as_arguments(RappPA.settings(self))

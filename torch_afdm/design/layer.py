@@ -1,5 +1,7 @@
 """A designer and the modulator as one layer."""
 
+import inspect
+
 import torch
 from torch import Tensor, nn
 
@@ -54,8 +56,9 @@ class PerturbedAFDM(Part):
 
     def __init_subclass__(cls, **others: object) -> None:
         super().__init_subclass__(**others)
-        if cls.design is not PerturbedAFDM.design:
-            cls.design = observable(cls.design)  # type: ignore[method-assign]
+        design = inspect.getattr_static(cls, "design")
+        if inspect.isfunction(design) and design is not PerturbedAFDM.design:
+            cls.design = observable(design)  # type: ignore[method-assign]
 
     @property
     def side_information_bits(self) -> int:

@@ -80,7 +80,7 @@ class PilotEstimator(Part):
         return settings_of(self, "max_delay", "max_doppler", "refinements")
 
     def extra_repr(self) -> str:
-        return as_arguments(self.settings())
+        return as_arguments(PilotEstimator.settings(self))
 
     def _estimate(
         self, received: Tensor, noise_var: Tensor, sender: Sender, receiver: Receiver, basis: Tensor

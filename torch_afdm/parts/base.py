@@ -15,7 +15,8 @@ class Part(nn.Module):
         """Return the plain values that set what this module does, beside its children and weights.
 
         Stored results hold a digest of them, in this order. So a setting that is added later is
-        stated only where it differs from its default.
+        stated only where it differs from its default. A user's subclass may use this name for
+        something else, so a part calls the method through its own class.
         """
         return {}
 

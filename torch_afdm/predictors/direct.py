@@ -58,7 +58,7 @@ class DirectPredictor(Part):
 
     def architecture(self) -> dict[str, object]:
         """Return the arguments that a checkpoint needs to build it again."""
-        return self.settings()
+        return DirectPredictor.settings(self)
 
 
 def _network(inputs: int, width: int, outputs: int) -> nn.Module:

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.backoff import at_backoff
 from torch_afdm.amplifiers.memory_polynomial import OVERDRIVEN
+from torch_afdm.arguments.errors import SettingError
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
 from torch_afdm.numerics.jackknife import left_out, standard_error
@@ -116,11 +117,11 @@ def tune_for_limits(
         # The limits that the error names are searched too, so that asking for them succeeds.
         for _ in range(_ROUNDS):
             if isinstance(answer := found.run(), Problem):
-                raise ValueError(
+                raise SettingError(
                     f"no design meets these limits; the nearest that one meets are {found}"
                 )
             found = answer
-    raise ValueError(f"no design meets these limits, and the nearest may be {found}")
+    raise SettingError(f"no design meets these limits, and the nearest may be {found}")
 
 
 @dataclass
@@ -233,7 +234,7 @@ class _Search:
         return replace(self, limits=Limits(aclr, round(evm, 4)), gain_db=gain_db)
 
     def __str__(self) -> str:
-        return "aclr_db={}, evm={}, sidelobe_gain_db={}".format(*self.limits, self.gain_db)
+        return "`aclr_db`={}, `evm`={}, `sidelobe_gain_db`={}".format(*self.limits, self.gain_db)
 
 
 def _shortfall(figures: NDArray) -> float:

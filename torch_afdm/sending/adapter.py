@@ -22,7 +22,7 @@ from torch_afdm.regions.base import Region
 from torch_afdm.regions.kinds import only_on, perturb
 from torch_afdm.waveform.afdm import paired
 from torch_afdm.waveform.modulators import find_modulator, modulator_of
-from .observer import Observer
+from .observer import Observer, as_sent
 
 
 @dataclass(frozen=True)
@@ -98,14 +98,16 @@ class Adapter:
         self, x: Tensor, free: Tensor | None, given: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Call a user's module, and watch what the layers inside it design."""
-        observer = Observer(list(_layers(self.module)), x, free, given)
+        layers = [layer for layer in _layers(self.module) if modulator_of(layer).n == x.shape[-1]]
+        observer = Observer(layers, x, free, given)
         s = observer.watch(self.output)
         if observer.calls:
             return s, observer.theta_behind(s, self.modulator)
-        # The module has got its theta in another way than by ``design``.
+        # The module has got its theta in another way than by ``design``, or has done without.
         if given is not None:
             return self.modulator(perturb(x, given)), given
         _, theta = paired(x, first_declared(self.layer, "design")(x))
+        theta = as_sent(x, theta, s, self.modulator)
         if free is None:
             return s, theta
         y = self.modulator.demodulate(s)

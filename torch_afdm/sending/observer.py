@@ -22,6 +22,8 @@ from torch_afdm.waveform.spectral import power
 
 # A block whose normalised correlation with a recorded one exceeds this was made from that.
 _CLEAR_MATCH = 0.9
+# By how much rounding may lower the square of such a correlation.
+_ROUNDING = 1e-4
 _CACHED_PAIRS = 2**20
 # By how much rounding may change the key of a block.
 _KEY_TOLERANCE = 1e-10
@@ -63,11 +65,15 @@ class Observer:
         # A design may call its parent's, or other layers. Only its result counts.
         theta = _with_observer(None, own) if self.given is None else self._given_for(x)
         theta = only_on(self.free, theta)
-        self.calls.append(_Call(*paired(x, theta)))
+        if x.numel():
+            self.calls.append(_Call(*paired(x, theta)))
         return theta
 
     def theta_behind(self, s: Tensor, modulator: Modulator) -> Tensor:
         """Return the theta of each of the wrapper's blocks ``[..., n]``."""
+        return as_sent(self.symbols, self._matched(s, modulator), s, modulator)
+
+    def _matched(self, s: Tensor, modulator: Modulator) -> Tensor:
         x, calls = self.symbols, self.calls
         if len(calls) == 1 and calls[0].symbols is x:
             return calls[0].theta
@@ -75,11 +81,13 @@ class Observer:
             calls = [_Call(seen, perturb(seen, theta) - seen) for seen, theta in calls]
         seen = torch.cat([_rows(call.symbols, x) for call in calls])
         theta = torch.cat([_rows(call.theta, x) for call in calls])
-        with torch.no_grad():
-            made = modulator(perturb(seen, theta))
+        made = modulator(perturb(seen, theta)).detach()
         sent = _rows(s.detach(), x)
         if not _are_in_order(sent, made):
-            theta = theta.index_select(0, _best_matches(_rows(x, x), sent, seen, made))
+            chosen, has_record = _best_matches(_rows(x, x), sent, seen, made)
+            # If no block has one, the wrapper has changed the symbols on their way to the layer.
+            designed = has_record | ~has_record.any()
+            theta = theta.index_select(0, chosen) * designed.unsqueeze(-1)
         return theta.reshape(x.shape)
 
     def _given_for(self, x: Tensor) -> Tensor:
@@ -129,6 +137,13 @@ def observable(design: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return observed
 
 
+def as_sent(x: Tensor, theta: Tensor, s: Tensor, modulator: Modulator) -> Tensor:
+    """Return theta, but zero for the blocks that a wrapper has sent without it."""
+    with torch.no_grad():
+        plain, designed = _fit(s, modulator(x)), _fit(s, modulator(perturb(x, theta)))
+    return theta.masked_fill((plain > 1 - _ROUNDING) & (plain > designed + _ROUNDING), 0)
+
+
 def _with_observer(observer: Observer | None, work: Callable[[], Tensor]) -> Tensor:
     outer, _THREAD.observer = _THREAD.observer, observer
     try:
@@ -147,23 +162,31 @@ def _are_in_order(sent: Tensor, made: Tensor) -> bool:
         return False
     if not check.holds_values(sent):
         return True
-    fits = power((normalised(sent)[0].conj() * normalised(made)[0]).mean(-1))
-    return bool((fits > _CLEAR_MATCH**2).all())
+    return bool((_fit(sent, made) > _CLEAR_MATCH**2).all())
 
 
-def _best_matches(symbols: Tensor, sent: Tensor, seen: Tensor, made: Tensor) -> Tensor:
-    """Return for each block the record with its symbols, and of those the most alike to it.
+def _fit(blocks: Tensor, others: Tensor) -> Tensor:
+    """Return the squared magnitude ``[..., 1]`` of two blocks' normalised correlation."""
+    return power((normalised(blocks)[0].conj() * normalised(others)[0]).mean(-1, keepdim=True))
 
-    ``symbols`` and ``sent`` are ``[blocks, n]``, and ``seen`` and ``made`` ``[records, n]``.
+
+def _best_matches(
+    symbols: Tensor, sent: Tensor, seen: Tensor, made: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return for each block the record that is most alike to it, and whether that has its symbols.
+
+    Records that do are preferred. ``symbols`` and ``sent`` are ``[blocks, n]``, and ``seen`` and
+    ``made`` are ``[records, n]``.
     """
-    keys = _keys(seen)
+    own, keys = _keys(symbols), _keys(seen)
     candidates = normalised(made)[0].mH / made.shape[-1]
     size = chunk_size(made.device, len(made), _CACHED_PAIRS)
-    chosen = []
-    for some, blocks in zip(_keys(symbols).split(size), sent.split(size), strict=True):
+    best = []
+    for some, blocks in zip(own.split(size), sent.split(size), strict=True):
         fits = power(normalised(blocks)[0].to(candidates) @ candidates)
-        chosen.append((fits + 2 * _are_equal(some.unsqueeze(-1), keys)).argmax(-1))
-    return torch.cat(chosen)
+        best.append((fits + 2 * _are_equal(some.unsqueeze(-1), keys)).argmax(-1))
+    chosen = torch.cat(best)
+    return chosen, _are_equal(own, keys.index_select(0, chosen))
 
 
 def _keys(symbols: Tensor) -> Tensor:

@@ -117,7 +117,7 @@ class AFDM(ExactModule, read_only=("n", "c1", "c2")):
         return settings_of(self, "n", "c1", "c2")
 
     def extra_repr(self) -> str:
-        return as_arguments(self.settings())
+        return as_arguments(AFDM.settings(self))
 
     @property
     def is_cyclic(self) -> bool:

@@ -55,7 +55,7 @@ class ClipAndFilter(Part):
         return settings_of(self, "level_db", "passes", "oversampling")
 
     def extra_repr(self) -> str:
-        return as_arguments(self.settings())
+        return as_arguments(ClipAndFilter.settings(self))
 
 
 def clipped(s: Tensor, mean: Tensor, level_db: float, oversampling: int) -> Tensor:

@@ -42,7 +42,7 @@ class EPReceiver(ChunkedReceiver):
         return settings_of(self, "rounds")
 
     def extra_repr(self) -> str:
-        return as_arguments(self.settings())
+        return as_arguments(EPReceiver.settings(self))
 
     def detect(self, observation: Observation) -> Tensor:
         prior = observation.first_prior()

@@ -68,7 +68,7 @@ class ReplayReceiver(ChunkedReceiver):
         return settings_of(self, "attempts", "seed")
 
     def extra_repr(self) -> str:
-        return as_arguments(self.settings())
+        return as_arguments(ReplayReceiver.settings(self))
 
     def detect(self, observation: Observation) -> Tensor:
         if observation.gain.ndim == 0:
