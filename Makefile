@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# With the pad, glibc keeps freed memory, so large tensors do not fault their pages in again.
+PYTEST := OMP_NUM_THREADS=1 MALLOC_TOP_PAD_=268435456 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test lint docs tutorials bench figures checkpoints
+.PHONY: run quick test lint docs tutorials bench figures checkpoints
 
 run: .venv/.installed
 	$(BIN)/torch-afdm compare
 
-# With the pad, glibc keeps freed memory, so large tensors do not fault their pages in again.
+quick: .venv/.installed-dev
+	$(PYTEST) -m "not slow"
+
 test: .venv/.installed-dev
-	OMP_NUM_THREADS=1 MALLOC_TOP_PAD_=268435456 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -66,6 +67,7 @@ def test_end_to_end_training_learns_the_points_alone():
     assert judged() < qam - 0.01
 
 
+@pytest.mark.slow
 def test_a_receiver_of_ones_own_trains_with_an_estimated_channel_and_runs_in_ber(cli, monkeypatch):
     monkeypatch.setattr("torch_afdm.link.sender._TRIAL_SYMBOLS", 1024)
     script = runpy.run_path(path := ROOT / "train" / "own_receiver.py")

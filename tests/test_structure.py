@@ -143,6 +143,7 @@ def test_the_designers_kernels_know_no_term():
             assert not re.search(r"papr|sidelobe|distortion|\.terms\b(?![\[,])", text), name
 
 
+@pytest.mark.slow
 def test_import_is_light_and_leaves_the_global_generator_alone(python):
     code = (
         "import sys, torch; state = torch.get_rng_state(); import torch_afdm as ta;"

@@ -17,6 +17,8 @@ from torch_afdm.cli.flags.numbers import numbers
 from torch_afdm.cli.main import COMMANDS, main
 from torch_afdm.io import symbols
 
+pytestmark = pytest.mark.slow
+
 X = qpsk(5, 64)
 
 

@@ -15,6 +15,8 @@ from torch_afdm.cli.flags.parsers import PARSERS
 from torch_afdm.evaluation import Scene, compare, measure_ber, measure_cfar, measure_power
 from torch_afdm.predictors import tuning
 
+pytestmark = pytest.mark.slow
+
 DESIGNING = ta.AFDM, ta.Problem, ta.NMLSSPG, ta.load_predictor
 OWNERS = {
     "design": (*DESIGNING, ta.tune_for_limits, ta.stream_aclr_db, ta.map_axes),

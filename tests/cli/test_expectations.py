@@ -28,6 +28,8 @@ from torch_afdm.evaluation import (
 from torch_afdm.evaluation.measures import record
 from torch_afdm.predictors import export, tuning
 
+pytestmark = pytest.mark.slow
+
 ROOT, PLAIN = Path(__file__).parents[2], {"plain": None}
 OWN = """
 import torch

@@ -17,6 +17,8 @@ from tests.release import surface
 from torch_afdm.cli.main import COMMANDS, main
 from torch_afdm.evaluation import load_results
 
+pytestmark = pytest.mark.slow
+
 STORED = Path(__file__).parents[1] / "stored"
 QUICK = "--n 32 --designers solver --backend torch --max-iter 2"
 BASES = {

@@ -15,6 +15,8 @@ from tests.blocks import problem, qpsk
 from torch_afdm.cli.flags.parsers import PARSERS
 from torch_afdm.predictors.definition import build_designer, read_definition
 
+pytestmark = pytest.mark.slow
+
 TRAIN = "train single --data.coverage.n 16 --data.validation_batches 1 --trainer.max_steps 1"
 OPERANDS = {"design": ["x.npy"], "show": ["x.json"]}
 

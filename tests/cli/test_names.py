@@ -52,6 +52,7 @@ def save(path, seed, **settings):
     return predictor
 
 
+@pytest.mark.slow
 def test_two_trained_models_are_compared(cli):
     Path("slope.py").write_text(OWN)
     exec(OWN, names := {})
@@ -80,6 +81,7 @@ def test_design_takes_a_checkpoint_as_its_method_with_its_problem(cli):
     np.testing.assert_allclose(np.load("y.npz")["theta"], predictor(x).detach(), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_bound_that_is_given_holds_within_limits_even_at_its_default(cli):
     np.save("x.npy", qpsk(50, 32))
     cli("design x.npy -o y.npz --n 32 --aclr-db 35 --method predictor:4 --theta-safe pi/8")

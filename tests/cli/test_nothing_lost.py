@@ -19,6 +19,8 @@ from torch_afdm.evaluation import load_results
 from torch_afdm.kernels import jit
 from torch_afdm.storage import atomic
 
+pytestmark = pytest.mark.slow
+
 STORED = Path(__file__).parents[1] / "stored"
 PLAIN = "--designers conventional"
 LINES = {

@@ -16,6 +16,8 @@ from torch_afdm.cli.flags.names import parse_names
 from torch_afdm.evaluation import load_results
 from torch_afdm.predictors import tuning
 
+pytestmark = pytest.mark.slow
+
 X = qpsk(40, 32)
 OWN = """
 import torch, torch_afdm

@@ -14,6 +14,8 @@ import torch_afdm as ta
 from tests import reference
 from tests.blocks import gaussian, qpsk, seeded
 
+pytestmark = pytest.mark.slow
+
 AFDM = ta.AFDM()
 TUNE = functools.cache(lambda: ta.tune_for_limits(AFDM, ta.RappPA()))
 FRAMES = {

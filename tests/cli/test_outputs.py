@@ -12,6 +12,8 @@ import pytest
 from tests.blocks import qpsk
 from torch_afdm.storage.atomic import write_together
 
+pytestmark = pytest.mark.slow
+
 LONG = "ber --designers conventional --snr-db 0 90 --max-blocks 100000000 -o run"
 
 

@@ -96,6 +96,7 @@ def test_forward_mode_shows_what_the_limit_holds_back():
     assert_close(torch.func.jvp(predictor, (x,), (direction,))[1], difference, atol=1e-5, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_limited_gradient_is_each_blocks_own_in_every_mode():
     layer = ta.PerturbedAFDM(ta.load_predictor(problem(16, theta_safe=0.7), steps=10).double())
     x, incoming = gaussian(6, 16), gaussian(6, 16, seed=1)
@@ -112,6 +113,7 @@ def test_the_limited_gradient_is_each_blocks_own_in_every_mode():
     assert_close(pulled_back(traced, x, incoming), expected)
 
 
+@pytest.mark.slow
 def test_a_deep_predictor_can_be_trained():
     task, unseen = problem(32, theta_safe=math.pi / 4), qpsk(512, 32, seed=99)
     predictor = ta.UnrolledPredictor(task, 32)
@@ -151,6 +153,7 @@ def test_a_detached_layer_runs_compiled_inside_a_link(monkeypatch):
     assert predictor.hidden.grad is None
 
 
+@pytest.mark.slow
 def test_a_detached_layer_under_the_transforms():
     layer = ta.PerturbedAFDM(ta.UnrolledPredictor(problem(16), 2), detach=True)
     x, incoming = gaussian(3, 16), gaussian(3, 16, seed=1)
@@ -207,6 +210,7 @@ def test_the_shares_are_differentiable():
     assert gradcheck(EVERY_TERM.gradients, [v.requires_grad_() for v in inputs], fast_mode=True)
 
 
+@pytest.mark.slow
 def test_the_shares_in_any_mode():
     x, theta, mu = gaussian(3, 9), angles(3, 9), torch.tensor(3.0, requires_grad=True)
     shares = EVERY_TERM.gradients

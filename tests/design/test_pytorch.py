@@ -61,6 +61,7 @@ def value_and_gradient(function, x):
     return output.detach(), torch.autograd.grad(loss(output), x)[0]
 
 
+@pytest.mark.slow
 def test_compile(module, request):
     torch.compiler.reset()
     whole = not isinstance(getattr(module, "designer", None), ta.NMLSSPG)
@@ -72,6 +73,7 @@ def test_compile(module, request):
     assert_close(value_and_gradient(compiled, x), value_and_gradient(module, x), **LOOSE)
 
 
+@pytest.mark.slow
 def test_compile_with_a_gradient_for_theta_alone():
     x, theta = gaussian(3, N), angles(3, N)
     objective = lambda theta: PLAIN(x, theta)  # noqa: E731

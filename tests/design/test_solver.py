@@ -53,6 +53,7 @@ def test_follows_the_dense_algorithm_iterate_by_iterate(settings, rules, warm):
     np.testing.assert_allclose(best, [min(value for _, value in path) for path in paths], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(("divisor", "papr_weight"), TABLE)
 def test_reaches_the_reference_table(backend, divisor, papr_weight):

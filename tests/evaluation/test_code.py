@@ -14,7 +14,7 @@ from torch_afdm.evaluation import load_results, measure_ber
 from torch_afdm.evaluation.measures.rates import Tally
 from torch_afdm.link.code import Codec
 
-pytestmark = pytest.mark.usefixtures("sionna")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sionna")]
 AFDM, PLAIN, CPU = ta.AFDM(32), {"plain": None}, torch.device("cpu")
 
 

@@ -88,6 +88,7 @@ def drawn(seed):
     return afdm, FRAMES[seed % 5], TRANSMITTERS[seed % 7], bool(pick(2)), rate, zone, paths
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(35))
 @pytest.mark.filterwarnings("ignore:the amplifier is driven")
 @torch.no_grad()

@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 import torch_afdm as ta
 from torch_afdm.evaluation import Point, PowerScore, Scene, Sweep, load_results, measure_cfar
 
+pytestmark = pytest.mark.slow
+
 STORED = Path(__file__).parents[1] / "stored"
 NAMES = ["_mine", "$5 & 10% #1", "[a]~b^c\\d{e}", "*<x>|--", "1e-3", "π/8 Δ é"]
 

@@ -17,6 +17,8 @@ from tests.blocks import problem
 from torch_afdm.evaluation import Scene, compare, measure_ber, measure_cfar
 from torch_afdm.evaluation.measures.rates import Tally
 
+pytestmark = pytest.mark.slow
+
 AFDM, PLAIN, Q = ta.AFDM(), {"plain": None}, scipy.stats.norm.sf
 
 

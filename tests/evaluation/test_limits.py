@@ -14,6 +14,7 @@ from torch_afdm.evaluation import compare, measure_ber, measure_cfar, measure_po
 from torch_afdm.predictors import tuning
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:the amplifier is driven"),
 ]
 AFDM = ta.AFDM(32)

@@ -99,6 +99,7 @@ def test_ebno_counts_the_energy_that_is_sent():
         measure_links({"it": ta.Link(Loud(AFDM, 0.0))}, ebno_db=[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", ["snr_db", "ebno_db"])
 @pytest.mark.parametrize("code", [None, 0.5])
 def test_a_sweep_saves_resumes_loads_and_draws(axis, code, tmp_path):
@@ -129,6 +130,7 @@ EDITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", EDITS)
 def test_an_edited_link_is_refused(setting, tmp_path):
     links, run = different_links(), {"max_blocks": 4, "output": tmp_path / "run"}
@@ -138,6 +140,7 @@ def test_an_edited_link_is_refused(setting, tmp_path):
         measure_links(links, [5], **run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harness", ["ber", "links"])
 def test_a_receiver_is_checked_in_the_link_that_is_measured(harness, tmp_path):
     def run(inner):

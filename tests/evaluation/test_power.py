@@ -15,6 +15,8 @@ from tests.kernels.test_kernels import AMPLIFIERS
 from torch_afdm.evaluation import load_results, measure_power
 from torch_afdm.predictors import tuning
 
+pytestmark = pytest.mark.slow
+
 AFDM, PA = ta.AFDM(), ta.RappPA()
 
 

@@ -16,6 +16,8 @@ from torch_afdm import evaluation
 from torch_afdm.evaluation import Result, Scene, load_results
 from torch_afdm.numerics.seeds import stream
 
+pytestmark = pytest.mark.slow
+
 AFDM, PA = ta.AFDM(21, c1=1 / 21), ta.RappPA(3.0)
 ZONE = {"dopplers": [0.5], "lag_weights": (torch.arange(20) < 4).double()}
 PROBLEM = ta.Problem(AFDM, pa=PA, oversampling=3, **ZONE)

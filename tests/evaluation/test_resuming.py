@@ -13,6 +13,8 @@ import torch_afdm as ta
 from tests.blocks import gaussian, problem
 from torch_afdm.evaluation import measure_ber, measure_cfar
 
+pytestmark = pytest.mark.slow
+
 AFDM, PLAIN, STORED = ta.AFDM(), {"plain": None}, Path(__file__).parents[1] / "stored"
 CELL = """
 import torch, torch_afdm as ta

@@ -17,6 +17,8 @@ from tests.blocks import seeded
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.training.data import DesignData
 
+pytestmark = pytest.mark.slow
+
 MERGED = ta.Constellation([1 + 1j, 1 + 1j, 1 - 1j, 2 - 1j, -1 + 1j, -2 + 1j, -1 - 1j, -1 - 1j])
 
 

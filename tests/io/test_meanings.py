@@ -18,6 +18,8 @@ from torch_afdm.io import cells
 from torch_afdm.io.captures import read_captures
 from torch_afdm.io.symbols import SymbolFile
 
+pytestmark = pytest.mark.slow
+
 N = 6
 X = gaussian(4, N).numpy().round(3)
 Z, TIMES = X.ravel(), np.arange(X.size) / 1000

@@ -63,6 +63,7 @@ def test_npy_layouts_across_chunks(array, tmp_path, monkeypatch):
     check(tmp_path / "x.npy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITERS)
 def test_the_suitable_or_the_named_variable(name, tmp_path):
     path = tmp_path / name
@@ -152,6 +153,7 @@ def test_faulty_csv_is_named(content, message, tmp_path):
         check(tmp_path / "x.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["x.npy", *WRITERS])
 def test_truncated_files_are_refused(name, tmp_path):
     path = tmp_path / name

@@ -160,6 +160,7 @@ def test_forked_workers_after_the_parent(make, threads):
     assert_close(list(loader), expected, atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_compiles_once_per_version_even_in_a_read_only_install(tmp_path, python):
     package = shutil.copytree(
         Path(ta.__file__).parent,
@@ -311,6 +312,7 @@ def test_compare_says_which_back_end_ran_and_draws_the_curves(cli):
     assert curves["solver", 500] < curves["solver", 20] < curves["solver", 5]
 
 
+@pytest.mark.slow
 def test_without_the_jit_all_runs_in_torch(python, tmp_path):
     np.save(tmp_path / "x.npy", qpsk(5, 64))
     command = "-m torch_afdm design x.npy -o out.npz --method predictor+solver:2"

@@ -72,6 +72,7 @@ def test_evm_and_aclr_of_two_tones_in_a_cubic():
     assert ta.aclr_db(pa, s).item() == pytest.approx(10 * math.log10((tones + e**2) / e**2))
 
 
+@pytest.mark.slow
 def test_fit_recovers_an_amplifier_from_a_long_capture():
     u, other = capture(70_000), 0.9 * capture(seed=1)
     pa = ta.MemoryPolynomialPA.fit(5 * u, measured(u))

@@ -10,6 +10,8 @@ from tests import remote
 from tests.blocks import problem, seeded
 from torch_afdm.numerics import devices
 
+pytestmark = pytest.mark.slow
+
 FRAME = ta.Frame.embedded_pilot(ta.AFDM(), 2, 0.2)
 CASES = {
     "the paper's": ({}, {}),

@@ -70,6 +70,7 @@ def test_ebno_counts_the_pilots_energy_and_the_datas_bits(cli):
     )
 
 
+@pytest.mark.slow
 def test_training_and_the_other_commands_obey_a_frame(cli):
     batch = DesignData(pilots=[4], empty=[9, 10]).batch("training", 0)
     assert batch.symbols[:, [4, 9, 10]].abs().unique(dim=0).tolist() == [[1, 0, 0]]
@@ -158,6 +159,7 @@ def test_profiles_have_their_delay_spreads(name, spread, expected):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", "ABC")
 def test_tdl_has_sionnas_numbers_and_statistics(model, sionna):
     n, speed, spread = 32, 500 / 3.6, 2e-6

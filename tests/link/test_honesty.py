@@ -16,6 +16,8 @@ from tests.blocks import gaussian, problem, seeded
 from torch_afdm.evaluation import measure_ber
 from torch_afdm.link.receivers.learned import LearnedReceiver
 
+pytestmark = pytest.mark.slow
+
 FADING = ta.JakesChannel()
 
 

@@ -105,6 +105,7 @@ def test_gradients_reach_the_samples_and_the_designer(receiver):
     assert predictor.output.grad.any()
 
 
+@pytest.mark.slow
 def test_replay_beats_conventional_afdm_with_mmse():
     designers = {"plain": None, "designed": ta.load_predictor(problem())}
     receivers = {name: RECEIVERS[name] for name in ("mmse", "replay")}
@@ -197,6 +198,7 @@ def test_what_cannot_be_received_is_named():
         ta.Link(ta.AFDM(), receiver=ta.EPReceiver(), demapper=lambda y, v: y)
 
 
+@pytest.mark.slow
 def test_ones_own_receiver_in_the_commands(cli):
     Path("naive.py").write_text(
         "def straight(received, taps, noise_var, sender):\n"

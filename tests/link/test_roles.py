@@ -123,6 +123,7 @@ def test_wrappers_and_subclasses_give_the_plain_layers_llrs(make, receiver):
     assert not torch.allclose(llrs(AFDM, receiver)[0], plain, atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_compiled_layer_has_the_same_llrs_and_gradient():
     layers = [ta.PerturbedAFDM(Tilt()) for _ in range(2)]
     whole = torch.compile(layers[1], backend="aot_eager", fullgraph=True)
@@ -150,6 +151,7 @@ def test_distributed_data_parallel(tmp_path, monkeypatch):
         torch.distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Sequential", "own forward", "compiled"])
 def test_every_harness_scores_a_wrapped_layer_as_its_designer(name):
     wrapped = compiled(ta.PerturbedAFDM(Tilt())) if name == "compiled" else ALIKE[name]()
@@ -228,6 +230,7 @@ def test_threads_do_not_see_each_others_theta():
         assert_close(found[seed], Tilt()(qpsk(3, N, seed=seed)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [nn.Sequential, ta.PerturbedAFDM, lambda d: compiled(nn.Sequential(ta.PerturbedAFDM(d)))],
@@ -320,6 +323,7 @@ def test_an_own_equalizer_and_demapper_work_with_an_estimator(informed):
     assert calls == ["equalizer", *["equalizer"] * (not informed), "demapper"] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:these pilots cannot tell the paths apart")
 def test_each_role_may_be_a_compiled_module():
     class Demapper(nn.Module):

@@ -180,6 +180,7 @@ def bounded(setting, bounds):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stages", RECEIVING.values(), ids=RECEIVING)
 @pytest.mark.parametrize(("batch", "shape"), SHAPES, ids=str)
 @pytest.mark.parametrize("setting", ["theta_safe", "max_offset"])

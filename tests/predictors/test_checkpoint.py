@@ -66,6 +66,7 @@ def test_bounds_hold_whatever_the_weights(backend, scale):
     assert not theta[:, 0].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "gap"),
     [

@@ -5,6 +5,8 @@ import torch
 import torch_afdm as ta
 from tests.blocks import problem, qpsk
 
+pytestmark = pytest.mark.slow
+
 onnxruntime = pytest.importorskip("onnxruntime")
 
 

@@ -66,6 +66,7 @@ def test_warm_starts(papr_weight):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("divisor", [16, 8, 6, 4])
 @pytest.mark.parametrize("papr_weight", [0.0, 0.5, 1.0])
 def test_more_steps_reach_the_solver(divisor, papr_weight):
@@ -112,6 +113,7 @@ def test_is_close_to_the_solver_on_real_frames(case):
     assert learned < 1.02 * classical
 
 
+@pytest.mark.slow
 def test_the_distortion_term_lowers_the_ber():
     pa = ta.RappPA(0.0)
     full = ta.load_predictor(problem(pa=pa, distortion_weight=1.0))

@@ -14,6 +14,8 @@ from tests.blocks import qpsk
 from tests.release import files
 from torch_afdm.evaluation import load_results, measure_ber
 
+pytestmark = pytest.mark.slow
+
 STORED = Path(__file__).parents[1] / "stored"
 LINES = files.LINES | files.SECOND | files.THIRD
 RESULTS = sorted(f"{path.parent.name}/{path.stem}" for path in STORED.glob("release-*/*.json"))

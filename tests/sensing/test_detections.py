@@ -70,6 +70,7 @@ def test_designs_meet_at_one_measured_rate(detector):
     assert [*line.get_ydata()] == [point.rate for point in sweep.curve("afdm")]
 
 
+@pytest.mark.slow
 def test_a_measured_rate_is_the_nominal_one_in_white_noise_and_resumes(cli):
     """OFDM's matched filter has no sidelobes, and leaves the noise white."""
     line = "cfar --designers ofdm --delays 9 --rcs 1 --max-blocks 4000 --json -o r --snr-db -10"

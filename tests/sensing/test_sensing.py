@@ -56,6 +56,7 @@ def test_periodic_ambiguity_has_constant_volume():
     ).abs().square().sum().item() == pytest.approx(16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edge", ["wrap", "truncate"])
 @pytest.mark.parametrize("pfa", [1e-2, 1e-3])
 def test_cfar_meets_its_false_alarm_rate_in_every_cell(edge, pfa):
@@ -92,6 +93,7 @@ def test_the_filter_has_a_peak_of_one_at_every_delay(n, c1):
     assert bool(said) != np.allclose(shifts[3], s.roll(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--n 63", "--c1 0.0371"])
 def test_detection_does_not_depend_on_the_prefix_being_cyclic(cli, flags):
     said = cli(f"cfar {flags} --snr-db 20 --designers conventional --max-blocks 2000 --json")

@@ -14,6 +14,8 @@ from tests.blocks import gaussian, qpsk
 from torch_afdm.storage.shipped import ROOT
 from torch_afdm.training.module import DesignerTraining
 
+pytestmark = pytest.mark.slow
+
 SMALL = (
     "--trainer.max_steps 4 --trainer.val_check_interval 4 --data.validation_batches 1 "
     "--data.coverage.n 16 --data.batch_symbols 64 --data.teacher_iterations 2 --save_every 2"

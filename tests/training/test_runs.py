@@ -13,6 +13,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_afdm as ta
 from tests.blocks import problem, qpsk
 
+pytestmark = pytest.mark.slow
+
 SMALL = "train single --data.coverage.n 32 --data.batch_symbols 512 --data.validation_batches 2"
 OWN = """
 import os, torch

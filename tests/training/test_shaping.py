@@ -17,6 +17,8 @@ from tests.blocks import problem, seeded
 from torch_afdm.link.receivers.learned import RECEIVER, LearnedReceiver, save_receiver
 from torch_afdm.training.module import DesignerTraining
 
+pytestmark = pytest.mark.slow
+
 SMALL = "--data.coverage.n 32 --data.batch_symbols 512 --data.validation_batches 1"
 SHAPING = f"train shaping {SMALL}"
 ALL = "--model.learn [constellation,designer,demapper]"
