@@ -139,6 +139,11 @@ class OwnDesign(ta.PerturbedAFDM):
         return self.designer(symbols)
 
 
+class WithoutDesign(ta.PerturbedAFDM):
+    def forward(self, x):
+        return self.afdm(x, self.designer(x))
+
+
 WRAPPERS = {kind.__name__: kind for kind in (InPieces, Reversed, EvenFirst, BestOfThree, WarmedUp)}
 WRAPPERS |= {"Clipped": Clipped, "Scaled": Scaled, "TwoLayers": TwoLayers}
 WRAPPERS |= {kind.__name__: kind for kind in (WherePeaksAreHigh, Never, OnlyIfBetter)}
@@ -153,6 +158,12 @@ def test_a_receiver_is_told_the_rotations_that_were_sent(wrap, receiver, monkeyp
     link = ta.Link(wrap(ta.PerturbedAFDM(RandomSigns(), AFDM)), receiver=receiver)
     bits = torch.randint(2, (8, 2 * N), generator=seeded())
     assert torch.equal(link(bits, 40.0, seeded()) > 0, bits > 0)
+
+
+def test_a_random_theta_that_the_link_cannot_see_gets_a_warning():
+    link = ta.Link(WithoutDesign(RandomSigns(), AFDM))
+    with pytest.warns(UserWarning, match=r"WithoutDesign sends without calling .* design\(x\)"):
+        link.sender.send(qpsk(4, N))
 
 
 @pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)

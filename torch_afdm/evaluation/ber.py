@@ -151,7 +151,9 @@ def _lineup(afdm: AFDM, links: dict[Curve, Link], device: torch.device) -> Lineu
     if common.frame is not None:
         parts.append(components.of_frame(("frame",), common.frame))
     if common.estimator is not None:
+        # A named receiver's probe shows the estimator's work too, so one of those links will do.
+        unseen = [link for curve, link in links.items() if curve.receiver is None]
         parts.append(
-            components.of_receiving(("estimator",), common.estimator, [*links.values()], device)
+            components.of_receiving(("estimator",), common.estimator, unseen or [common], device)
         )
     return lineup

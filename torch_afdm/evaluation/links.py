@@ -75,20 +75,8 @@ def measure_links(
     """
     if (snr_db is None) == (ebno_db is None):
         raise SettingError("give either `snr_db` or `ebno_db`")
-    lineup = (
-        links
-        if isinstance(links, Lineup)
-        else Lineup.of_links(_checked(links), check.device(device))
-    )
-    codecs = functools.cache(
-        lambda symbols, width: None if code is None else Codec(code, symbols, width, lineup.device)
-    )
-    coded = [
-        _CodedLink(
-            link, codecs(link.sender.frame.count, link.constellation.bits_per_symbol), lineup.device
-        )
-        for link in lineup.links.values()
-    ]
+    lineup = _as_lineup(links, device)
+    coded = _behind_code(lineup, code)
     settings: dict[str, object] = {} if code is None else {"code": _code_settings(code, coded)}
     span = 1 if code is None else int(code.blocks)
     with evaluating(*lineup.links.values()):
@@ -101,7 +89,8 @@ def measure_links(
             if len(set(offsets.values())) == 1:  # The points then also serve a sweep over the SNR.
                 levels = [level + offsets[lineup.curves[0]] for level in levels]
             else:
-                shifts, settings["axis"] = list(offsets.values()), "ebno_db"
+                shifts = list(offsets.values())
+                settings["axis"] = "ebno_db"
         measures = [Measure("ber", [link.message_bits for link in coded])]
         if code is not None:
             measures.append(Measure("bler", [1] * len(coded)))
@@ -148,7 +137,9 @@ class _CodedLink:
         return (decided != messages).sum(-1)
 
 
-def _checked(links: Mapping[str, Link]) -> Mapping[str, Link]:
+def _as_lineup(links: Mapping[str, Link] | Lineup, device: str | torch.device) -> Lineup:
+    if isinstance(links, Lineup):
+        return links
     if not isinstance(links, Mapping) or not links:
         raise SettingError("`links` must map at least one name to a Link")
     for name, link in links.items():
@@ -156,7 +147,21 @@ def _checked(links: Mapping[str, Link]) -> Mapping[str, Link]:
             raise SettingTypeError(
                 f"`links` must map names to Links, but {name!r} has a {type(link).__name__}"
             )
-    return links
+    return Lineup.of_links(links, check.device(device))
+
+
+def _behind_code(lineup: Lineup, code: LDPC | None) -> list[_CodedLink]:
+    """Return the links behind the code. Those with blocks of one size share a codec."""
+
+    @functools.cache
+    def codec(symbols: int, width: int) -> Codec | None:
+        return None if code is None else Codec(code, symbols, width, lineup.device)
+
+    coded = []
+    for link in lineup.links.values():
+        own = codec(link.sender.frame.count, link.constellation.bits_per_symbol)
+        coded.append(_CodedLink(link, own, lineup.device))
+    return coded
 
 
 def _trial(

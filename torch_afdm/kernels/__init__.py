@@ -6,7 +6,7 @@ each is spread over the lanes instead. ``layout.py`` lays out all memory, and ``
 kernel sees of it.
 
 The FFT has radices up to 13, and leaves its bins in its own order, for which the tables are
-arranged. Terms, perturbations and amplifiers are called by address, so each is compiled only for a
+arranged. Terms, regions and amplifiers are called by address, so each is compiled only for a
 problem that uses it. Threads are plain Python threads that end with each call, which keeps forking
 safe.
 """

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.measures import bussgang_gain
+from torch_afdm.arguments.warning import warn
 from torch_afdm.numerics.devices import to_device
 from torch_afdm.parts.roles import (
     Modulator,
@@ -106,13 +107,29 @@ class Adapter:
         # The module has got its theta in another way than by ``design``, or has done without.
         if given is not None:
             return self.modulator(perturb(x, given)), given
-        _, theta = paired(x, first_declared(self.layer, "design")(x))
-        theta = as_sent(x, theta, s, self.modulator)
+        theta = self._designed_again(x, s)
         if free is None:
             return s, theta
         y = self.modulator.demodulate(s)
         gain = bussgang_gain(perturb(x, theta), y).unsqueeze(-1)
         return self.modulator(torch.where(to_device(free, x), y, gain * x)), only_on(free, theta)
+
+    def _designed_again(self, x: Tensor, s: Tensor) -> Tensor:
+        """Return the theta of blocks that were made without a call of the layer's ``design``."""
+
+        def design() -> Tensor:
+            _, theta = paired(x, first_declared(self.layer, "design")(x))
+            return as_sent(x, theta, s, self.modulator)
+
+        theta = design()
+        told = self.side_information_bits and check.holds_values(theta)
+        if told and not torch.allclose(theta, design(), atol=1e-4):
+            warn(
+                f"{type(self.module).__name__} sends without calling its layer's design(x), and "
+                "the designer answers differently each time, so the receiver is told a wrong "
+                "theta: call design(x) in place of designer(x)"
+            )
+        return theta
 
 
 def find_layer(transmitter: object) -> nn.Module | None:
