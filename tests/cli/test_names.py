@@ -102,3 +102,8 @@ def test_a_bound_that_is_given_holds_within_limits_even_at_its_default(cli):
 )
 def test_a_bad_name_is_explained(cli, name, cause):
     assert cause in cli(f"compare --designers {name}", 2).err
+
+
+def test_what_a_checkpoint_lacks_is_named_by_its_flag(cli):
+    error = cli("compare --designers predictor --mu 500 --blocks 10", 2).err
+    assert "--mu is 500, not 5 to 50" in error and "`torch-afdm train single" in error

@@ -7,7 +7,7 @@ from pathlib import Path
 from torch import Tensor, nn
 
 import torch_afdm.arguments.check as check
-from torch_afdm.arguments.errors import SettingError
+from torch_afdm.arguments.errors import Message, SettingError
 from torch_afdm.arguments.warning import warn
 from torch_afdm.design.backend import BACKENDS
 from torch_afdm.design.combined import Bounded, unwrapped
@@ -71,7 +71,7 @@ def load_predictor(
     network = _build(path, architecture, problem) if model is None else unwrapped(model)
     _restore(path, network, weights)
     if gaps := coverage.gaps(wanted):
-        warn(f"{path} was trained for other problems: {'; '.join(gaps)}")
+        warn(f"{path} was trained for other problems: {_joined(gaps)}")
     if model is None and isinstance(network, AnyDepthPredictor):
         network = network.fixed(steps)
     elif steps is not None and steps != (own := architecture.get("steps")):
@@ -157,10 +157,14 @@ def _shipped_for(wanted: Coverage) -> Path:
         misses.append(gaps)
     # The lack of a whole term is a wider miss than a range that falls short.
     nearest = min(misses, key=lambda gaps: (sum(gap.startswith(_TERMS) for gap in gaps), len(gaps)))
-    raise ValueError(
-        f"no shipped checkpoint covers this problem: {'; '.join(nearest)}. "
+    raise SettingError(
+        f"no shipped checkpoint covers this problem: {_joined(nearest)}. "
         f"Train one with `{_training_command(wanted)}`, and pass the checkpoint that it writes"
     )
+
+
+def _joined(gaps: list[Message]) -> str:
+    return "; ".join(gap.marked for gap in gaps)
 
 
 def _training_command(wanted: Coverage) -> str:

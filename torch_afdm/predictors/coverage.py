@@ -12,7 +12,7 @@ from torch_afdm.amplifiers.backoff import backoff_of
 from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.amplifiers.rapp import RappPA
 from torch_afdm.arguments.angles import parse_angle
-from torch_afdm.arguments.errors import SettingError
+from torch_afdm.arguments.errors import Message, SettingError
 from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem
 from torch_afdm.parts.base import settings_of
 from torch_afdm.regions.base import Region
@@ -125,7 +125,7 @@ class Coverage:
         """Return a setting as a list: its two ends, or its choices."""
         return vars(self)[name]
 
-    def gaps(self, wanted: "Coverage") -> list[str]:
+    def gaps(self, wanted: "Coverage") -> list[Message]:
         """Return, in words, each way in which ``wanted`` reaches beyond this range."""
         amplified = wanted.amplified and self.amplified
         gaps, ignored = [], {Rotations.setting, Offsets.setting}
@@ -138,15 +138,15 @@ class Coverage:
         for name in (name for name in ("n", *_LIMITS) if name not in ignored):
             (low, high), (first, last) = self.span(name), wanted.span(name)
             if first < low - 1e-6 or last > high + 1e-6:
-                gaps.append(f"{name} is {_words(first, last)}, not {_words(low, high)}")
+                gaps.append(f"`{name}` is {_words(first, last)}, not {_words(low, high)}")
         for name in ("acf", "oversampling"):
             for value in set(wanted.span(name)) - set(self.span(name)):
-                gaps.append(f"{name} is {value}, not {' or '.join(map(str, self.span(name)))}")
+                gaps.append(f"`{name}` is {value}, not {' or '.join(map(str, self.span(name)))}")
         if wanted.lag_weights and not self.lag_weights:
             gaps.append("lag_weights are unequal")
         if amplified and self.pa not in (wanted.pa, "any"):
             gaps.append(f"the amplifier is of kind {wanted.pa}, not {self.pa}")
-        return gaps
+        return [Message(gap) for gap in gaps]
 
 
 def _amplifier(problem: Problem) -> tuple[str, float]:
