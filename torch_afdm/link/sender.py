@@ -122,7 +122,7 @@ class Sender:
         if (settings := self.chain.block_settings) is None:
             return found[key]
         slots = settings.slots(like.shape[:-1]) if self._slots is None else self._slots
-        return found[key].select(to_device(settings.groups(), like)[to_device(slots[..., 0], like)])
+        return found[key].select(to_device(settings.groups, like)[to_device(slots[..., 0], like)])
 
     def _random_blocks(self, like: Tensor, batch: tuple[int, ...]) -> Tensor:
         count = max(4, _TRIAL_SYMBOLS // (self.frame.count * math.prod(batch)))

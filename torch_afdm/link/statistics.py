@@ -51,7 +51,7 @@ class TrialBlocks(NamedTuple):
         """Return the trial of the symbols ``[count, n]``. Blocks with equal settings share them."""
         if chain.block_settings is None:
             return cls(chain, x, None, points, has_side_information)
-        groups = chain.block_settings.groups()
+        groups = chain.block_settings.groups
         sizes = groups.bincount()
         most = _MOST_TRIALS_IF_LEARNING if _is_learning(chain, x) else _MOST_TRIALS
         per_slot = max(_LEAST_BLOCKS, most * len(x) // len(groups))
@@ -78,9 +78,8 @@ class TrialBlocks(NamedTuple):
 
         angles = None if theta is None else data(theta)
         spread = spread_of(data(x), angles, data(y / gain.unsqueeze(-1)), self.points)
-        return Statistics(gain[0] if self.slots is None else gain, spread), sent.samples.flatten(
-            0, -2
-        )
+        statistics = Statistics(gain[0] if self.slots is None else gain, spread)
+        return statistics, sent.samples.flatten(0, -2)
 
     def samples_of(self, rows: Tensor) -> Tensor:
         """Send some of the blocks again. A designer that draws at random does not notice it."""

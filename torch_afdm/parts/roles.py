@@ -1,5 +1,6 @@
 """The roles on the sending side of a link. An object with the right methods plays one."""
 
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 from torch import Tensor, nn
@@ -60,6 +61,13 @@ def is_wrapper(part: object) -> bool:
 def is_ours(part: object) -> bool:
     """Tell whether a part is of one of this library's classes, and not of a user's subclass."""
     return type(part).__module__.startswith("torch_afdm.")
+
+
+def modules_of(*parts: object) -> Iterator[nn.Module]:
+    """Yield all modules within those parts that are modules, each part's outermost first."""
+    for part in parts:
+        if isinstance(part, nn.Module):
+            yield from part.modules()
 
 
 def declared(part: object, name: str) -> list[Any]:

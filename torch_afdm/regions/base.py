@@ -1,6 +1,6 @@
 """What a region is."""
 
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -10,30 +10,35 @@ from torch_afdm.numerics.devices import to_device
 from torch_afdm.waveform.afdm import AFDM
 
 
-class FeasibleSet(Protocol):
+class FeasibleSet:
     """A region about given symbols of unit mean power. All tensors are ``[..., n]``."""
-
-    # The size of a large step for each entry. It is zero for one that may not move.
-    step_scale: Tensor
 
     def __init__(self, symbols: Tensor, bounds: Tensor | None) -> None:
         """Take a region's bounds. Without any, all symbols may move, and none is projected."""
+        self.symbols = symbols
+        # The size of a large step for each entry. It is zero for one that may not move.
+        self.step_scale = symbols.real.new_ones(1) if bounds is None else bounds
 
     @property
     def free(self) -> Tensor:
         """Whether each symbol may move."""
+        return self.step_scale > 0
 
     def apply(self, theta: Tensor) -> Tensor:
         """Return the perturbed symbols."""
+        raise NotImplementedError
 
     def pull_back(self, perturbed: Tensor, gradient: Tensor) -> Tensor:
         """Return the gradient for the perturbation, given that for the perturbed symbols."""
+        raise NotImplementedError
 
     def project(self, theta: Tensor) -> Tensor:
         """Return the nearest perturbation within the bounds."""
+        raise NotImplementedError
 
     def select(self, blocks: Tensor | slice) -> Self:
         """Return the set of some of the blocks along the first axis. It needs bounds for each."""
+        return type(self)(self.symbols[blocks], self.step_scale[blocks])
 
 
 class Region:

@@ -1,7 +1,6 @@
 """Complex offsets: each symbol moves freely, within a budget for its block."""
 
 import math
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from torch_afdm.waveform.afdm import AFDM, paired
 from torch_afdm.waveform.alphabets import least_distance
 from torch_afdm.waveform.metrics import normalised
 from torch_afdm.waveform.spectral import dot, phasor, power
-from .base import Region
+from .base import FeasibleSet, Region
 
 # An energy below this is that of no symbols at all. Others have unit mean power.
 _TINY = 1e-20
@@ -20,7 +19,7 @@ _TINY = 1e-20
 _FAR_SIDE = 0.01
 
 
-class Cap:
+class Cap(FeasibleSet):
     """The offsets d of given symbols with ``|x + d| = |x|`` and ``|d| <= bound |x|``.
 
     That is a spherical cap. The norms are over the symbols that may move, which are those with a
@@ -28,20 +27,12 @@ class Cap:
     """
 
     def __init__(self, symbols: Tensor, bounds: Tensor | None) -> None:
-        self.symbols = symbols
-        if bounds is None:
-            self.step_scale = symbols.real.new_ones(1)
-        else:
-            self.step_scale = bounds * (power(symbols) > 0)
+        super().__init__(symbols, None if bounds is None else bounds * (power(symbols) > 0))
         self._mask = self.free.to(self.step_scale.dtype)
         self._moving = symbols * self._mask
         self._per_energy = dot(self._moving, self._moving).clamp(min=_TINY).reciprocal()
         chord = self.step_scale.amax(-1, keepdim=True)
         self._rim = chord * (1 - chord.square() / 4).sqrt()  # the sine of the cap's angle
-
-    @property
-    def free(self) -> Tensor:
-        return self.step_scale > 0
 
     def apply(self, theta: Tensor) -> Tensor:
         return self.symbols + theta
@@ -61,9 +52,6 @@ class Cap:
         scale = self._rim * torch.maximum(on_sphere, sideways).clamp(min=_TINY).rsqrt()
         sine_squared = scale.square() * sideways
         return scale * across - sine_squared / (1 + (1 - sine_squared).sqrt()) * self._moving
-
-    def select(self, blocks: Tensor | slice) -> Self:
-        return type(self)(self.symbols[blocks], self.step_scale[blocks])
 
 
 class Offsets(Region):

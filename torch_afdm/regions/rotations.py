@@ -1,7 +1,6 @@
 """The paper's perturbation: each symbol is rotated."""
 
 import math
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -11,19 +10,11 @@ from torch_afdm.arguments.warning import warn
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.alphabets import safe_angle
 from torch_afdm.waveform.spectral import phasor, rotate
-from .base import Region
+from .base import FeasibleSet, Region
 
 
-class Box:
+class Box(FeasibleSet):
     """The rotations of given symbols with ``|theta| <= bounds``."""
-
-    def __init__(self, symbols: Tensor, bounds: Tensor | None) -> None:
-        self.symbols = symbols
-        self.step_scale = symbols.real.new_ones(1) if bounds is None else bounds
-
-    @property
-    def free(self) -> Tensor:
-        return self.step_scale > 0
 
     def apply(self, theta: Tensor) -> Tensor:
         return self.symbols * phasor(theta)
@@ -33,9 +24,6 @@ class Box:
 
     def project(self, theta: Tensor) -> Tensor:
         return theta.clamp(-self.step_scale, self.step_scale)
-
-    def select(self, blocks: Tensor | slice) -> Self:
-        return type(self)(self.symbols[blocks], self.step_scale[blocks])
 
 
 class Rotations(Region):

@@ -17,6 +17,7 @@ from torch_afdm.parts.roles import (
     declared,
     first_declared,
     is_ours,
+    modules_of,
     side_information_bits,
 )
 from torch_afdm.regions.base import Region
@@ -138,7 +139,7 @@ def find_layer(transmitter: object) -> nn.Module | None:
 
 
 def _layers(transmitter: object) -> Iterator[nn.Module]:
-    for module in transmitter.modules() if isinstance(transmitter, nn.Module) else ():
+    for module in modules_of(transmitter):
         if callable(getattr(type(module), "design", None)) and find_modulator(module) is not None:
             yield module
 

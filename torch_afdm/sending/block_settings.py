@@ -1,14 +1,15 @@
 """Transmitters whose problem has settings for each block, and so takes only whole batches."""
 
+import functools
 from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 import torch_afdm.arguments.check as check
 from torch_afdm.numerics.devices import to_device
-from torch_afdm.parts.roles import declared
+from torch_afdm.parts.roles import declared, modules_of
 from .adapter import Adapter
 
 
@@ -22,11 +23,10 @@ class BlockSettings:
     @classmethod
     def of(cls, transmitter: object) -> Self | None:
         """Return those of all problems in a transmitter, or None if all blocks are sent alike."""
-        modules = transmitter.modules() if isinstance(transmitter, nn.Module) else ()
-        getters = [
-            get for part in modules for get in declared(part, "problem.engine.block_settings")
-        ]
-        tables = [table.cpu().double() for get in getters for table in get()]
+        tables: list[Tensor] = []
+        for module in modules_of(transmitter):
+            for block_settings in declared(module, "problem.engine.block_settings"):
+                tables += [table.cpu().double() for table in block_settings()]
         if not tables:
             return None
         shape = torch.broadcast_shapes(*(table.shape[:-1] for table in tables))
@@ -42,8 +42,9 @@ class BlockSettings:
         check.fits("the problem's batch", self.shape, "the batch", batch)
         return slots.view(*self.shape, 1).expand(*batch, 1)
 
+    @functools.cached_property
     def groups(self) -> Tensor:
-        """Return for each slot the number of its group, within which all settings are equal."""
+        """For each slot the number of its group, within which all settings are equal."""
         return self.table.unique(dim=0, return_inverse=True)[1]
 
     def send(

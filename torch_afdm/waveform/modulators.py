@@ -2,7 +2,7 @@
 
 from torch import nn
 
-from torch_afdm.parts.roles import Modulator, declared, is_wrapper
+from torch_afdm.parts.roles import Modulator, declared, is_wrapper, modules_of
 
 
 def is_modulator(part: object) -> bool:
@@ -13,7 +13,7 @@ def is_modulator(part: object) -> bool:
 
 def find_modulator(transmitter: object) -> Modulator | None:
     """Return the transmitter itself, or the outermost modulator that it holds."""
-    for module in transmitter.modules() if isinstance(transmitter, nn.Module) else ():
+    for module in modules_of(transmitter):
         for part in (module, *declared(module, "modulator"), *declared(module, "afdm")):
             if is_modulator(part):
                 return part  # type: ignore[return-value]

@@ -37,9 +37,8 @@ class Named(NamedTuple):
     label: str
     chain: tuple[NamePart, ...]
     modulator: str | None
-    perturbation: NamePart | None = (
-        None  # rotations, or offsets with any bound; None follows the flags
-    )
+    # Rotations, or offsets with any bound; None follows the flags.
+    perturbation: NamePart | None = None
 
     @property
     def is_bounded(self) -> bool:

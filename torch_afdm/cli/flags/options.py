@@ -58,10 +58,8 @@ def takes_offsets(named: Named, options: Options) -> bool:
 
 def is_limited(options: Options) -> bool:
     """Tell whether limits on the ACLR and the EVM apply."""
-    return options.command == "power" or (options.get("aclr_db"), options.get("evm")) != (
-        None,
-        None,
-    )
+    given = options.get("aclr_db") is not None or options.get("evm") is not None
+    return given or options.command == "power"
 
 
 def method_of(options: Options) -> str:

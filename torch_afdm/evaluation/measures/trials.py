@@ -27,15 +27,11 @@ class Trials:
         self, snr_db: float | None, count: int, generator: Generator, shifts: Tensor | None = None
     ) -> Iterator[Tensor]:
         """Yield each transmitter's cells ``[count, shifts, n]``. No SNR means noise alone."""
-        radar, constellation, frame = (
-            self.radar,
-            self.senders[0].constellation,
-            self.senders[0].frame,
-        )
+        radar = self.radar
+        constellation, frame = self.senders[0].constellation, self.senders[0].frame
         batch = (count, radar.scene.blocks) if radar.scene.blocks > 1 else (count,)
-        x = frame.fill(constellation.sample(*batch, frame.count, generator=generator)).to(
-            self.device
-        )
+        data = constellation.sample(*batch, frame.count, generator=generator)
+        x = frame.fill(data).to(self.device)
         draws = radar.draw(x, snr_db, generator)
         shifts = radar.shifts if shifts is None else shifts
         for sender in self.senders:

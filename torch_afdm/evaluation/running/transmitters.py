@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from torch_afdm.design.calling import call_designer
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import problem_of
 from torch_afdm.link.estimator import PilotEstimator
-from torch_afdm.parts.roles import Modulator, declared
+from torch_afdm.parts.roles import Modulator, declared, modules_of
 from torch_afdm.sending.adapter import Adapter, designer_in, find_layer
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
@@ -54,7 +54,7 @@ def check_designers(designers: Designers) -> None:
 def evaluating(*parts: object) -> Iterator[None]:
     """Turn gradients off, and put those parts that are modules in eval mode for the time being."""
     with contextlib.ExitStack() as undo, torch.no_grad():
-        for module in modules_of(parts):
+        for module in modules_of(*parts):
             undo.callback(setattr, module, "training", module.training)
         for part in parts:
             if isinstance(part, nn.Module):
@@ -72,7 +72,7 @@ def as_transmitters(
     """
     check_designers(designers)
     with evaluating(*designers.values(), *stages), contextlib.ExitStack() as undo:
-        for module in modules_of(designers.values()):
+        for module in list(modules_of(*designers.values())):
             if isinstance(module, PerturbedAFDM) and module.afdm is None:
                 undo.callback(setattr, module, "afdm", None)
                 module.afdm = afdm
@@ -145,11 +145,6 @@ def on_device_of(module: nn.Module, x: Tensor) -> Tensor:
     constants = (v for part in parts for v in vars(part).values() if isinstance(v, Tensor))
     placed = itertools.chain(weights, (tensor for tensor in constants if not tensor.is_cpu))
     return x.to(next(placed, x).device)
-
-
-def modules_of(parts: Iterable[object]) -> list[nn.Module]:
-    """Return all modules within those parts that are modules."""
-    return [module for part in parts if isinstance(part, nn.Module) for module in part.modules()]
 
 
 def _adapted(name: str, part: nn.Module | None, afdm: AFDM, device: torch.device) -> Adapter:

@@ -25,6 +25,7 @@ from torch_afdm.link.receivers.replay import ReplayReceiver
 from torch_afdm.link.sender import Sender
 from torch_afdm.parts.base import settings_of
 from torch_afdm.parts.fingerprints import Fingerprint, changes, probe, without_addresses
+from torch_afdm.parts.roles import modules_of
 from torch_afdm.predictors.checkpoint import load_predictor
 from torch_afdm.predictors.unrolled import UnrolledPredictor
 from torch_afdm.regions.kinds import perturb
@@ -39,7 +40,7 @@ from ..results.files import FORMAT_VERSION
 from ..results.sweeps import Point, Sweep
 from .components import Component, bits_per_block, probe_blocks, probe_symbols
 from .lineup import Lineup
-from .transmitters import as_given, modules_of
+from .transmitters import as_given
 
 _OWN_EQUALIZER = "a receiver with your own equalizer did less than with ours"
 
@@ -122,7 +123,7 @@ def _on_plain_afdm(component: Component, lineup: Lineup, generator: Generator) -
 
 def _fault_of_part(version: int, part: object) -> str | None:
     """Return why the stored points may be wrong for a component with this part, if so."""
-    for module in modules_of([part]):
+    for module in modules_of(part):
         if _has_own_equalizer(module):
             return _OWN_EQUALIZER
         if version < 4 and isinstance(module, PilotEstimator):
@@ -166,7 +167,7 @@ def _fault_of_links(stored: Sweep, lineup: Lineup) -> str | None:
     settings = stored.settings
     senders = lineup.senders.values()
     common = next(iter(lineup.links.values()))
-    receivers = modules_of(link.receiver for link in lineup.links.values())
+    receivers = list(modules_of(*(link.receiver for link in lineup.links.values())))
     framed = not common.sender.frame.is_all_data
     by_llrs = settings.keys() & {"receivers", "frame", "estimator", "code"}
     if version < 3 and framed and any(is_ofdm(sender.modulator) for sender in senders):
