@@ -152,3 +152,25 @@ def zone_level_db(s, acf, lag_weights, dopplers):
     lobes = np.einsum("bi,vi,bki->bvk", s, np.exp(-2j * np.pi * np.outer(dopplers, k) / n), delayed)
     levels = abs(lobes[..., 1:] / (abs(s) ** 2).sum(-1)[:, None, None]) ** 2
     return 10 * np.log10(np.average(levels.mean((0, 1)), weights=lag_weights))
+
+
+def soft_clip(s, oversampling, mu, margin, drive, floor):
+    """Return the peaks' move for one block of samples, sample by sample from its definition."""
+    up = interpolation_matrix(len(s), oversampling)
+    y = up @ s
+    p = np.abs(y) ** 2
+    a = p.max() / (1 + margin + drive * p.max())
+    w = np.array([1 + 2 * mu * a * (q - a) / (q + a) if q > a else np.exp(mu * (q - a)) for q in p])
+    return up.conj().T @ (2 * y * w) / (w.sum() + floor * len(y))
+
+
+def saturating_correction(s, acf, lag_weights, saturation):
+    """Return the sidelobes' move for one block: the gradient of the weighted lags, bin by bin."""
+    n = len(s)
+    size = n if acf == "periodic" else 2 * n
+    bins = np.exp(-2j * np.pi * np.outer(np.arange(size), np.arange(size)) / size)
+    z = bins[:, :n] @ s
+    lags = shift_matrices(n, acf) @ s @ s.conj()
+    ripple = (bins[:, 1:n] @ (lag_weights * lags)).real
+    damping = (1 + saturation * np.abs(z) ** 2 / n) / (1 + saturation)
+    return 4 / (size * n**2) * bins[:, :n].conj().T @ (z * ripple / damping)

@@ -142,8 +142,8 @@ def test_a_detached_layer_passes_gradients_through_the_modulator_alone(make):
 
 
 def test_a_detached_layer_runs_compiled_inside_a_link(monkeypatch):
-    calls, predict = [], Kernels.predict
-    monkeypatch.setattr(Kernels, "predict", lambda *a: calls.append(a[1].shape) or predict(*a))
+    calls, run = [], Kernels.run
+    monkeypatch.setattr(Kernels, "run", lambda *a: calls.append(a[2].shape) or run(*a))
     points, frame = ta.Constellation(learnable=True), ta.Frame.of(32, pilots=[4])
     predictor = ta.load_predictor(problem(32, theta_safe=frame.bounds(0.3)))
     link = ta.Link(ta.PerturbedAFDM(predictor, detach=True), points, frame=frame)

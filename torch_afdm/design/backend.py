@@ -1,8 +1,10 @@
 """The choice between the compiled kernels and torch."""
 
+import copy
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor, nn
 
 import torch_afdm.arguments.check as check
@@ -14,10 +16,12 @@ from .engine import Engine
 from .problem import Problem, check_problem
 
 if TYPE_CHECKING:
-    from .compiled import Kernels
+    from torch_afdm.kernels.frozen import Frozen
+    from .compiled import HeldJob, Kernels
 
 BACKENDS = ("auto", "torch", "numba")
 COMPILED, _NO_KERNEL = "compiled by Numba", "it has no kernel"
+_SET_TO_TORCH = "the back end is set to torch"
 
 
 class CompiledDesigner(Part):
@@ -39,13 +43,37 @@ class CompiledDesigner(Part):
     def obstacle(self, x: Tensor) -> str | None:
         """Return why a call with these symbols would run in torch, or None if it would not."""
         if self.backend == "torch":
-            return "the back end is set to torch"
+            return _SET_TO_TORCH
         found = self.own_obstacle(x, None) or self.engine.kernels(x)
         return found if isinstance(found, str) else None
 
+    @property
+    def is_all_compiled(self) -> bool:
+        """Whether the kernel does all that ``forward`` does. A subclass may do more."""
+        return False
+
+    def job(self, kernels: "Kernels") -> "HeldJob":
+        """Return this designer's kernel, with its present settings and weights."""
+        raise NotImplementedError
+
     def modulated(self, x: Tensor) -> Tensor | None:
         """Return the perturbed blocks from one call of the kernel, or None if that cannot be."""
-        raise NotImplementedError
+        self.engine.check(x)
+        if not (self.is_all_compiled and (kernels := self.kernels_for(x, None))):
+            return None
+        return kernels.run(self.job(kernels), x, None, True)
+
+    def frozen(self) -> "Frozen | str":
+        """Return :meth:`modulated` for arrays, with a copy of the weights; or why there is none."""
+        if not self.is_all_compiled:
+            return f"{type(self).__name__} may do more than its parent's kernel"
+        if self.backend == "torch":
+            return _SET_TO_TORCH
+        if self.engine.per_block:
+            return "its problem has settings per block"
+        own = copy.deepcopy(self)
+        kernels = own.engine.kernels(torch.empty(0, dtype=torch.complex64, device="cpu"))
+        return kernels if isinstance(kernels, str) else kernels.frozen(own.job(kernels))
 
     def kernels_for(self, x: Tensor, theta0: Tensor | None) -> "Kernels | None":
         """Return the problem's kernels, or None to run in torch."""

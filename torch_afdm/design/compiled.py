@@ -6,22 +6,26 @@ name until the kernel returns.
 
 import functools
 import importlib
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 import torch_afdm.arguments.check as check
-from torch_afdm.arguments.warning import warn
 from torch_afdm.kernels import gradient, predictor, solver
+from torch_afdm.kernels.backward import derivative
 from torch_afdm.kernels.batch import Blocks, Tables
-from torch_afdm.kernels.jit import entry
+from torch_afdm.kernels.frozen import Frozen, freeze
+from torch_afdm.kernels.jobs import KernelJob, Runner
 from torch_afdm.kernels.lanes import WIDTH
-from torch_afdm.kernels.layout import Needs, Shape, Space
+from torch_afdm.kernels.layout import Moves, Needs, Shape
+from torch_afdm.kernels.network import Network
 from torch_afdm.numerics.bridge import dense, in_threads
 from torch_afdm.regions.base import Region
 from torch_afdm.waveform.afdm import AFDM, chirps
+from .controls import Controls
 from .spg import Rules, Solution
 from .terms import Term, TermKernel
 
@@ -29,13 +33,18 @@ from .terms import Term, TermKernel
 _TASK_SIZE = 2**15
 # Up to this many symbols threads cost time, since torch's own still spin after its last operation.
 _SERIAL_SIZE = 2**17
-# Fewer blocks than this are faster one by one, each spread over the lanes.
-_FEW = 4
-# A work space up to this size is kept for the next call.
-_KEPT_BYTES = 2**24
 _EXACT = torch.empty(0, dtype=torch.complex128, device="cpu")
 _SINGLE = torch.empty(0, dtype=torch.complex64, device="cpu")
 _REAL, _COMPLEX = torch.float32, torch.complex64
+# A job, and the tensors that it points to.
+HeldJob = tuple[KernelJob, tuple[Tensor, ...]]
+
+
+class _Steered(NamedTuple):
+    """How a predictor's controls meet the terms, in the kernels' order."""
+
+    constants: Tensor  # as ``Network`` has them
+    moves: Moves
 
 
 class Kernels:
@@ -46,96 +55,103 @@ class Kernels:
 
     def __init__(self, afdm: AFDM, terms: Sequence[tuple[Tensor, Term]], region: Region) -> None:
         self.n = afdm.n
-        self.region = importlib.import_module(region.kernel)
+        self._task_blocks = max(1, _TASK_SIZE // (self.n * WIDTH)) * WIDTH
         self.dtype = region.zeros(_SINGLE).dtype
-        self.chirps = [chirp.numpy() for chirp in chirps(afdm, _EXACT)]
-        self.shapes = Shape.of(self.n, False), Shape.of(self.n, self.n % WIDTH == 0)
         kernels = [kernel for _, term in terms if (kernel := term.kernel())]
-        needs = [[_prepare(kernel, shape) for kernel in kernels] for shape in self.shapes]
-        # The first term to write a gradient must reach all the samples.
-        self.order = sorted(range(len(terms)), key=lambda k: -needs[0][k].oversampling)
-        self.needs = [[row[k] for k in self.order] for row in needs]
-        self.names = [term.name for _, term in terms]
-        self.warnings = [(i, w) for i, k in enumerate(self.order) if (w := kernels[k].warning)]
-        weights = torch.broadcast_tensors(*(terms[k][0].cpu() for k in self.order))
+        self._chirps = [chirp.numpy() for chirp in chirps(afdm, _EXACT)]
+        self._region, self._kernels = region, kernels
+        self._runner = self._new_runner(_prepare)
+        self._terms = [term for _, term in terms]
+        weights = torch.broadcast_tensors(*(terms[k][0].cpu() for k in self._runner.order))
         self.weights = dense(torch.stack(weights, -1), _REAL)
         self.bounds = dense(region.bounds(_SINGLE), _REAL)
-        self._idle: dict[tuple, list[Space]] = defaultdict(list)
-        self._constants: dict[tuple, Tensor] = {}
+        self._steered: dict[Controls, _Steered] = {}
         shared = self.bounds.ndim == self.weights.ndim == 1
         self._shared_tables = _tables(self.bounds, self.weights) if shared else None
 
     def solve(self, x: Tensor, theta0: Tensor | None, rules: Rules) -> Solution:
-        """Run the solver."""
+        """Run the solver, and return its status beside theta."""
         status = torch.empty((3, *x.shape[:-1]), dtype=_REAL, device="cpu")
-        settings = _solver_settings(rules)._replace(
-            status=status.data_ptr(), blocks=status[0].numel()
-        )
-        theta = self._run(
-            solver.solve, (solver.spare_rows, rules.memory), x, theta0, False, settings
-        )
+        job = _solver_job(rules)
+        own = job.own._replace(status=status.data_ptr(), blocks=status[0].numel())
+        theta = self.run((job._replace(own=own), (status,)), x, theta0)
         value, iterations, converged = status.unbind()
         return Solution(theta, value, iterations.long(), converged.bool())
 
-    def minimise(self, x: Tensor, theta0: Tensor | None, rules: Rules, modulate: bool) -> Tensor:
-        """Return the solver's theta alone, or with ``modulate`` the blocks that it gives."""
-        spare = (solver.spare_rows, rules.memory)
-        return self._run(solver.solve, spare, x, theta0, modulate, _solver_settings(rules))
+    def solver_job(self, rules: Rules) -> HeldJob:
+        """Return the solver's, without a status."""
+        return _solver_job(rules), ()
 
-    def predict(
+    def predictor_job(
         self,
-        x: Tensor,
-        theta0: Tensor | None,
         weights: tuple[Tensor, Tensor],
-        terms: tuple[str, ...],
-        steering: Callable[[], tuple[list[float], int]],
-        modulate: bool,
-    ) -> Tensor:
-        """Return the unrolled predictor's theta, or with ``modulate`` the blocks that it gives.
-
-        It steers ``terms``. ``steering`` gives the features of the problem's settings, and the
-        place of the gain for any other term, or -1.
-        """
+        controls: Controls,
+        settings: Callable[[], list[float]],
+    ) -> HeldJob:
+        """Return the unrolled predictor's. ``settings`` gives the features of the problem's."""
         hidden, output = dense(weights[0], _REAL), dense(weights[1], _REAL)
-        if (constants := self._constants.get(terms)) is None:
-            constants = self._constants.setdefault(terms, self._steer(terms, *steering()))
-        network, spare = _network(
+        if (steered := self._steered.get(controls)) is None:
+            steered = self._steered.setdefault(controls, self._steer(controls, settings()))
+        job = _predictor_job(
             hidden.data_ptr(),
             hidden.shape,
             output.data_ptr(),
             output.shape,
-            constants.data_ptr(),
-            terms,
+            steered.constants.data_ptr(),
+            controls.terms,
+            steered.moves,
         )
-        return self._run(predictor.predict, spare, x, theta0, modulate, network)
+        return job, (hidden, output)
 
     def differentiate(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return the objective ``[...]`` of any rotations, and its gradient ``[..., n]``."""
         values = torch.empty(x.shape[:-1], dtype=_REAL, device="cpu")
+        job = KernelJob(gradient.differentiate, values.data_ptr(), (int,))
         free = values.new_full((self.n,), torch.inf)
-        own = values.data_ptr()
-        return values, self._run(gradient.differentiate, (int,), x, theta, False, own, free)
+        return values, self.run((job, (values,)), x, theta, bounds=free)
 
-    def _steer(self, steered: tuple[str, ...], settings: list[float], fallback: int) -> Tensor:
-        """Return the settings, each term's place among the gains, and among the features."""
-        places = [steered.index(name) if name in steered else -1 for name in self.names]
-        # Of the terms with one name, the first is the one that the network reads.
-        read = [place if places.index(place) == k else -1 for k, place in enumerate(places)]
-        gains = [fallback if place < 0 else place for place in places]
-        rows = (row[k] for row in (gains, read) for k in self.order)
-        return torch.tensor([*settings, *rows], dtype=_REAL, device="cpu")
+    def can_undo(self, controls: Controls) -> bool:
+        """Tell whether a predictor's backward pass has a kernel: each term's move needs one."""
+        moves = all(controls.move_place(term) for term in self._terms)
+        return moves and all(kernel.backward for kernel in self._kernels)
 
-    def _run(
+    def undo(self, held: HeldJob, x: Tensor, d_theta: Tensor, limited: bool) -> list[Tensor]:
+        """Return the gradients for the symbols and the two weights, from that for theta."""
+        job, weights = held
+        sizes = [tensor.numel() for tensor in weights]
+        d_theta = dense(d_theta, self.dtype)
+        tasks = math.ceil(x.numel() // self.n / self._task_blocks)
+        d_weights = torch.zeros(tasks, sum(sizes), dtype=_REAL, device="cpu")
+        request = derivative.Request(
+            network=job.own,
+            region=importlib.import_module(self._region.backward_kernel).undo(),
+            limited=int(limited),
+            d_theta=d_theta.data_ptr(),
+            d_weights=d_weights.data_ptr(),
+            task_blocks=self._task_blocks,
+        )
+        tape = (derivative.tape_rows, job.own.steps, job.own.width, sum(sizes))
+        job = job._replace(kernel=derivative.differentiate, own=request, tape=tape)
+        d_symbols = self.run((job, weights), x, None, True)
+        parts = zip(d_weights.sum(0).split(sizes), weights, strict=True)
+        return [d_symbols, *(part.view_as(tensor) for part, tensor in parts)]
+
+    def frozen(self, held: HeldJob) -> Frozen:
+        """Return a designer's job as a function of arrays. No setting may be per block."""
+        assert self._shared_tables is not None
+        return freeze(self._runner, held[0], self._shared_tables, self.n, (self, held))
+
+    def run(
         self,
-        kernel: entry,
-        spare: tuple,
+        held: HeldJob,
         x: Tensor,
         theta0: Tensor | None,
-        modulate: bool,
-        own: object,
+        modulate: bool = False,
         bounds: Tensor | None = None,
     ) -> Tensor:
-        """Run a kernel on all blocks. ``spare`` is a function of theta's rows, and its others."""
+        """Return a job's theta for all blocks, or with ``modulate`` the blocks that it gives."""
+        job = held[0]
+        runner = self._backward_runner if job.tape else self._runner
         x, size = dense(x, _COMPLEX), x.numel()
         start = None if theta0 is None else dense(theta0, self.dtype)
         result = torch.empty_like(x) if modulate else torch.empty_like(x, dtype=self.dtype)
@@ -155,66 +171,77 @@ class Kernels:
             result=result.data_ptr(),
             modulate=1 if modulate else 0,
         )
-        layout = (count < _FEW, spare)
         if size <= _SERIAL_SIZE or torch.get_num_threads() == 1:
-            finite = self._work(kernel, layout, (blocks,), own)
+            finite = runner.run(job, count, (blocks,))
         else:
-            step = max(1, _TASK_SIZE // (self.n * WIDTH)) * WIDTH
+            step = self._task_blocks
             tasks = [
                 blocks._replace(first=k, stop=min(k + step, count)) for k in range(0, count, step)
             ]
-            finite = all(in_threads(lambda queue: self._work(kernel, layout, queue, own), tasks))
+            finite = all(in_threads(functools.partial(runner.run, job, count), tasks))
         if not finite:
             check.finite("symbols", x)
         return result
 
-    def _work(self, kernel: entry, layout: tuple, tasks: Iterable[Blocks], own: object) -> bool:
-        """Do tasks in a work space that no other thread has meanwhile."""
-        idle = self._idle[layout]
-        try:
-            space = idle.pop()
-        except IndexError:
-            lone, (spare_rows, *sizes) = layout
-            shape = self.shapes[lone]
-            spare = spare_rows(self.region.COMPONENTS * shape.rows, *sizes)
-            space = Space(shape, self.chirps, self.region, self.needs[lone], spare)
-        finite = True
-        for task in tasks:
-            finite &= kernel.launch(space.address, task, own)
-        for index, warning in self.warnings:
-            if space.alerts[index]:
-                space.alerts[index] = 0
-                warn(warning)
-        if space.size <= _KEPT_BYTES:
-            idle.append(space)
-        return finite
+    @functools.cached_property
+    def _backward_runner(self) -> Runner:
+        return self._new_runner(_prepare_backward)
+
+    def _new_runner(self, prepare: Callable[[TermKernel, Shape], Needs]) -> Runner:
+        terms = [(functools.partial(prepare, kernel), kernel.warning) for kernel in self._kernels]
+        return Runner(self._chirps, importlib.import_module(self._region.kernel), terms)
+
+    def _steer(self, controls: Controls, settings: list[float]) -> _Steered:
+        names = [term.name for term in self._terms]
+        gains, features, places, late = [], [], [], []
+        for index, k in enumerate(self._runner.order):
+            term = self._terms[k]
+            gain, move = controls.gain_place(term), controls.move_place(term)
+            gains.append(-1 if gain is None else gain)
+            # Of the terms with one name, the first is the one that the network reads.
+            is_read = term.name in controls.terms and names.index(term.name) == k
+            features.append(controls.terms.index(term.name) if is_read else -1)
+            if move is not None:
+                places.append((index, move))
+                if term.looks_ahead:
+                    late.append(index)
+        constants = torch.tensor([*settings, *gains, *features], dtype=_REAL, device="cpu")
+        return _Steered(constants, Moves(controls.size, tuple(places), tuple(late)))
 
 
 # These two are cached, since a lone block would feel the time that it takes to fill a struct.
 @functools.lru_cache(64)
-def _solver_settings(rules: Rules) -> solver.Settings:
-    return solver.Settings(**rules._asdict(), status=0, blocks=0)
+def _solver_job(rules: Rules) -> KernelJob:
+    settings = solver.Settings(**rules._asdict(), status=0, blocks=0)
+    return KernelJob(solver.solve, settings, (solver.spare_rows, rules.memory))
 
 
 @functools.lru_cache(64)
-def _network(
+def _predictor_job(
     hidden: int,
     hidden_shape: torch.Size,
     output: int,
     output_shape: torch.Size,
     constants: int,
     terms: tuple[str, ...],
-) -> tuple[predictor.Network, tuple]:
-    """Return the struct for weights at these addresses, and how to count its spare rows."""
+    moves: Moves,
+) -> KernelJob:
+    """Return the job for weights at these addresses."""
     steered = len(terms)
     width, features = hidden_shape
     steps, controls, inputs = output_shape
-    if features != 7 + 2 * steered or controls != 3 + steered or inputs != width + 1:
+    if features != 7 + 2 * steered or controls != moves.controls or inputs != width + 1:
         raise ValueError(f"the predictor's weights do not fit its terms, {terms}")
-    network = predictor.Network(
-        hidden=hidden, output=output, steps=steps, width=width, steered=steered, constants=constants
+    network = Network(
+        hidden=hidden,
+        output=output,
+        steps=steps,
+        width=width,
+        steered=steered,
+        controls=controls,
+        constants=constants,
     )
-    return network, (predictor.spare_rows, width, steered)
+    return KernelJob(predictor.predict, network, (predictor.spare_rows, width, steered), moves)
 
 
 def _tables(bounds: Tensor, weights: Tensor) -> Tables:
@@ -234,3 +261,7 @@ def _per_block(table: Tensor, x: Tensor) -> Tensor:
 def _prepare(kernel: TermKernel, shape: Shape) -> Needs:
     module = importlib.import_module(kernel.module)
     return module.prepare(shape, kernel.oversampling, *kernel.settings)
+
+
+def _prepare_backward(kernel: TermKernel, shape: Shape) -> Needs:
+    return importlib.import_module(str(kernel.backward)).prepare(_prepare(kernel, shape))

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Terms = list[tuple[Tensor, Term]]
 _CACHED_SAMPLES = 2**17
 # Symbols in a batch from which its backward pass is worth loading the kernel.
-_KERNEL_SYMBOLS = 2**12
+KERNEL_SYMBOLS = 2**12
 
 
 @with_old_engine_names
@@ -81,7 +81,7 @@ class Engine:
         # Under torch.func the plain formulas serve better: they allow forward mode as well.
         if not needs_gradient(x, theta) or check.is_transformed():
             return self.objective(x).value(theta)
-        worthwhile = check.holds_values(x) and not x.requires_grad and x.numel() >= _KERNEL_SYMBOLS
+        worthwhile = check.holds_values(x) and not x.requires_grad and x.numel() >= KERNEL_SYMBOLS
         if worthwhile and self.region.has_gradient_kernel:
             kernels = self.kernels(x)
             if not isinstance(kernels, str):

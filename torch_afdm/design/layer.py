@@ -1,6 +1,7 @@
 """A designer and the modulator as one layer."""
 
 import inspect
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +18,9 @@ from torch_afdm.waveform.afdm import AFDM, paired
 from .backend import CompiledDesigner
 from .calling import call_designer
 from .problem import problem_of
+
+if TYPE_CHECKING:
+    from torch_afdm.kernels.frozen import Frozen
 
 
 class PerturbedAFDM(Part):
@@ -97,6 +101,31 @@ class PerturbedAFDM(Part):
         self._kind(theta).check("the designer's theta", theta, x.shape[-1])
         return theta
 
+    def frozen(self) -> "Frozen":
+        """Return ``forward`` as a plain function of NumPy arrays, for the least delay per block.
+
+        The function takes symbols and returns blocks, both complex64 ``[n]`` or ``[blocks, n]``.
+        It has a copy of the present weights, calls nothing of torch, and works in the calling
+        thread. Several threads may call it at once.
+
+        Raises:
+            ValueError: If the layer has no kernel. The message says why.
+
+        Example:
+            >>> import numpy as np
+            >>> import torch_afdm as ta
+            >>> send = PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM()), steps=2)).frozen()
+            >>> send(np.ones(64, np.complex64)).shape
+            (64,)
+        """
+        if type(self).forward is not PerturbedAFDM.forward or _has_hooks(self):
+            found: Frozen | str = "it has a forward of its own, or hooks"
+        else:
+            found = self._unfused() or self._modules["designer"].frozen()  # type: ignore[union-attr,operator]
+        if isinstance(found, str):
+            raise ValueError(f"this layer cannot be frozen, since {found}")
+        return found
+
     def settings(self) -> dict[str, object]:
         return {"detach": True} if self.detach else {}
 
@@ -117,15 +146,26 @@ class PerturbedAFDM(Part):
         """Tell whether the designer's kernel may modulate too, unseen by autograd and by hooks."""
         if torch.compiler.is_compiling() or check.is_transformed() or observer_of(self):
             return False
-        designer, afdm = self._modules.get("designer"), self._modules.get("afdm")
-        if not (isinstance(designer, CompiledDesigner) and isinstance(x, Tensor)):
+        if not isinstance(x, Tensor) or (x.requires_grad and torch.is_grad_enabled()):
             return False
+        return self._unfused() is None
+
+    def _unfused(self) -> str | None:
+        """Return why the designer's kernel cannot stand for designer and modulator, if so."""
+        designer, afdm = self._modules.get("designer"), self._modules.get("afdm")
+        if not isinstance(designer, CompiledDesigner):
+            return "only the solver and the unrolled predictors have a kernel"
         own = designer.engine.modulator
-        return (
-            type(afdm) is AFDM
-            and (afdm is own or (afdm.n, afdm.c1, afdm.c2) == (own.n, own.c1, own.c2))
-            and type(self).design is PerturbedAFDM.design
-            and not (x.requires_grad and torch.is_grad_enabled())
-            and not (designer._forward_hooks or designer._forward_pre_hooks)
-            and not (afdm._forward_hooks or afdm._forward_pre_hooks)
-        )
+        if type(afdm) is not AFDM or not (
+            afdm is own or (afdm.n, afdm.c1, afdm.c2) == (own.n, own.c1, own.c2)
+        ):
+            return "its modulator is not the plain AFDM of its designer"
+        if type(self).design is not PerturbedAFDM.design:
+            return f"{type(self).__name__} has a design of its own"
+        if _has_hooks(designer) or _has_hooks(afdm):
+            return "its designer or its modulator has hooks"
+        return None
+
+
+def _has_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)

@@ -1,8 +1,8 @@
 """A problem's objective for given symbols, as a function of their perturbation alone."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,12 +11,24 @@ from torch_afdm.numerics.devices import cast
 from torch_afdm.regions.base import FeasibleSet, Region
 from torch_afdm.waveform.afdm import AFDM, chirps
 from torch_afdm.waveform.metrics import normalised
-from torch_afdm.waveform.spectral import fft, ifft
+from torch_afdm.waveform.spectral import dot, fft, ifft
 from .terms import Origin, Term
 
 # A reference value below this is rounding noise, as in a block without sidelobes. Such a term
 # counts as 1 + (value - reference) / REFERENCE_FLOOR, which is finite and still 1 at theta = 0.
 REFERENCE_FLOOR = 1e-8
+
+
+class Steering(NamedTuple):
+    """What a predictor chooses of one step's direction. Each tensor is ``[..., 1]``."""
+
+    sharpness: Tensor
+    gains: Sequence[Tensor]  # one for each term
+    controls: Sequence[Mapping[str, Tensor] | None]  # of each term's move; None takes its gradient
+    # A move that looks ahead sees the block after a step along the other terms, of ``ahead`` times
+    # the bound at most, and without the share ``back`` of the perturbation so far.
+    ahead: Tensor | None
+    back: Tensor | None
 
 
 @dataclass
@@ -99,21 +111,52 @@ class Objective:
 
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return J ``[...]`` and its gradient ``[..., n]``, at a designer's step."""
-        values, gradient = self._slopes(theta, self.scales, None)
-        return self._combine(values), gradient
+        perturbed = self.feasible.apply(theta)
+        values, pulled = _pull_back(self.terms, self.chirps[1], perturbed, self.scales, self.origin)
+        return self._combine(values), self.feasible.pull_back(perturbed, pulled)
 
-    def gradients(self, theta: Tensor) -> Tensor:
-        """Return each term's share of the gradient for a user's perturbation: [..., n, terms]."""
+    def shares(self, theta: Tensor, controls: Sequence[Mapping[str, Tensor] | None]) -> Tensor:
+        """Return each term's scaled move at a user's perturbation, ``[..., n, terms]``.
+
+        A term whose ``controls`` are None gives its share of the gradient.
+        """
         theta, gain = self._at_unit_power(theta)
         chirp = self.chirps[1]
         perturbed = self.feasible.apply(theta)
-        _, shares = _evaluate(self.terms, chirp * ifft(perturbed), self.scales, self.origin, None)
+        s, scales = chirp * ifft(perturbed), self.scales.split(1, -1)
+        shares = [
+            _move(term, s, self.origin, scale, None, own)
+            for term, scale, own in zip(self.terms, scales, controls, strict=True)
+        ]
         slopes = self.feasible.pull_back(perturbed, fft(chirp.conj() * torch.stack(shares)))
         return (slopes if gain is None else slopes * gain.conj()).movedim(0, -1)
 
-    def steered_gradient(self, theta: Tensor, gains: Tensor, sharpness: Tensor) -> Tensor:
-        """Return a step's gradient with ``gains [..., terms]`` and ``sharpness [..., 1]``."""
-        return self._slopes(theta, self.scales * gains, sharpness)[1]
+    def direction(self, theta: Tensor, steering: Steering) -> Tensor:
+        """Return the sum of the terms' moves at a predictor's step, as a gradient for theta."""
+        chirp, scales = self.chirps[1], self.scales.split(1, -1)
+        perturbed = self.feasible.apply(theta)
+        s = chirp * ifft(perturbed)
+
+        def add_move(total: Tensor | None, i: int, at: Tensor) -> Tensor:
+            scale, controls = scales[i] * steering.gains[i], steering.controls[i]
+            move = _move(self.terms[i], at, self.origin, scale, steering.sharpness, controls)
+            return move if total is None else total + move
+
+        late = [
+            i
+            for i, term in enumerate(self.terms)
+            if term.looks_ahead and steering.controls[i] is not None
+        ]
+        total = None
+        for i in range(len(self.terms)):
+            if i not in late:
+                total = add_move(total, i, s)
+        if late:
+            s = self._look_ahead(s, total, steering)
+        for i in late:
+            total = add_move(total, i, s)
+        assert total is not None
+        return self.feasible.pull_back(perturbed, fft(chirp.conj() * total))
 
     def differentiable_value(self, theta: Tensor) -> Tensor:
         """Return :meth:`value`, with the closed-form gradients as its backward pass."""
@@ -140,13 +183,16 @@ class Objective:
         s = self.chirps[1] * ifft(self.feasible.apply(theta))
         return torch.stack([term.value(s, self.origin) for term in terms], -1)
 
-    def _slopes(
-        self, theta: Tensor, scales: Tensor, sharpness: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        perturbed = self.feasible.apply(theta)
-        chirp = self.chirps[1]
-        values, pulled = _pull_back(self.terms, chirp, perturbed, scales, self.origin, sharpness)
-        return values, self.feasible.pull_back(perturbed, pulled)
+    def _look_ahead(self, s: Tensor, slope: Tensor | None, steering: Steering) -> Tensor:
+        """Return the blocks that the later moves see, given the sum of the earlier ones."""
+        assert steering.ahead is not None and steering.back is not None
+        s = s - steering.back * (s - self.origin.signal)
+        if slope is None:
+            return s
+        # As a step does, this normalises a slope that is large in units of the bound.
+        n, bound = s.shape[-1], self.feasible.step_scale.amax(-1, keepdim=True)
+        reach = n * bound.square()
+        return s - slope * (steering.ahead * reach * (1 + reach * dot(slope, slope)).rsqrt())
 
     def _combine(self, values: Tensor) -> Tensor:
         return 1 + (self.scales * (values - self.references)).sum(-1)
@@ -226,20 +272,26 @@ def _pull_back(
     perturbed: Tensor,
     scales: Tensor,
     origin: Origin = None,  # type: ignore[assignment]  # A closed form reads none.
-    sharpness: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return the terms ``[..., terms]``, and their scaled sum's gradient for the symbols."""
-    values, gradients = _evaluate(terms, chirp * ifft(perturbed), scales, origin, sharpness)
-    return values, fft(chirp.conj() * sum(gradients[1:], gradients[0]))
-
-
-def _evaluate(
-    terms: Sequence[Term], s: Tensor, scales: Tensor, origin: Origin, sharpness: Tensor | None
-) -> tuple[Tensor, list[Tensor]]:
-    """Return the terms ``[..., terms]`` of blocks s, and each one's scaled gradient for them."""
+    s = chirp * ifft(perturbed)
     values, gradients = [], []
     for i, term in enumerate(terms):
-        value, gradient = term.value_and_gradient(s, origin, scales[..., i : i + 1], sharpness)
+        value, gradient = term.value_and_gradient(s, origin, scales[..., i : i + 1], None)
         values.append(value)
         gradients.append(gradient)
-    return torch.stack(values, -1), gradients
+    return torch.stack(values, -1), fft(chirp.conj() * sum(gradients[1:], gradients[0]))
+
+
+def _move(
+    term: Term,
+    s: Tensor,
+    origin: Origin,
+    scale: Tensor,
+    sharpness: Tensor | None,
+    controls: Mapping[str, Tensor] | None,
+) -> Tensor:
+    """Return a term's scaled move for blocks s, or without ``controls`` its gradient."""
+    if controls is None:
+        return term.value_and_gradient(s, origin, scale, sharpness)[1]
+    return term.move(s, origin, scale, sharpness, controls)

@@ -16,6 +16,7 @@ from torch_afdm.regions.offsets import Offsets
 from torch_afdm.regions.rotations import Rotations
 from torch_afdm.waveform.afdm import AFDM, paired, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING
+from .controls import offers
 from .engine import Engine
 from .objective import Objective
 from .terms import Distortion, Leakage, Sidelobes, SmoothPAPR, Term, ZoneSidelobes
@@ -161,15 +162,48 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
             >>> Problem(AFDM(n=4)).gradients(torch.tensor([1, 1j, -1, 1]), torch.zeros(4)).shape
             torch.Size([4, 2])
         """
-        x, theta = self._checked(x, theta)
-        terms = self.engine.terms()
-        if mu is not None:
-            sharpness = _sharpness(mu, theta.real)
-            terms = [
-                (weight, SmoothPAPR(sharpness, t.oversampling) if type(t) is SmoothPAPR else t)
-                for weight, t in terms
-            ]
-        return Objective.of(self.afdm, x, terms, type(self.engine.region)).gradients(theta)
+        objective, theta = self._bound(x, theta, mu)
+        return objective.shares(theta, [None] * len(objective.terms))
+
+    def moves(
+        self, x: Tensor, theta: Tensor, mu: float | Tensor | None = None, **controls: float | Tensor
+    ) -> Tensor:
+        """Return each term's move, ``[..., n, terms]``: what a long step takes for its gradient.
+
+        The peaks give a soft clip, and the sidelobes a correction that saturates. The distortion
+        adds its error vector to its gradient, and the leakage gives the gradient at a higher drive.
+        A term without a move gives its gradient. The order, the sign and the scale are those of
+        :meth:`gradients`, so subtract a move. With all controls at zero the two are equal.
+
+        Args:
+            x: Symbols, complex ``[..., n]``.
+            theta: Rotations in radians, or offsets, ``[..., n]``; it broadcasts with ``x``.
+            mu: As for :meth:`gradients`. It sets how sharp the clip's knee is.
+            controls: Each is at least 0: a number, or a tensor that broadcasts to the batch
+                ``[...]``, and may be learned. For a peak power P, the clip begins at the power
+                ``P / (1 + margin + drive P)``, and ``floor`` weakens it in a block with little
+                to clip. ``saturation`` limits the correction of a strong frequency,
+                ``feedback`` weighs the error vector, and the amplitude rises by ``1 + overdrive``.
+                Those that are not given are 0.15, 0.15, 0.3, 0.5, 1 and 0.2, in this order.
+
+        Example:
+            >>> problem = Problem(AFDM(n=4), max_offset=0.2)
+            >>> x = torch.tensor([1, 1j, -1, 1])
+            >>> problem.moves(x, torch.zeros_like(x), mu=3.0, drive=0.4).shape
+            torch.Size([4, 2])
+        """
+        objective, theta = self._bound(x, theta, mu)
+        offered = offers(term for _, term in self.extra_terms).values()
+        known = [name for move in offered for name in move.controls]
+        for name in controls:
+            check.choice("a move's control", name, known)
+
+        def chosen(term: Term) -> dict[str, Tensor]:
+            values = {name: controls.get(name, usual) for name, usual in term.controls.items()}
+            return {name: _control(name, value, theta.real) for name, value in values.items()}
+
+        terms = objective.terms
+        return objective.shares(theta, [chosen(t) if t.offers_move else None for t in terms])
 
     def project(self, theta: Tensor, x: Tensor | None = None) -> Tensor:
         """Return the nearest rotations or offsets ``[..., n]`` within the bounds.
@@ -222,6 +256,20 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
         x, theta = paired(x, theta)
         self.engine.check(x)
         return x, theta
+
+    def _bound(
+        self, x: Tensor, theta: Tensor, mu: float | Tensor | None
+    ) -> tuple[Objective, Tensor]:
+        """Return the objective of checked symbols at any other sharpness, and the checked theta."""
+        x, theta = self._checked(x, theta)
+        terms = self.engine.terms()
+        if mu is not None:
+            sharpness = _sharpness(mu, theta.real)
+            terms = [
+                (weight, SmoothPAPR(sharpness, t.oversampling) if type(t) is SmoothPAPR else t)
+                for weight, t in terms
+            ]
+        return Objective.of(self.afdm, x, terms, type(self.engine.region)), theta
 
     def _start_engine(self) -> None:
         """Put the three parts together: the modulator, the terms and the region."""
@@ -330,6 +378,18 @@ def _sharpness(mu: float | Tensor, theta: Tensor) -> float | Tensor:
     if mu.is_complex() or (check.holds_values(mu) and not (mu.isfinite() & (mu > 0)).all()):
         raise SettingError(f"`mu` must be real, finite and above 0, but is {mu.detach()}")
     return mu.to(theta).unsqueeze(-1)
+
+
+def _control(name: str, value: float | Tensor, theta: Tensor) -> Tensor:
+    """Return a move's control as ``[..., 1]``."""
+    if not isinstance(value, Tensor):
+        return theta.new_full((1,), check.number(name, value, 0))
+    check.fits(name, value.shape, "the batch", theta.shape[:-1])
+    if value.is_complex() or (
+        check.holds_values(value) and not (value.isfinite() & (value >= 0)).all()
+    ):
+        raise SettingError(f"`{name}` must be real, finite and at least 0, but is {value.detach()}")
+    return value.to(theta).unsqueeze(-1)
 
 
 def _number_or_tensor(name: str, value: float | Tensor, high: float) -> float | Tensor:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -13,6 +13,9 @@ from torch_afdm.parts.base import as_arguments
 from .backend import CompiledDesigner
 from .problem import Problem
 from .spg import Rules, Solution, minimise
+
+if TYPE_CHECKING:
+    from .compiled import HeldJob, Kernels
 
 
 class NMLSSPG(CompiledDesigner):
@@ -80,10 +83,12 @@ class NMLSSPG(CompiledDesigner):
             return self.solve(x, theta0).theta
         return self._solve(x, self.engine.check(x, theta0), with_status=False)[0]
 
-    def modulated(self, x: Tensor) -> Tensor | None:
-        self.engine.check(x)
-        kernels = self.kernels_for(x, None) if type(self) is NMLSSPG else None
-        return None if kernels is None else kernels.minimise(x, None, self._rules, True)
+    @property
+    def is_all_compiled(self) -> bool:
+        return type(self) is NMLSSPG
+
+    def job(self, kernels: "Kernels") -> "HeldJob":
+        return kernels.solver_job(self._rules)
 
     def solve(self, x: Tensor, theta0: Tensor | None = None) -> Solution:
         """Return each block's ``theta``, ``value``, ``iterations`` and ``converged``.
@@ -119,7 +124,7 @@ class NMLSSPG(CompiledDesigner):
         if kernels := self.kernels_for(x, theta0):
             if with_status:
                 return kernels.solve(x, theta0, self._rules)
-            return [kernels.minimise(x, theta0, self._rules, False)]
+            return [kernels.run(self.job(kernels), x, theta0)]
         check.finite("symbols", x)
         steps = functools.partial(minimise, rules=self._rules)
         with torch.no_grad():

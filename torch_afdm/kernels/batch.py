@@ -72,11 +72,11 @@ def load(work: Work, batch: Blocks, first: int, theta: Rows) -> bool:
     """
     n = work.n
     count = min(group_size(work), batch.stop - first)
-    _fetch(work, batch.symbols + 8 * n * first, count, 2, as_real(work.symbols))
+    fetch(work, batch.symbols + 8 * n * first, count, 2, as_real(work.symbols))
     tables = batch.tables
     if tables.own_bounds or first == batch.first:
         start = tables.bounds + 4 * n * first * tables.own_bounds
-        _fetch(work, start, count if tables.own_bounds else 1, 1, work.given_bounds)
+        fetch(work, start, count if tables.own_bounds else 1, 1, work.given_bounds)
     if tables.own_weights or first == batch.first:
         weights = floats_at(tables.weights)
         cells = floats(work.weights)
@@ -87,7 +87,7 @@ def load(work: Work, batch: Blocks, first: int, theta: Rows) -> bool:
     finite = _normalise(work)
     perturb(work, theta, BIND)
     if batch.theta0:
-        _fetch(work, batch.theta0 + 4 * work.components * n * first, count, work.components, theta)
+        fetch(work, batch.theta0 + 4 * work.components * n * first, count, work.components, theta)
         perturb(work, theta, TO_NORMALISED)
     for k in range(work.size):
         theta[k] = where(bound_at(work, k) > 0, theta[k], 0) if batch.theta0 else splat(0)
@@ -99,17 +99,22 @@ def load(work: Work, batch: Blocks, first: int, theta: Rows) -> bool:
 @inner
 def store(work: Work, batch: Blocks, first: int, theta: Rows) -> None:
     """Write the group's perturbation. It spoils that, and ``work.perturbed``."""
+    perturb(work, theta, FROM_NORMALISED)
+    store_rows(work, batch, first, work.components, theta)
+
+
+@inner
+def store_rows(work: Work, batch: Blocks, first: int, parts: int, rows: Rows) -> None:
+    """Write a number with 1 or 2 parts for each subcarrier. It spoils ``work.perturbed``."""
     count = min(group_size(work), batch.stop - first)
     staged = as_real(work.perturbed)
-    parts = work.components
-    start = batch.result + 4 * work.components * work.n * first
-    perturb(work, theta, FROM_NORMALISED)
+    start = batch.result + 4 * parts * work.n * first
     for part in range(parts):
         for m in range(work.n):
             if work.spread:
-                floats_at(start)[parts * m + part] = floats(theta)[_cell(work, m, parts, part)]
+                floats_at(start)[parts * m + part] = floats(rows)[_cell(work, m, parts, part)]
             else:
-                staged[parts * m + part] = theta[parts * work.places[m] + part]
+                staged[parts * m + part] = rows[parts * work.places[m] + part]
     if not work.spread:
         _unstage(staged, parts * work.n, start, count)
 
@@ -129,7 +134,7 @@ def store_signal(work: Work, batch: Blocks, first: int) -> None:
 
 
 @inner
-def _fetch(work: Work, start: int, count: int, parts: int, rows: Rows) -> None:
+def fetch(work: Work, start: int, count: int, parts: int, rows: Rows) -> None:
     """Put blocks of numbers with 1 or 2 parts in their places. It spoils ``work.perturbed``."""
     given, width = floats_at(start), parts * work.n
     if work.spread:

@@ -14,6 +14,12 @@ def power(z: Lanes) -> Lanes:
 
 
 @inlined
+def dot(a: Lanes, b: Lanes) -> Lanes:
+    """Return ``Re(conj(a) b)``."""
+    return real(a) * real(b) + imag(a) * imag(b)
+
+
+@inlined
 def clip(value: Lanes, bound: Lanes) -> Lanes:
     """Limit ``value`` to ``[-bound, bound]``, even if it is NaN."""
     return minimum(maximum(value, 0 - bound), bound)

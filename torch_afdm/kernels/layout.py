@@ -44,14 +44,23 @@ class Needs(NamedTuple):
     scratch: int  # complex rows, in units of a block's
     numbers: Sequence[float] = ()
     table: Any = ()  # complex, with n entries for each block's worth of rows
-    helper: Callable[[], int] = int
+    helper: Callable[[], int] = int  # a second kernel: an amplifier's measure, or a backward pass
+
+
+class Moves(NamedTuple):
+    """How a predictor steers the terms. The solver needs none of it."""
+
+    controls: int = 0  # rows, for one step
+    places: tuple[tuple[int, int], ...] = ()  # each term that moves, and its first control's row
+    late: tuple[int, ...] = ()  # the terms whose moves look ahead
 
 
 class Space:
     """Memory for one thread's group of blocks. ``address`` is that of its ``Work``.
 
     The chirps ``[n]`` precede and follow the inverse DFT. The terms' oversampling is 0, 1 or one
-    common factor, and never grows along the list. The solver or predictor gets ``spare`` rows.
+    common factor, and never grows along the list. The solver or predictor gets ``spare`` rows,
+    and a backward pass those of its ``tape``.
     """
 
     def __init__(
@@ -61,13 +70,15 @@ class Space:
         perturbation: ModuleType,
         terms: Sequence[Needs],
         spare: int,
+        moves: Moves,
+        tape: int = 0,
     ) -> None:
         self._arrays: list[NDArray] = []
         self.alerts = np.zeros(len(terms), np.int64)
         n, rows, count = shape.n, shape.rows, len(terms)
         factor = max(1, *(term.oversampling for term in terms))
-        timed = [term.oversampling > 0 for term in terms]
-        spectral = [term.in_frequency for term in terms]
+        timed = sum(term.oversampling > 0 for term in terms)
+        spectral = sum(term.in_frequency for term in terms)
         signal, spectrum = self._rows(2 * factor * rows), self._rows(2 * rows)
         values, scales, bounds = self._rows(count), self._rows(count), self._rows(rows)
         size = perturbation.COMPONENTS * rows
@@ -76,13 +87,14 @@ class Space:
                 evaluate=term.evaluate(),
                 helper=term.helper(),
                 oversampling=term.oversampling,
-                adds_in_time=any(timed[:index]),
-                adds_in_frequency=any(spectral[:index]),
+                adds_in_time=False,
+                adds_in_frequency=False,
                 numbers=self._keep(term.numbers, np.float32),
                 table=self._keep(term.table, np.complex64),
                 scratch=self._rows(2 * term.scratch * rows),
                 value=values + index * ROW_BYTES,
                 scale=scales + index * ROW_BYTES,
+                move=0,
                 alert=self.alerts[index:].ctypes.data,
             )
             for index, term in enumerate(terms)
@@ -95,11 +107,7 @@ class Space:
             size=size,
             perturbation=perturbation.act(),
             spread=rows < n,
-            oversampling=factor,
-            in_time=any(timed),
-            in_frequency=any(spectral),
-            term_count=count,
-            terms=self._keep([self._keep(slot, np.int64) for slot in slots], np.int64),
+            **self._view(terms, slots, range(count)),
             **self._transform(shape),
             places=self._keep(shape.order.argsort(), np.int64),
             pre_chirp=self._keep(chirps[0][shape.order], np.complex64),
@@ -109,23 +117,52 @@ class Space:
             perturbed=self._rows(2 * rows),
             signal=signal,
             spectrum=spectrum,
-            time_slope=self._rows(2 * factor * rows) if sum(timed) > 1 else signal,
-            spectrum_slope=self._rows(2 * rows) if sum(spectral) > 1 else spectrum,
+            time_slope=self._rows(2 * factor * rows) if timed > 1 else signal,
+            spectrum_slope=self._rows(2 * rows) if spectral > 1 else spectrum,
             given_bounds=bounds,
             bounds=self._rows(rows) if size > rows else bounds,
             slopes=signal,
             on_samples=self._keep([0], np.int64),
             region=self._rows(2),
             rms=self._rows(1),
-            sharpness=self._rows(1),
             weights=self._rows(count),
             references=self._rows(count),
             values=values,
             scales=scales,
+            controls=self._rows(moves.controls),
+            control_slopes=self._rows(moves.controls),
             spare=self._rows(spare),
+            tape=self._rows(tape),
+            early=0,
+            late=0,
         )
-        self.address = self._keep(work, np.int64)
+        for index, place in moves.places:
+            slots[index] = slots[index]._replace(move=place)
+        if moves.late:
+            late = work._replace(**self._view(terms, slots, moves.late))
+            work = work._replace(late=self._keep(late, np.int64))
+        others = [index for index in range(count) if index not in moves.late]
+        early = work._replace(**self._view(terms, slots, others))
+        self.address = self._keep(work._replace(early=self._keep(early, np.int64)), np.int64)
         self.size = sum(array.nbytes for array in self._arrays)
+
+    def _view(
+        self, terms: Sequence[Needs], slots: Sequence[Slot], chosen: Sequence[int]
+    ) -> dict[str, int]:
+        """Return the fields that say which terms are evaluated together."""
+        addresses, in_time, in_frequency = [], False, False
+        for index in chosen:
+            slot = slots[index]._replace(adds_in_time=in_time, adds_in_frequency=in_frequency)
+            addresses.append(self._keep(slot, np.int64))
+            in_time |= terms[index].oversampling > 0
+            in_frequency |= terms[index].in_frequency
+        return {
+            "oversampling": max([1, *(terms[index].oversampling for index in chosen)]),
+            "in_time": in_time,
+            "in_frequency": in_frequency,
+            "term_count": len(addresses),
+            "terms": self._keep(addresses, np.int64),
+        }
 
     def _transform(self, shape: Shape) -> dict[str, int]:
         """Return the fields that the FFT reads."""

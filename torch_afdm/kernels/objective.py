@@ -30,7 +30,7 @@ REFERENCE_FLOOR = 1e-8
 def set_references(work: Work) -> None:
     """Synthesise theta = 0, and take each term's reference value there."""
     synthesise(work, work.spare, False)
-    _measure(work, REFERENCE)
+    measure(work, REFERENCE)
     for term in range(work.term_count):
         work.references[term] = work.values[term]
         work.scales[term] = unit_scale(work, term)
@@ -56,17 +56,24 @@ def evaluate(work: Work, theta: Rows) -> Lanes:
 @inner
 def synthesise(work: Work, theta: Rows, applied: bool) -> None:
     """Make all that the terms read: for ``theta`` if ``applied``, else for 0."""
-    rows, signal, spectrum = work.rows, work.signal, work.spectrum
+    signal, spectrum = work.signal, work.spectrum
     if _modulate(work, theta, applied):
-        for k in range(rows):
+        for k in range(work.rows):
             signal[k] = spectrum[k] = signal[k] * at(work, work.post_chirp, k)
     else:
-        for k in range(rows):
+        for k in range(work.rows):
             spectrum[k] = signal[k]
+    analyse(work)
+
+
+@inner
+def analyse(work: Work) -> None:
+    """Make the rest that the terms read, once both signal and spectrum hold the samples."""
+    rows, spectrum = work.rows, work.spectrum
     if work.in_frequency or work.oversampling > 1:
         fft(work, spectrum)
     for start in range(rows, work.oversampling * rows, rows):
-        between = after(signal, start)
+        between = after(work.signal, start)
         for m in range(rows):
             between[m] = spectrum[m] * at(work, work.delays, start + m)
         ifft(work, between)
@@ -75,26 +82,46 @@ def synthesise(work: Work, theta: Rows, applied: bool) -> None:
 @inner
 def backpropagate(work: Work, theta: Rows, mode: int) -> None:
     """Have each term add its scaled gradient, and run :func:`synthesise` backwards on their sum."""
-    _measure(work, mode)
-    rows, in_time, in_frequency = work.rows, work.time_slope, work.spectrum_slope
+    measure(work, mode)
+    collect(work)
+    to_symbols(work, work.signal, False)
+    perturb(work, theta, PULL_BACK)
+
+
+@inner
+def collect(work: Work) -> None:
+    """Take the gradients that the terms have left back to the samples."""
+    rows, in_frequency = work.rows, work.spectrum_slope
     spectral = work.in_frequency
     for start in range(rows, work.oversampling * rows, rows):
-        between = after(in_time, start)
+        between = after(work.time_slope, start)
         fft(work, between)
         for m in range(rows):
             deposit(in_frequency, m, between[m] * conj(at(work, work.delays, start + m)), spectral)
         spectral = 1
     if spectral:
         ifft(work, in_frequency)
-    total = in_time if work.in_time else in_frequency
-    both = spectral and work.in_time
+
+
+@inlined
+def collected(work: Work, row: int) -> Lanes:
+    """Return a row of the gradient for the samples, after :func:`collect`."""
+    if not work.in_time:
+        return work.spectrum_slope[row]
+    if work.in_frequency or work.oversampling > 1:
+        return work.time_slope[row] + work.spectrum_slope[row]
+    return work.time_slope[row]
+
+
+@inner
+def to_symbols(work: Work, earlier: Rows, adds: bool) -> None:
+    """Take what was collected, and any ``earlier``, to the symbols. It ends in ``work.signal``."""
     direct = work.on_samples[0]
-    for k in range(rows):
-        gradient = total[k] + in_frequency[k] if both else total[k]
+    for k in range(work.rows):
+        gradient = collected(work, k) + earlier[k] if adds else collected(work, k)
         work.signal[k] = gradient if direct else gradient * conj(at(work, work.post_chirp, k))
     if not direct:
         fft(work, work.signal)
-    perturb(work, theta, PULL_BACK)
 
 
 @inner
@@ -126,6 +153,7 @@ def _modulate(work: Work, theta: Rows, applied: bool) -> bool:
 
 
 @inlined
-def _measure(work: Work, mode: int) -> None:
+def measure(work: Work, mode: int) -> None:
+    """Have each term write its value, and unless that is a reference, add its gradient."""
     for term in range(work.term_count):
         call(slot_at(work.terms[term]).evaluate, address_of(work), work.terms[term], mode)

@@ -1,135 +1,178 @@
-"""The unrolled predictor on lanes. ``predictors.unrolled`` defines what it computes."""
+"""The unrolled predictor on lanes. ``predictors.steps`` defines what it computes."""
 
-import math
 from typing import NamedTuple
 
 from .batch import Blocks, group_size, load
-from .elementary import clip, exp, log
+from .elementary import power
 from .jit import entry, inlined, inner
-from .lanes import Lanes, Rows, absolute, maximum, splat, sqrt
+from .lanes import Lanes, Rows, maximum, pair, splat, sqrt
+from .network import Network, decode, encode, network_rows
 from .objective import (
-    REFERENCE_FLOOR,
-    backpropagate,
+    analyse,
+    collect,
+    collected,
+    measure,
     set_references,
     synthesise,
-    unit_scale,
+    to_symbols,
     write_result,
 )
-from .rows import after
-from .structs import Floats, floats_at
-from .work import PROJECT, STEERED, Work, block_max, block_sum, bound_at, perturb, work_at
+from .rows import ROW_BYTES, after, as_real
+from .structs import address_of, complex_rows_at, real_rows_at
+from .work import (
+    GAINS,
+    MOMENTUM,
+    PROJECT,
+    PULL_BACK,
+    SIZE,
+    STEERED,
+    Work,
+    block_max,
+    block_sum,
+    bound_at,
+    copy,
+    perturb,
+    work_at,
+)
 
-# Features that are the same for all blocks, and all those that belong to no term.
-_SETTINGS, _FEATURES = 5, 7
-# Size, momentum and sharpness. Each steered term's gain follows.
-_CONTROLS = 3
+# What a step records for the backward pass. Each has the room of one complex block.
+THETA, VELOCITY, SAMPLES, EARLIER, AHEAD, MOVES, SLOPES, UNPROJECTED, RECORDED = range(9)
 
 
-class Network(NamedTuple):
-    """The weights that steer the steps."""
+class State(NamedTuple):
+    """The predictor's own rows."""
 
-    hidden: int  # the address of [width, features]
-    output: int  # the address of [steps, controls, width + 1]
-    steps: int
-    width: int
-    steered: int  # terms
-    # The address of the settings' features, and then of each term's place among those, or -1.
-    constants: int
+    theta: Rows
+    velocity: Rows
+    origin: Rows  # the unperturbed samples
+    earlier: Rows  # the sum of the moves that do not look ahead
+    widest: Rows  # one row: each block's widest bound
+    features: Rows
 
 
 def spare_rows(size: int, width: int, steered: int) -> int:
     """Return the number of rows that the predictor needs beside the objective's."""
-    return 2 * size + _FEATURES + width + 1 + _CONTROLS + 3 * steered
+    return 6 * size + 1 + network_rows(width, steered)
 
 
 @entry
 def predict(address: int, batch: Blocks, network: Network) -> bool:
     """Fill the batch's results. Tell whether the symbols were all finite."""
     work = work_at(address)
-    n, constants = work.size, floats_at(network.constants)
-    theta = work.spare
-    velocity = after(work.spare, n)
-    features = after(work.spare, 2 * n)
-    state = after(features, _FEATURES + 2 * network.steered)
-    controls = after(state, network.width + 1)
     for first in range(batch.first, batch.stop, group_size(work)):
-        if not load(work, batch, first, theta):
+        if not load(work, batch, first, work.spare):
             return False
-        set_references(work)
-        _describe(work, network, batch.theta0 != 0, features)
-        _encode(network, features, state)
-        for m in range(n):
-            velocity[m] = splat(0)
-        for step in range(network.steps):
-            _decode(network, step, state, controls)
-            if step or batch.theta0:  # Else the work space still holds the unperturbed signal.
-                synthesise(work, theta, True)
-            work.sharpness[0] = controls[2]
-            for term in range(work.term_count):
-                place = int(constants[_SETTINGS + term])
-                if place >= 0:
-                    work.scales[term] = unit_scale(work, term) * controls[_CONTROLS + place]
-            backpropagate(work, theta, STEERED)
-            _move(work, theta, velocity, controls[0], controls[1])
-        write_result(work, batch, first, theta)
+        unroll(work, network, batch.theta0 != 0, 0)
+        write_result(work, batch, first, work.spare)
     return True
 
 
+@inlined
+def state_of(work: Work) -> State:
+    return State(
+        theta=work.spare,
+        velocity=after(work.spare, work.size),
+        origin=complex_rows_at(address_of(after(work.spare, 2 * work.size))),
+        earlier=complex_rows_at(address_of(after(work.spare, 4 * work.size))),
+        widest=after(work.spare, 6 * work.size),
+        features=after(work.spare, 6 * work.size + 1),
+    )
+
+
 @inner
-def _describe(work: Work, network: Network, warm: bool, features: Rows) -> None:
-    """Write the network's inputs."""
-    constants = floats_at(network.constants)
-    widest = splat(1e-3)
+def unroll(work: Work, network: Network, warm: bool, records: int) -> None:
+    """Take all steps of a group that is loaded. ``records`` is their address, or 0 for none."""
+    state, early = state_of(work), work_at(work.early)
+    set_references(work)
+    widest = splat(0)
     for m in range(work.rows):
         widest = maximum(work.bounds[m], widest)
-    for i in range(_FEATURES + 2 * network.steered):
-        features[i] = splat(constants[i] if i < _SETTINGS else 0.0)
-    features[_SETTINGS] = splat(int(warm))
-    features[_SETTINGS + 1] = log(block_max(work, widest) * (8 / math.pi))
-    for term in range(work.term_count):
-        place = int(constants[_SETTINGS + work.term_count + term])
-        if place >= 0:
-            level = log(maximum(work.references[term], REFERENCE_FLOOR))
-            features[_FEATURES + place] = work.weights[term]
-            features[_FEATURES + network.steered + place] = work.weights[term] * level
-
-
-@inner
-def _encode(network: Network, features: Rows, state: Rows) -> None:
-    count = _FEATURES + 2 * network.steered
-    for i in range(network.width):
-        total = _dot(features, floats_at(network.hidden + 4 * i * count), count)
-        state[i] = total / (1 + absolute(total))
-    state[network.width] = splat(1)
-
-
-@inner
-def _decode(network: Network, step: int, state: Rows, controls: Rows) -> None:
-    count, inputs = _CONTROLS + network.steered, network.width + 1
-    for i in range(count):
-        weights = floats_at(network.output + 4 * (step * count + i) * inputs)
-        controls[i] = exp(clip(_dot(state, weights, inputs), splat(8)))
-
-
-@inlined
-def _dot(rows: Rows, weights: Floats, count: int) -> Lanes:
-    """Two sums take turns, so that neither waits for its own last step."""
-    even, odd = rows[count - 1] * weights[count - 1], splat(0)
-    for j in range(0, count - 1, 2):
-        even += rows[j] * weights[j]
-        odd += rows[j + 1] * weights[j + 1] if j + 2 < count else splat(0)
-    return even + odd
+    state.widest[0] = block_max(work, widest)
+    encode(work, network, warm, state.widest[0], state.features)
+    for m in range(work.size):
+        state.velocity[m] = splat(0)
+    copy(state.origin, work.signal, work.rows if work.late else 0)
+    for step in range(network.steps):
+        record = record_of(work, records, step) if records else 0
+        decode(work, network, step, state.features)
+        if step or warm:  # Else the work space still holds the unperturbed signal.
+            synthesise(early, state.theta, True)
+        _note(work, record, THETA, state.theta, work.size)
+        _note(work, record, VELOCITY, state.velocity, work.size)
+        _note(work, record, SAMPLES, as_real(work.signal), 2 * work.rows)
+        measure(early, STEERED)
+        collect(early)
+        if work.late:
+            late = work_at(work.late)
+            _look_ahead(early, network, state)
+            _note(work, record, EARLIER, as_real(state.earlier), 2 * work.rows)
+            _note(work, record, AHEAD, as_real(work.signal), 2 * work.rows)
+            analyse(late)
+            measure(late, STEERED)
+            collect(late)
+            to_symbols(late, state.earlier, True)
+        else:
+            to_symbols(early, state.earlier, False)
+        _note(work, record, MOVES, as_real(work.signal), 2 * work.rows)
+        perturb(work, state.theta, PULL_BACK)
+        _note(work, record, SLOPES, work.slopes, work.size)
+        _advance(work, network, state)
+        _note(work, record, UNPROJECTED, state.theta, work.size)
+        perturb(work, state.theta, PROJECT)
 
 
 @inlined
-def _move(work: Work, theta: Rows, velocity: Rows, size: Lanes, momentum: Lanes) -> None:
+def record_of(work: Work, records: int, step: int) -> int:
+    """Return the address of a step's record."""
+    return records + step * RECORDED * 2 * work.rows * ROW_BYTES
+
+
+@inlined
+def recorded(work: Work, record: int, item: int) -> int:
+    """Return the address of an item in a record."""
+    return record + item * 2 * work.rows * ROW_BYTES
+
+
+@inlined
+def momentum_of(work: Work, network: Network) -> Lanes:
+    """Return the share of the velocity that a step keeps."""
+    momentum = work.controls[MOMENTUM]
+    has_moves = network.controls > GAINS + network.steered
+    return momentum / (1 + momentum) if has_moves else momentum
+
+
+@inlined
+def _note(work: Work, record: int, item: int, rows: Rows, count: int) -> None:
+    if record:
+        copy(real_rows_at(recorded(work, record, item)), rows, count)
+
+
+@inlined
+def _look_ahead(early: Work, network: Network, state: State) -> None:
+    """Keep the sum of the early terms' moves, and make the samples that the late ones see."""
+    controls = after(early.controls, GAINS + network.steered)
+    ahead, back = controls[0], controls[1]
+    signal, earlier = early.signal, state.earlier
+    energy = splat(0)
+    for k in range(early.rows):
+        earlier[k] = collected(early, k) if early.term_count else pair(0, 0)
+        energy += power(earlier[k])
+    reach = early.n * state.widest[0] * state.widest[0]
+    ahead = ahead * reach / sqrt(1 + reach * block_sum(early, energy))
+    for k in range(early.rows):
+        sample = signal[k] - (signal[k] - state.origin[k]) * back - earlier[k] * ahead
+        signal[k] = early.spectrum[k] = sample
+
+
+@inlined
+def _advance(work: Work, network: Network, state: State) -> None:
+    theta, velocity, momentum = state.theta, state.velocity, momentum_of(work, network)
     energy = splat(0)
     for m in range(work.size):
         gradient = work.slopes[m] * bound_at(work, m)
         energy += gradient * gradient
-    size = size * work.n / sqrt(1 + work.n * block_sum(work, energy))
+    size = work.controls[SIZE] * work.n / sqrt(1 + work.n * block_sum(work, energy))
     for m in range(work.size):
         bound = bound_at(work, m)
         velocity[m] = momentum * velocity[m] - size * (work.slopes[m] * bound)
         theta[m] = theta[m] + bound * velocity[m]
-    perturb(work, theta, PROJECT)

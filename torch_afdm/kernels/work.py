@@ -7,14 +7,16 @@ would leave fifteen lanes idle, so it is *spread* over all of them, and takes n 
 from typing import NamedTuple
 
 from . import structs
-from .jit import inlined
-from .lanes import WIDTH, Lanes, Rows, maximum, splat, swap_1, swap_2, swap_4, swap_8
+from .jit import inlined, inner
+from .lanes import WIDTH, Lanes, Rows, conj, maximum, splat, swap_1, swap_2, swap_4, swap_8
 from .rows import read
 from .structs import Complexes, ComplexRows, Floats, Int, Ints, RealRows, address_of, call
 
-# What a term is asked for: its value at theta = 0; or its value, and its scaled gradient at the
-# problem's own sharpness or at that in the work space.
+# What a term is asked for: its value at theta = 0; its value and its scaled gradient; or that
+# gradient at the sharpness among the controls, or its move if its slot says so.
 REFERENCE, GRADIENT, STEERED = range(3)
+# The first controls of a predictor's step, as ``design.controls`` has them.
+SIZE, MOMENTUM, SHARPNESS, GAINS = range(4)
 # What a perturbation is asked to do: take in new symbols; write to ``signal`` the symbols that a
 # theta gives; turn the gradient for those into ``slopes``; project a theta in place; or take one
 # from the user's units to those of ``symbols``, or back.
@@ -57,12 +59,18 @@ class Work(NamedTuple):
     on_samples: Ints  # one word: whether symbols, and so theta, have been modulated already
     region: RealRows  # two rows, for the perturbation's own use
     rms: RealRows  # one row: the amplitude that the blocks really have
-    sharpness: RealRows  # one row
     weights: RealRows  # these four have one row for each term
     references: RealRows
     values: RealRows
     scales: RealRows  # of the gradients
+    controls: RealRows  # of the predictor's present step
+    control_slopes: RealRows  # in a backward pass, the gradients for their logarithms
     spare: RealRows  # for the solver or the predictor
+    tape: RealRows  # for the predictor's backward pass
+    # The addresses of two more views of this memory, each with some of the terms: those that a
+    # predictor asks first, and those whose moves look ahead. The second is 0 if it has none.
+    early: Int
+    late: Int
 
 
 class Slot(NamedTuple):
@@ -78,6 +86,7 @@ class Slot(NamedTuple):
     scratch: ComplexRows
     value: RealRows  # one row each
     scale: RealRows
+    move: Int  # the row of its move's first control, or 0 if it gives its gradient
     alert: Ints  # one word: set it to have the term's warning shown
 
 
@@ -114,10 +123,33 @@ def at(work: Work, table: Complexes, row: int) -> Lanes:
     return read(table, row * WIDTH) if work.spread else splat(table[row])
 
 
+@inner
+def modulate(work: Work, z: Rows) -> None:
+    """Take pre-chirped symbols to their samples, in place."""
+    ifft(work, z)
+    for k in range(work.rows):
+        z[k] = z[k] * at(work, work.post_chirp, k)
+
+
+@inner
+def demodulate(work: Work, z: Rows) -> None:
+    """Undo :func:`modulate`."""
+    for k in range(work.rows):
+        z[k] = z[k] * conj(at(work, work.post_chirp, k))
+    fft(work, z)
+
+
 @inlined
 def deposit(slope: Rows, row: int, gradient: Lanes, adds: int) -> None:
     """Write a term's gradient, or add it to that of the terms before."""
     slope[row] = slope[row] + gradient if adds else gradient
+
+
+@inlined
+def copy(target: Rows, source: Rows, count: int) -> None:
+    """Copy so many rows."""
+    for k in range(count):
+        target[k] = source[k]
 
 
 @inlined

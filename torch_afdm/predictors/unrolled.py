@@ -1,10 +1,8 @@
-"""The unrolled predictor: a few gradient steps whose every setting is learned."""
+"""The unrolled predictor: a few projected steps whose every setting is learned."""
 
-import contextlib
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,12 +10,17 @@ from torch.compiler import is_compiling
 
 import torch_afdm.arguments.check as check
 from torch_afdm.design.backend import CompiledDesigner
-from torch_afdm.design.objective import REFERENCE_FLOOR, Objective
+from torch_afdm.design.controls import Controls, Move, named_moves
+from torch_afdm.design.engine import KERNEL_SYMBOLS
 from torch_afdm.design.problem import Problem
+from torch_afdm.numerics.bridge import is_readable, needs_gradient
 from torch_afdm.parts.base import as_arguments
 from torch_afdm.waveform.metrics import safe_ratio
-from torch_afdm.waveform.spectral import power
 from .limiter import GradientLimiter
+from .steps import Steps
+
+if TYPE_CHECKING:
+    from torch_afdm.design.compiled import HeldJob, Kernels
 
 USUAL_TERMS = ("papr", "sidelobes")
 # The most by which limited steps amplify a gradient on its way to the symbols.
@@ -25,12 +28,12 @@ _AMPLIFICATION = 50.0
 
 
 class UnrolledPredictor(CompiledDesigner):
-    """A fixed number of projected gradient steps with momentum, steered by a small network.
+    """A fixed number of projected steps with momentum, steered by a small network.
 
     The network reads the problem's settings and the block's reference values. For each step it
-    gives the size, the momentum, the sharpness of the soft peak, and a gain for each term. None of
-    its weights belongs to a subcarrier, so one set serves any n. It starts untrained: see
-    :func:`load_predictor`.
+    gives the size, the momentum, the sharpness of the soft peak, a gain for each term, and the
+    controls of any ``moves``. None of its weights belongs to a subcarrier, so one set serves any n.
+    It starts untrained: see :func:`load_predictor`.
 
     Up to 8 steps its backward pass is the exact derivative. Through more, that of a few blocks
     would grow a billionfold. So a block's gradient is then scaled down after any step where its
@@ -39,15 +42,22 @@ class UnrolledPredictor(CompiledDesigner):
 
     Args:
         problem: What to minimise.
-        steps: Gradient steps.
+        steps: How many it takes.
         width: Hidden units of the network.
         terms: Names of the terms that the network steers. One of ``extra_terms`` takes the
             sidelobes' gain, and any other keeps a gain of 1.
-        backend: As for :class:`NMLSSPG`, but Numba runs only when no gradient is wanted.
+        backend: As for :class:`NMLSSPG`. When a gradient is wanted, Numba needs a start at zero,
+            no terms but the peaks and the sidelobes at rest, and their moves. ``"auto"`` then
+            takes it from 4,096 symbols.
         seed: Of the untrained weights. The global generator plays no part in them.
+        moves: Names of the terms that give their move in place of their gradient, as in
+            :meth:`Problem.moves`: ``"papr"``, ``"sidelobes"``, ``"distortion"``, ``"leakage"``, or
+            one of ``extra_terms``. With the first two, a few steps gain about as much as twice as
+            many without.
     """
 
     _exact_steps = 8  # Up to this depth, the backward pass is not limited.
+    _moves: tuple[Move, ...] = ()
 
     def __init__(
         self,
@@ -58,18 +68,26 @@ class UnrolledPredictor(CompiledDesigner):
         backend: str = "auto",
         *,
         seed: int = 0,
+        moves: Sequence[str] = (),
     ) -> None:
         super().__init__(problem, backend)
         self.terms = tuple(terms)
+        self._moves = named_moves(moves, [term for _, term in problem.extra_terms])
         check.integer("steps", steps, 1, 1000)
         check.integer("width", width, 1, 4096)
         # A constant input to each layer carries its bias.
         generator = torch.Generator().manual_seed(check.integer("seed", seed, 0))
         hidden = 0.5 * torch.randn(width, 7 + 2 * len(terms), generator=generator)
         self.hidden = nn.Parameter(hidden)
-        output = torch.zeros(steps, 3 + len(terms), width + 1)
-        output[..., -1] = first_biases(steps, len(terms))
+        output = torch.zeros(steps, self.control_layout.size, width + 1)
+        output[..., -1] = self.control_layout.first_biases(steps)
         self.output = nn.Parameter(output)
+
+    @property
+    def control_layout(self) -> Controls:
+        """What the network's outputs for each step stand for."""
+        problem = cast(Problem, self._modules["problem"])  # Faster than the attribute.
+        return Controls(self.terms, self._moves, bool(problem.extra_terms))
 
     def forward(self, x: Tensor, theta0: Tensor | None = None) -> Tensor:
         """Return rotations in radians, or complex offsets, ``[..., n]``, within the bounds.
@@ -80,35 +98,47 @@ class UnrolledPredictor(CompiledDesigner):
         """
         engine = self.engine
         theta0 = engine.check(x, theta0)
-        if kernels := self.kernels_for(x, theta0):
-            weights = self.step_weights()
-            return kernels.predict(x, theta0, weights, self.terms, self._steering, False)
+        both_ways = self._kernels_with_backward(x, theta0)
+        if not both_ways and (kernels := self.kernels_for(x, theta0)):
+            return kernels.run(self.job(kernels), x, theta0)
         check.finite("symbols", x)
-        deep = len(self.step_weights()[1]) > self._exact_steps
+        weights = self.step_weights()
+        deep = len(weights[1]) > self._exact_steps
         limited = GradientLimiter(deep)
         if limited.active:  # In these units, the limit holds for symbols of any scale.
             peak = x.detach().abs().amax(-1, keepdim=True)
             x = limited(x, _AMPLIFICATION * safe_ratio(engine.region.unit(peak), peak, 1.0))
-        steps = functools.partial(self._unroll, warm=theta0 is not None, deep=deep)
-        return limited(engine.design(x, theta0, steps)[0])
+        steps = Steps(engine, self.control_layout, self._settings_features(), deep)
+        if both_ways:
+            return limited(steps.compiled(both_ways, x, weights))
+        return limited(steps.in_torch(x, theta0, weights))
 
-    def modulated(self, x: Tensor) -> Tensor | None:
-        self.engine.check(x)
-        if type(self) is not UnrolledPredictor or not (kernels := self.kernels_for(x, None)):
-            return None
-        return kernels.predict(x, None, self.step_weights(), self.terms, self._steering, True)
+    @property
+    def is_all_compiled(self) -> bool:
+        return type(self) is UnrolledPredictor
+
+    def job(self, kernels: "Kernels") -> "HeldJob":
+        return kernels.predictor_job(
+            self.step_weights(), self.control_layout, self._settings_features
+        )
 
     def extra_repr(self) -> str:
         return as_arguments(self.architecture())
 
     def step_weights(self) -> tuple[Tensor, Tensor]:
         """Return the hidden layer's, and each step's."""
-        own: Any = self._parameters  # Faster than attributes, which a parametrization needs.
-        return (own["hidden"], own["output"]) if len(own) == 2 else (self.hidden, self.output)
+        own = self._parameters  # Faster than attributes, which a parametrization needs.
+        if len(own) != 2:
+            return self.hidden, self.output
+        return own["hidden"], own["output"]  # type: ignore[return-value]
 
     def architecture(self) -> dict[str, object]:
         """Return the arguments that a checkpoint needs to build it again."""
-        return {"steps": len(self.output), "width": len(self.hidden), "terms": list(self.terms)}
+        return {
+            "steps": len(self.output),
+            "width": len(self.hidden),
+            **self.control_layout.as_arguments(),
+        }
 
     def own_obstacle(self, x: Tensor, theta0: Tensor | None) -> str | None:
         if is_compiling() or check.is_transformed():
@@ -119,72 +149,36 @@ class UnrolledPredictor(CompiledDesigner):
                     return "a gradient is wanted (call it under torch.no_grad())"
         return None
 
-    def _steering(self) -> tuple[list[float], int]:
-        """Return the features of the problem's settings, and whose gain an unknown term takes.
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: object) -> None:
+        """Weights for gradient steps alone turn a predictor with moves into one without."""
+        stored, own = state.get(f"{prefix}output"), self._parameters.get("output")
+        if self._moves and isinstance(stored, Tensor) and own is not None:
+            size = self.control_layout._replace(moves=()).size
+            if stored.shape == (len(own), size, own.shape[2]):
+                self._moves, own.data, own.grad = (), own.data[:, :size].clone(), None
+        super()._load_from_state_dict(state, prefix, *others)  # type: ignore[arg-type]
 
-        The learned gains are far from 1, so an extra term would count for little without one.
-        """
+    def _kernels_with_backward(self, x: Tensor, theta0: Tensor | None) -> "Kernels | None":
+        """Return the kernels if a gradient is wanted, and they can give it."""
+        if not (self._moves and torch.is_grad_enabled()) or theta0 is not None:
+            return None
+        if self.backend == "torch" or is_compiling() or check.is_transformed():
+            return None
+        inputs = x, *self.step_weights()
+        if not (needs_gradient(*inputs) and all(map(is_readable, inputs))):
+            return None
+        if self.backend == "auto" and x.numel() < KERNEL_SYMBOLS:
+            return None
+        kernels = self.engine.kernels(x)
+        return (
+            kernels
+            if not isinstance(kernels, str) and kernels.can_undo(self.control_layout)
+            else None
+        )
+
+    def _settings_features(self) -> list[float]:
+        """Return the features that are the same for all blocks."""
         problem = self.problem
         aperiodic = float(problem.acf == "aperiodic")
         rate = math.log(problem.oversampling)
-        settings = [1.0, math.log(problem.n / 64) / 2, aperiodic, rate, math.log(problem.mu / 20)]
-        if problem.extra_terms and "sidelobes" in self.terms:
-            return settings, self.terms.index("sidelobes")
-        return settings, -1
-
-    def _unroll(self, objective: Objective, theta: Tensor, warm: bool, deep: bool) -> list[Tensor]:
-        n, feasible = theta.shape[-1], objective.feasible
-        step_scale = feasible.step_scale
-        limited = GradientLimiter(deep)
-        theta, velocity = limited(theta), torch.zeros_like(theta)
-        for controls in self._controls(objective, warm).unbind(-2):
-            size, momentum, sharpness, gains = controls.split([1, 1, 1, len(objective.terms)], -1)
-            # In units of the bounds, and times n, the gradient has one scale for all problems.
-            # It is normalised when large, and left as it is when small.
-            gradient = objective.steered_gradient(theta, gains, sharpness) * (n * step_scale)
-            size = size * (1 + power(gradient).mean(-1, keepdim=True)).rsqrt()
-            velocity = momentum * velocity - size * gradient
-            theta = limited(feasible.project(theta + step_scale * velocity))
-        return [torch.where(power(theta).isnan(), torch.zeros_like(theta), theta)]
-
-    def _controls(self, objective: Objective, warm: bool) -> Tensor:
-        """Return size, momentum, sharpness and the terms' gains: ``[..., steps, 3 + terms]``."""
-        features = self._features(objective, warm)
-        with _full_precision(features.device):
-            hidden, output = self.step_weights()
-            state = nn.functional.softsign(features @ hidden.to(features).T)
-            state = nn.functional.pad(state, (0, 1), value=1.0)
-            logs = state @ output.to(features).flatten(0, 1).T
-        rows = logs.clamp(-8, 8).exp().unflatten(-1, output.shape[:2]).unbind(-1)
-        steered = dict(zip(self.terms, rows[3:], strict=True))
-        fallback = self._steering()[1]
-        other = rows[3 + fallback] if fallback >= 0 else torch.ones_like(rows[0])
-        gains = [steered.get(term.name, other) for term in objective.terms]
-        return torch.stack([*rows[:3], *gains], -1)
-
-    def _features(self, objective: Objective, warm: bool) -> Tensor:
-        """Return the network's inputs, ``[..., 7 + 2 terms]``, in the kernel's order."""
-        names = [term.name for term in objective.terms]
-        zero = torch.zeros_like(objective.references[..., 0])
-        settings = [*self._steering()[0], float(warm)]
-        widest = (objective.feasible.step_scale.amax(-1).clamp(min=1e-3) * (8 / math.pi)).log()
-        levels = objective.weights * objective.references.clamp(min=REFERENCE_FLOOR).log()
-        per_term = [
-            table[..., names.index(name)] if name in names else zero
-            for table in (objective.weights, levels)
-            for name in self.terms
-        ]
-        return torch.stack([*(zero + value for value in settings), zero + widest, *per_term], -1)
-
-
-def first_biases(steps: int, terms: int) -> Tensor:
-    """Return the logarithms of the untrained controls: steps shrink as the peak sharpens."""
-    progress = torch.linspace(0, 1, steps)
-    ones = torch.ones(steps)
-    return torch.stack([-1.5 * progress, math.log(0.5) * ones, 2 * progress, *[ones] * terms], -1)
-
-
-def _full_precision(device: torch.device) -> contextlib.AbstractContextManager:
-    if device.type not in ("cpu", "cuda", "xpu"):  # Others may not know autocast.
-        return contextlib.nullcontext()
-    return torch.autocast(device.type, enabled=False)
+        return [1.0, math.log(problem.n / 64) / 2, aperiodic, rate, math.log(problem.mu / 20)]

@@ -55,6 +55,7 @@ class Region:
     components: ClassVar[int]  # the real numbers in each entry of theta
     feasible_set: ClassVar[type[FeasibleSet]]
     kernel: ClassVar[str]  # the module that repeats it for the compiled designers
+    backward_kernel: ClassVar[str]  # and that of a predictor's backward pass
     has_gradient_kernel: ClassVar[bool]  # whether the objective's backward pass runs compiled too
 
     def __init__(self, bounds: Tensor) -> None:

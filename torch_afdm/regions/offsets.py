@@ -64,6 +64,7 @@ class Offsets(Region):
     components = 2
     feasible_set = Cap
     kernel = "torch_afdm.kernels.regions.offsets"
+    backward_kernel = "torch_afdm.kernels.backward.regions.offsets"
     has_gradient_kernel = False
 
     def check_batch(self, name: str, blocks: Tensor) -> None:

@@ -36,6 +36,7 @@ class Rotations(Region):
     components = 1
     feasible_set = Box
     kernel = "torch_afdm.kernels.regions.rotations"
+    backward_kernel = "torch_afdm.kernels.backward.regions.rotations"
     has_gradient_kernel = True
 
     def project(self, theta: Tensor, x: Tensor | None) -> Tensor:

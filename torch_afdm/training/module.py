@@ -21,7 +21,7 @@ from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.link.receivers.informed import InformedReceiver
 from torch_afdm.link.receivers.learned import LearnedReceiver
 from torch_afdm.link.receivers.names import named_receiver
-from torch_afdm.predictors.any_depth import STEPS, AnyDepthPredictor
+from torch_afdm.predictors.any_depth import AnyDepthPredictor
 from torch_afdm.predictors.checkpoint import load_predictor, without_problems
 from torch_afdm.predictors.definition import build_designer
 from torch_afdm.waveform.constellation import Constellation
@@ -254,8 +254,8 @@ class DesignerTraining(LightningModule):
             if isinstance(getattr(module, "problem", None), Problem):
                 module.problem = problem
             if isinstance(module, AnyDepthPredictor):
-                usual = module.usual_steps
-                module.steps = sampler.steps(STEPS, usual) if sampler else usual
+                drawn = sampler and sampler.steps(module.depths, module.favoured_depths)
+                module.steps = drawn or module.usual_steps
         return self.designer
 
     def _targets(self, batch: Batch) -> Tensor:

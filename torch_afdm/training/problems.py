@@ -47,12 +47,12 @@ class Sampler:
             ends = paper, paper
         return ends[0] * self.linear([0, math.log(ends[1] / ends[0])], *shape).exp()
 
-    def steps(self, ends: Sequence[int], usual: int) -> int:
-        """Return a depth between two ends; half the time it is one that users favour."""
-        favoured = min(usual * self.choice([1, 1, 2, 4]), ends[1])
+    def steps(self, ends: Sequence[int], favoured: Sequence[int]) -> int:
+        """Return a depth between two ends; half the time it is one of those favoured."""
+        usual = self.choice(favoured)
         unit = float(torch.rand((), generator=self.generator))
         spread = int(ends[0] * ((ends[1] + 1) / ends[0]) ** unit)
-        return self.choice([favoured, spread])
+        return self.choice([usual, spread])
 
     def subcarriers(self, ends: Sequence[int]) -> int:
         """Return one of the ends, or a power of two between them."""

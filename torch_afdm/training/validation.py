@@ -7,7 +7,7 @@ import statistics
 from torch import nn
 
 from torch_afdm.design.solver import NMLSSPG
-from torch_afdm.predictors.any_depth import STEPS
+from torch_afdm.predictors.any_depth import MOST_STEPS
 from torch_afdm.predictors.checkpoint import load_predictor
 from torch_afdm.predictors.unrolled import UnrolledPredictor
 from .data import Batch
@@ -96,7 +96,7 @@ def _depth(designer: nn.Module) -> int:
 
 
 def _shipped(batch: Batch, designer: nn.Module) -> nn.Module | None:
-    steps = _depth(designer) if STEPS[0] <= _depth(designer) <= STEPS[1] else None
+    steps = _depth(designer) if 1 <= _depth(designer) <= MOST_STEPS else None
     with contextlib.suppress(ValueError):  # None covers the problem.
         return load_predictor(batch.problem, steps=steps).to(batch.symbols.device)
     return None

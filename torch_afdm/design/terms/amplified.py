@@ -1,5 +1,8 @@
 """The terms behind an amplifier: its distortion, and its leakage."""
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -20,27 +23,49 @@ class Distortion(Term):
     """
 
     name = "distortion"
+    controls: ClassVar[Mapping[str, float]] = {"feedback": 1.0}
     equalizer: Tensor | None = None
 
     def __init__(self, pa: Amplifier, oversampling: int, equalizer: Tensor | None = None) -> None:
         self.pa, self.oversampling, self.equalizer = pa, oversampling, equalizer
 
     def value(self, s: Tensor, origin: Origin) -> Tensor:
-        clean = s * origin.rms
-        amplified = amplify_in_band(self.pa, clean, self.oversampling, self.equalizer)
-        gain = bussgang_gain(clean, amplified).unsqueeze(-1)
-        return power(amplified / (gain * origin.rms) - origin.signal).mean(-1)
+        return power(self._error(s, origin)).mean(-1)
+
+    def move(
+        self,
+        s: Tensor,
+        origin: Origin,
+        scale: Tensor,
+        sharpness: Tensor | None,
+        controls: Mapping[str, Tensor],
+    ) -> Tensor:
+        """The gradient, plus ``feedback`` times the one that a linear amplifier would pass back.
+
+        That is the error itself, which a predistorter subtracts. The gradient alone is weakest
+        where the amplifier saturates, and the error is largest.
+        """
+        gradient = self.value_and_gradient(s, origin, scale, sharpness)[1]
+        share = controls["feedback"] * scale * (2 / s.shape[-1])
+        return gradient + share * self._error(s, origin)
 
     def kernel(self) -> TermKernel | None:
         kernel = _kernel("torch_afdm.kernels.terms.distortion", self.pa, self.oversampling)
         gains = b"" if self.equalizer is None else self.equalizer.numpy(force=True).tobytes()
         return kernel and kernel._replace(settings=(gains, *kernel.settings))
 
+    def _error(self, s: Tensor, origin: Origin) -> Tensor:
+        clean = s * origin.rms
+        amplified = amplify_in_band(self.pa, clean, self.oversampling, self.equalizer)
+        gain = bussgang_gain(clean, amplified).unsqueeze(-1)
+        return amplified / (gain * origin.rms) - origin.signal
+
 
 class Leakage(Term):
     """The amplifier's power in the two adjacent channels, over the block's at its input."""
 
     name = "leakage"
+    controls: ClassVar[Mapping[str, float]] = {"overdrive": 0.2}
 
     def __init__(self, pa: Amplifier, oversampling: int) -> None:
         self.pa, self.oversampling = pa, oversampling
@@ -59,6 +84,22 @@ class Leakage(Term):
         leaked = self._adjacent(output / origin.rms)
         gradient = pull_back(ifft(leaked * (2 / s.shape[-1] * scale)))
         return power(leaked).mean(-1), decimate(gradient, self.oversampling)
+
+    def move(
+        self,
+        s: Tensor,
+        origin: Origin,
+        scale: Tensor,
+        sharpness: Tensor | None,
+        controls: Mapping[str, Tensor],
+    ) -> Tensor:
+        """The gradient at ``1 + overdrive`` times the amplitude, where more of the peaks leak.
+
+        A user's amplifier may refuse such a level, so it gives the gradient at its own.
+        """
+        if type(self.pa) in (RappPA, MemoryPolynomialPA):
+            origin = origin._replace(rms=origin.rms * (1 + controls["overdrive"]))
+        return self.value_and_gradient(s, origin, scale, sharpness)[1]
 
     def kernel(self) -> TermKernel | None:
         return _kernel("torch_afdm.kernels.terms.leakage", self.pa, self.oversampling)

@@ -1,6 +1,7 @@
 """What a term of the objective is."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ class TermKernel(NamedTuple):
     oversampling: int
     settings: tuple
     changeable: bool = False  # whether the term must be asked again at each call
+    backward: str | None = None  # the module of its move's backward pass
     warning: str | None = None  # shown when the kernel raises its alert
 
 
@@ -30,6 +32,10 @@ class Term:
     by its value at theta = 0. A term that overrides :meth:`value_and_gradient`, and reads nothing
     of ``origin``, may set ``closed_form``: that gradient then serves as the problem's backward
     pass too. A predictor steers the terms whose ``name`` it was trained with.
+
+    A term may also offer a :meth:`move`, which a predictor takes in place of the gradient.
+    ``controls`` then names the positive numbers that shape it, each with its untrained value. If
+    ``looks_ahead`` is set, the predictor asks for the move where the other terms lead the block.
 
     Example:
         >>> import torch_afdm as ta
@@ -42,14 +48,18 @@ class Term:
 
     name = "term"
     closed_form = False
+    controls: ClassVar[Mapping[str, float]] = {}
+    looks_ahead = False
 
     def __init_subclass__(cls) -> None:
         own = vars(cls).keys()
         if cls.name == "term":
             cls.name = cls.__name__.lower()
-        # A parent's gradient and its kernel are those of the parent's formulas.
+        # A parent's gradient, its move and its kernel are those of the parent's formulas.
         if "kernel" not in own and any(callable(vars(cls)[k]) for k in own if k[:2] != "__"):
             cls.kernel = Term.kernel  # type: ignore[method-assign]
+        if own & {"value", "value_and_gradient"} and "move" not in own:
+            cls.move, cls.looks_ahead = Term.move, False  # type: ignore[method-assign]
         if "value" in own and "value_and_gradient" not in own:
             cls.value_and_gradient, cls.closed_form = Term.value_and_gradient, False  # type: ignore[method-assign]
 
@@ -79,9 +89,30 @@ class Term:
             origin = Origin(*(part.clone() for part in origin))
             return self.value_and_gradient(s.clone(), origin, scale.clone(), sharpness)
 
+    def move(
+        self,
+        s: Tensor,
+        origin: Origin,
+        scale: Tensor,
+        sharpness: Tensor | None,
+        controls: Mapping[str, Tensor],
+    ) -> Tensor:
+        """Return what a long step subtracts in place of ``scale`` times the gradient, ``[..., n]``.
+
+        Each of the ``controls`` is ``[..., 1]``. Where they are all zero, the move should be the
+        gradient, so that many small steps still end at the optimum. The other arguments are those
+        of :meth:`value_and_gradient`.
+        """
+        return self.value_and_gradient(s, origin, scale, sharpness)[1]
+
     def kernel(self) -> TermKernel | None:
         """Return the compiled form of this term, or None to have its problem run in torch."""
         return None
+
+    @property
+    def offers_move(self) -> bool:
+        """Whether :meth:`move` is more than the gradient."""
+        return type(self).move is not Term.move
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -1,9 +1,16 @@
 """The smoothed PAPR."""
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 from torch import Tensor
+from torch.nn.functional import elu
 
 from torch_afdm.waveform.spectral import decimate, oversample, power
 from .base import Origin, Term, TermKernel
+
+# A peak below this is that of a silent block. Every other has a peak of about 1 or more.
+_SILENCE = 1e-6
 
 
 class SmoothPAPR(Term):
@@ -11,6 +18,8 @@ class SmoothPAPR(Term):
 
     name = "papr"
     closed_form = True
+    controls: ClassVar[Mapping[str, float]] = {"margin": 0.15, "drive": 0.15, "floor": 0.3}
+    looks_ahead = True
 
     def __init__(self, mu: float | Tensor, oversampling: int) -> None:
         self.mu, self.oversampling = mu, oversampling
@@ -28,8 +37,35 @@ class SmoothPAPR(Term):
         # The adjoint of oversampling is ``factor`` times decimation.
         return value, decimate(fine * (weights * (2 * factor * scale / total)), factor)
 
+    def move(
+        self,
+        s: Tensor,
+        origin: Origin,
+        scale: Tensor,
+        sharpness: Tensor | None,
+        controls: Mapping[str, Tensor],
+    ) -> Tensor:
+        """A soft clip. Below a threshold a sample has the gradient's weight, and above it one that
+        grows with its excess in amplitude.
+        """
+        factor = self.oversampling
+        fine = oversample(s, factor)
+        mu = self.mu if sharpness is None else sharpness
+        levels = power(fine)
+        peak = levels.amax(-1, keepdim=True).clamp(min=_SILENCE)
+        threshold = peak / (1 + controls["margin"] + controls["drive"] * peak)
+        excess = levels - threshold
+        weights = elu(mu * excess / (1 + excess.relu() * (0.5 / threshold))) + 1
+        total = weights.sum(-1, keepdim=True) + fine.shape[-1] * controls["floor"]
+        return decimate(fine * (weights * (2 * factor * scale / total)), factor)
+
     def kernel(self) -> TermKernel | None:
-        return TermKernel("torch_afdm.kernels.terms.papr", self.oversampling, (self.mu,))
+        return TermKernel(
+            "torch_afdm.kernels.terms.papr",
+            self.oversampling,
+            (self.mu,),
+            backward="torch_afdm.kernels.backward.terms.papr",
+        )
 
 
 def _soft_maximum(values: Tensor, sharpness: float | Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,6 +1,8 @@
 """The weighted sidelobe level, of targets at rest and of moving ones."""
 
 import math
+from collections.abc import Mapping
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -17,26 +19,54 @@ class Sidelobes(Term):
 
     name = "sidelobes"
     closed_form = True
+    controls: ClassVar[Mapping[str, float]] = {"saturation": 0.5}
 
     def __init__(self, acf: str, lag_weights: Tensor | None) -> None:
         self.padding, self.lag_weights = ACF_PADDING[acf], lag_weights
 
     def value(self, s: Tensor, origin: Origin) -> Tensor:
-        return self._analyse(s)[0]
+        _, ripple, weighted = self._analyse(s)
+        return (weighted * ripple).sum(-1) / s.shape[-1]
 
     def value_and_gradient(
         self, s: Tensor, origin: Origin, scale: Tensor, sharpness: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        value, spectrum, ripple = self._analyse(s)
+        spectrum, ripple, weighted = self._analyse(s)
         n = s.shape[-1]
-        return value, ifft(spectrum * (ripple * (4 * self.padding / n * scale)))[..., :n]
+        value = (weighted * ripple).sum(-1) / n
+        return value, ifft(spectrum * (weighted * (4 / n * scale)))[..., :n]
+
+    def move(
+        self,
+        s: Tensor,
+        origin: Origin,
+        scale: Tensor,
+        sharpness: Tensor | None,
+        controls: Mapping[str, Tensor],
+    ) -> Tensor:
+        """The gradient, over ``(1 + saturation Q) / (1 + saturation)`` in a bin of power Q.
+
+        The gradient grows as the cube of a bin's amplitude, so a long step would overshoot.
+        """
+        spectrum, ripple, weighted = self._analyse(s)
+        n, saturation = s.shape[-1], controls["saturation"]
+        damping = 1 + ripple * (self.padding * saturation / (1 + saturation))
+        return ifft(spectrum * (weighted * (4 / n * scale) / damping))[..., :n]
 
     def kernel(self) -> TermKernel | None:
         weights = () if self.lag_weights is None else tuple(self.lag_weights.tolist())
-        return TermKernel("torch_afdm.kernels.terms.sidelobes", 1, (self.padding, weights))
+        return TermKernel(
+            "torch_afdm.kernels.terms.sidelobes",
+            1,
+            (self.padding, weights),
+            backward="torch_afdm.kernels.backward.terms.sidelobes",
+        )
 
     def _analyse(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Sidelobes are the DFT of the power spectrum's ripple, so Parseval's theorem sums them."""
+        """Return the spectrum, the ripple of its power, and that ripple with its lags weighted.
+
+        Sidelobes are the DFT of the ripple, so Parseval's theorem sums them.
+        """
         n, size = s.shape[-1], self.padding * s.shape[-1]
         spectrum = fft(s, size)
         ripple = power(spectrum) - 1 / self.padding
@@ -44,7 +74,7 @@ class Sidelobes(Term):
         if self.lag_weights is not None:
             weights = pad(cast(self.lag_weights, ripple), (1, size - n)) * self.padding
             weighted = fft(weights * ifft(ripple.to(s.dtype))).real
-        return (weighted * ripple).sum(-1) / n, spectrum, weighted / self.padding
+        return spectrum, ripple, weighted
 
 
 class ZoneSidelobes(Sidelobes):

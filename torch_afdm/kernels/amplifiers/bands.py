@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..jit import inlined, inner
-from ..lanes import Rows, conj
+from ..lanes import Lanes, Rows, conj
 from ..layout import Needs, Shape, clockwise
 from ..rows import after
 from ..work import Slot, Work, at, deposit, fft, ifft
@@ -27,6 +27,7 @@ class Bands(NamedTuple):
     measure: Callable[[], int]  # from ``jit.linked``
     in_frequency: bool  # whether ``measure`` reads and pulls on the input's spectrum
     gains: NDArray | float = 1.0  # of a filter behind the amplifier, at each place of a spectrum
+    overdrives: bool = False  # whether the term's move raises the amplitude by its control
 
     @property
     def frequencies(self) -> NDArray:
@@ -46,10 +47,22 @@ class Bands(NamedTuple):
             oversampling=rate,
             in_frequency=self.in_frequency,
             scratch=rows,
-            numbers=[count, *numbers],
+            numbers=[count, self.overdrives, *numbers],
             table=table,
             helper=self.measure,
         )
+
+
+@inlined
+def is_overdriven(slot: Slot) -> bool:
+    """Tell whether the amplifier is asked for more than the blocks' true amplitude."""
+    return slot.move > 0 and slot.numbers[1] > 0
+
+
+@inlined
+def amplitude_of(work: Work, slot: Slot) -> Lanes:
+    """Return the RMS amplitude at the amplifier's input."""
+    return work.rms[0] * (1 + work.controls[slot.move]) if is_overdriven(slot) else work.rms[0]
 
 
 @inlined

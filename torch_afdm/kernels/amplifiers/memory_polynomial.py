@@ -9,7 +9,7 @@ from ..layout import Needs, clockwise
 from ..rows import after
 from ..structs import call
 from ..work import REFERENCE, deposit, slot_at, work_at
-from .bands import Bands, gather, own_rows, scatter
+from .bands import Bands, amplitude_of, gather, is_overdriven, own_rows, scatter
 
 _TINY = 1e-19
 
@@ -26,8 +26,8 @@ def prepare(bands: Bands, coefficients: bytes, order: int, peak: float, latency:
 def evaluate(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
     rows = work.rows
-    order = int(slot.numbers[1])
-    drive = work.rms[0] * slot.numbers[2]
+    order = int(slot.numbers[2])
+    drive = amplitude_of(work, slot) * slot.numbers[3]
     samples = own_rows(work, slot)
     running, derived = after(samples, rows), after(samples, 2 * rows)
     # Each sample's amplitude over the peak, limited to 1; and the factor that limits it.
@@ -38,7 +38,7 @@ def evaluate(address: int, own: int, mode: int) -> None:
             amplitude = sqrt(power(signal[k] * drive) + _TINY)
             limit[k] = pair(minimum(amplitude, 1), minimum(1 / amplitude, 1))
             running[k] = signal[k] * imag(limit[k])
-            if any_lane(amplitude > 1 + 1e-5):
+            if any_lane(amplitude > 1 + 1e-5) and not is_overdriven(slot):
                 slot.alert[0] = 1
         for branch in range(order):
             for k in range(rows):

@@ -11,7 +11,7 @@ from ..layout import Needs
 from ..rows import after
 from ..structs import call
 from ..work import REFERENCE, deposit, slot_at, work_at
-from .bands import Bands, gather, own_rows, scatter
+from .bands import Bands, amplitude_of, gather, own_rows, scatter
 
 _TINY, _HUGE = 1e-19, 1e18
 
@@ -34,13 +34,13 @@ def evaluate(address: int, own: int, mode: int) -> None:
     samples = own_rows(work, slot)
     gains = after(samples, rows)
     slopes = after(gains, slot.oversampling * rows)
-    level = 2 * log(work.rms[0])
-    saturation = level - numbers[1]
-    smoothness = numbers[2]
-    knee = level - numbers[3]
+    level = 2 * log(amplitude_of(work, slot))
+    saturation = level - numbers[2]
+    smoothness = numbers[3]
+    knee = level - numbers[4]
     root = -0.5 / smoothness
-    order = numbers[4]
-    final_phase = numbers[5]
+    order = numbers[5]
+    final_phase = numbers[6]
     # The usual exponents need no logarithm.
     squares = smoothness == 2 and order == 2
     over_saturation, over_knee = exp(minimum(saturation, 40)), exp(minimum(knee, 40))

@@ -1,7 +1,9 @@
 """Offsets within a spherical cap."""
 
-from ..elementary import power
-from ..jit import inlined, inner, linked
+from typing import NamedTuple
+
+from ..elementary import dot, power
+from ..jit import inlined, linked
 from ..lanes import (
     Lanes,
     Rows,
@@ -29,16 +31,16 @@ from ..work import (
     at,
     block_max,
     block_sum,
-    fft,
-    ifft,
+    demodulate,
+    modulate,
     work_at,
 )
 
 COMPONENTS = 2
 # As ``regions`` has them.
-_TINY, _FAR_SIDE = 1e-20, 0.01
+TINY, FAR_SIDE = 1e-20, 0.01
 # The rows of ``work.region``.
-_PER_ENERGY, _RIM = range(2)
+PER_ENERGY, RIM = range(2)
 
 
 @linked
@@ -72,29 +74,25 @@ def _bind(work: Work) -> None:
         energy += where(bound > 0, power(work.symbols[m]), 0)
         chord, least = maximum(bound, chord), minimum(bound, least)
     chord = block_max(work, chord)
-    work.region[_PER_ENERGY] = 1 / maximum(block_sum(work, energy), _TINY)
-    work.region[_RIM] = chord * sqrt(1 - 0.25 * chord * chord)
+    work.region[PER_ENERGY] = 1 / maximum(block_sum(work, energy), TINY)
+    work.region[RIM] = chord * sqrt(1 - 0.25 * chord * chord)
     # If all symbols may move, the cap looks the same behind a unitary map. Steps that stay among
     # the samples save two of their four transforms.
     work.on_samples[0] = not any_lane(least <= 0)
     _modulate(work, work.symbols)
 
 
-@inner
+@inlined
 def _modulate(work: Work, z: Rows) -> None:
     """Take pre-chirped symbols to their samples, if the steps are taken there."""
     if work.on_samples[0]:
-        ifft(work, z)
-        for k in range(work.rows):
-            z[k] = z[k] * at(work, work.post_chirp, k)
+        modulate(work, z)
 
 
 @inlined
 def _demodulate(work: Work, z: Rows) -> None:
     if work.on_samples[0]:
-        for k in range(work.rows):
-            z[k] = z[k] * conj(at(work, work.post_chirp, k))
-        fft(work, z)
+        demodulate(work, z)
 
 
 @inlined
@@ -103,34 +101,57 @@ def _pull_back(work: Work, theta: Rows) -> None:
     slopes = complex_rows_at(address_of(work.slopes))
     outwards = splat(0)
     for m in range(work.rows):
-        outwards += where(work.bounds[m] > 0, _dot(symbols[m] + theta[m], slopes[m]), 0)
-    outwards = block_sum(work, outwards) * work.region[_PER_ENERGY]
+        outwards += where(work.bounds[m] > 0, dot(symbols[m] + theta[m], slopes[m]), 0)
+    outwards = block_sum(work, outwards) * work.region[PER_ENERGY]
     for m in range(work.rows):
         slopes[m] = slopes[m] - (symbols[m] + theta[m]) * outwards
 
 
+class Projection(NamedTuple):
+    """The numbers that project an offset. All but the length are relative to the symbols."""
+
+    along: Lanes
+    length: Lanes
+    sideways: Lanes
+    forwards: Lanes
+    on_sphere: Lanes
+    scale: Lanes  # of the offset
+    sine_squared: Lanes
+    back: Lanes  # the share of the symbols that is then subtracted
+
+
 @inlined
-def _project(work: Work, theta: Rows) -> None:
+def projection(work: Work, theta: Rows) -> Projection:
     """The offsets of the symbols that may not move must be zero already."""
-    symbols, per_energy, rim = work.symbols, work.region[_PER_ENERGY], work.region[_RIM]
+    per_energy, rim = work.region[PER_ENERGY], work.region[RIM]
     along, length = splat(0), splat(0)
     for m in range(work.rows):
-        along += _dot(symbols[m], theta[m])
+        along += dot(work.symbols[m], theta[m])
         length += power(theta[m])
-    along = block_sum(work, along) * per_energy
-    sideways = maximum(block_sum(work, length) * per_energy - along * along, 0)
-    forwards = maximum(1 + along, -_FAR_SIDE * along)
+    along, length = block_sum(work, along) * per_energy, block_sum(work, length)
+    sideways = maximum(length * per_energy - along * along, 0)
+    forwards = maximum(1 + along, -FAR_SIDE * along)
     on_sphere = rim * rim * (forwards * forwards + sideways)
-    scale = rim / sqrt(maximum(maximum(on_sphere, sideways), _TINY))
+    scale = rim / sqrt(maximum(maximum(on_sphere, sideways), TINY))
     sine_squared = minimum(scale * scale * sideways, 1)
-    back = scale * along + sine_squared / (1 + sqrt(1 - sine_squared))
-    for m in range(work.rows):
-        theta[m] = theta[m] * scale - symbols[m] * where(work.bounds[m] > 0, back, 0)
-    finite = block_sum(work, length) < 1e38  # NaN is not.
-    for k in range(work.size if any_lane(negate(finite)) else 0):
-        as_real(theta)[k] = where(finite, as_real(theta)[k], 0)
+    return Projection(
+        along=along,
+        length=length,
+        sideways=sideways,
+        forwards=forwards,
+        on_sphere=on_sphere,
+        scale=scale,
+        sine_squared=sine_squared,
+        back=scale * along + sine_squared / (1 + sqrt(1 - sine_squared)),
+    )
 
 
 @inlined
-def _dot(a: Lanes, b: Lanes) -> Lanes:
-    return real(a) * real(b) + imag(a) * imag(b)
+def _project(work: Work, theta: Rows) -> None:
+    found = projection(work, theta)
+    for m in range(work.rows):
+        back = where(work.bounds[m] > 0, found.back, 0)
+        theta[m] = theta[m] * found.scale - work.symbols[m] * back
+    finite = found.length < 1e38  # NaN is not.
+    for k in range(work.size if any_lane(negate(finite)) else 0):
+        as_real(theta)[k] = where(finite, as_real(theta)[k], 0)

@@ -8,7 +8,7 @@ import numpy as np
 from ..amplifiers.bands import Bands
 from ..elementary import power
 from ..jit import linked
-from ..lanes import conj, pair, splat, where
+from ..lanes import conj, pair, real, splat, where
 from ..layout import Needs, Shape
 from ..rows import after
 from ..work import REFERENCE, block_sum, deposit, slot_at, work_at
@@ -49,7 +49,14 @@ def measure(address: int, own: int, mode: int) -> None:
     # The gain moves with both spectra, which accounts for the terms with the overlap.
     overlap, scale = block_sum(work, overlap) * mean, slot.scale[0] * (2 * mean)
     back, aside = conj(inverse) * scale, overlap * (0 - scale)
+    feedback = work.controls[slot.move] * scale if slot.move else splat(0)
+    # The gain is over the block's power, too. No region changes that, but a look-ahead does.
+    outwards = 2 * real(overlap) * scale if work.late else splat(0)
     for m in range(rows):
         received = output[m]
-        output[m] = (received - origin[m] - spectrum[m] * conj(overlap)) * back
-        deposit(work.spectrum_slope, m, received * aside, slot.adds_in_frequency)
+        error = received - origin[m]
+        output[m] = (error - spectrum[m] * conj(overlap)) * back
+        slope = received * aside
+        if slot.move or work.late:
+            slope += error * feedback + spectrum[m] * outwards
+        deposit(work.spectrum_slope, m, slope, slot.adds_in_frequency)

@@ -14,7 +14,7 @@ from ..work import block_sum, slot_at, work_at
 
 def prepare(shape: Shape, oversampling: int, amplifier: str, *settings: Any) -> Needs:
     """The settings are the amplifier's."""
-    bands = Bands(shape, oversampling, [-1, 1], measure, in_frequency=False)
+    bands = Bands(shape, oversampling, [-1, 1], measure, in_frequency=False, overdrives=True)
     return importlib.import_module(amplifier).prepare(bands, *settings)
 
 

@@ -1,0 +1,1 @@
+"""The backward pass of each move that has a compiled one."""

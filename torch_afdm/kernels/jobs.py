@@ -1,0 +1,90 @@
+"""Running a kernel on one problem's blocks, each thread in a work space of its own."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from torch_afdm.arguments.warning import warn
+from .batch import Blocks
+from .jit import entry
+from .lanes import WIDTH
+from .layout import Moves, Needs, Shape, Space
+
+# Fewer blocks than this are faster one by one, each spread over the lanes.
+_FEW = 4
+# A work space up to this size is kept for the next call.
+_KEPT_BYTES = 2**24
+
+
+class KernelJob(NamedTuple):
+    """A kernel, with all that it needs beside the blocks."""
+
+    kernel: entry
+    own: Any  # its last argument
+    spare: tuple  # a function of theta's rows that counts the spare ones, and its other arguments
+    moves: Moves = Moves()
+    # As ``spare``, for a backward pass: a function of a block's rows, oversampling and terms.
+    tape: tuple = ()
+
+
+class Runner:
+    """The work spaces of one problem.
+
+    Args:
+        chirps: Those before and after the inverse DFT, each ``[n]``.
+        region: The module of its kernel.
+        terms: Each one's ``prepare`` for a shape, and the warning that its alert stands for.
+    """
+
+    def __init__(
+        self,
+        chirps: Sequence[NDArray],
+        region: ModuleType,
+        terms: Sequence[tuple[Callable[[Shape], Needs], str | None]],
+    ) -> None:
+        n = len(chirps[0])
+        self._chirps, self._region = chirps, region
+        self._shapes = Shape.of(n, False), Shape.of(n, n % WIDTH == 0)
+        needs = [[prepare(shape) for prepare, _ in terms] for shape in self._shapes]
+        # The kernels have the terms in this order. The first to write must reach all the samples.
+        self.order = sorted(range(len(terms)), key=lambda k: -needs[0][k].oversampling)
+        self._needs = [[row[k] for k in self.order] for row in needs]
+        self._warnings = [(i, text) for i, k in enumerate(self.order) if (text := terms[k][1])]
+        self._idle: dict[tuple, list[Space]] = defaultdict(list)
+
+    def run(self, job: KernelJob, count: int, tasks: Iterable[Blocks]) -> bool:
+        """Do tasks of a batch of ``count`` blocks. Tell whether the symbols were all finite."""
+        kernel, own, spare, moves, tape = job
+        idle = self._idle[count < _FEW, spare, moves, tape]
+        try:
+            space = idle.pop()
+        except IndexError:
+            space = self.new_space(job, count)
+        finite = True
+        for task in tasks:
+            finite &= kernel.launch(space.address, task, own)
+        self.warn_of(space)
+        if space.size <= _KEPT_BYTES:
+            idle.append(space)
+        return finite
+
+    def new_space(self, job: KernelJob, count: int) -> Space:
+        """Return a work space for a job on ``count`` blocks."""
+        lone = count < _FEW
+        shape, (spare_rows, *sizes) = self._shapes[lone], job.spare
+        rows = spare_rows(self._region.COMPONENTS * shape.rows, *sizes)
+        needs, tape = self._needs[lone], 0
+        if job.tape:
+            tape_rows, *sizes = job.tape
+            tape = tape_rows(shape.rows, max(1, needs[0].oversampling), len(needs), *sizes)
+        return Space(shape, self._chirps, self._region, needs, rows, job.moves, tape)
+
+    def warn_of(self, space: Space) -> None:
+        """Show the warnings that the terms have asked for, and clear their alerts."""
+        for index, warning in self._warnings:
+            if space.alerts[index]:
+                space.alerts[index] = 0
+                warn(warning)
