@@ -2,11 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 # With the pad, glibc keeps freed memory, so large tensors do not fault their pages in again.
 PYTEST := OMP_NUM_THREADS=1 MALLOC_TOP_PAD_=268435456 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+COMPARE := $(BIN)/torch-afdm compare --designers conventional solver predictor solver@offsets predictor@offsets gps per-slot
 
 .PHONY: run quick test lint docs tutorials bench figures checkpoints
 
 run: .venv/.installed
-	$(BIN)/torch-afdm compare
+	$(COMPARE)
 
 quick: .venv/.installed-dev
 	$(PYTEST) -m "not slow"
@@ -33,7 +34,7 @@ bench: .venv/.installed-dev
 
 figures: .venv/.installed
 	$(BIN)/torch-afdm reproduce
-	$(BIN)/torch-afdm compare
+	$(COMPARE)
 	$(BIN)/python -m benchmarks.results tradeoff
 	cp results/paper/*.png results/compare.png results/offsets.png docs/figures/
 	for share in 12 8; do \

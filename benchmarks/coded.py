@@ -95,8 +95,10 @@ def designs() -> Iterator[str]:
         ("16-QAM", math.pi / 12, 0.15, [QAM] * 3),
         ("shaped", math.pi / 12, 0.15, [still, turned, moved]),
     ):
-        rotations = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(AFDM, bound)))
-        offsets = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(AFDM, max_offset=offset), steps=4))
+        rotations = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(AFDM, bound), "no_moves"))
+        offsets = ta.PerturbedAFDM(
+            ta.load_predictor(ta.Problem(AFDM, max_offset=offset), "no_moves", steps=4)
+        )
         links = {"conventional": (AFDM, plain), "rotations": (rotations, rotated)}
         links |= {"offsets": (offsets, shifted), "clipping": (as_low(offsets, shifted), shifted)}
         links |= {name: (rival, plain) for name, rival in RIVALS.items()}
@@ -106,7 +108,10 @@ def designs() -> Iterator[str]:
 def within_limits() -> Iterator[Case]:
     """Yield the transmitters of the first two rows in docs/power.md, each at its back-off."""
     for points, evm in ((QPSK, 0.175), (QAM, 0.125)):
-        deep, named = functools.partial(ta.load_predictor, steps=16), {"conventional": AFDM}
+        deep, named = (
+            functools.partial(ta.load_predictor, checkpoint="no_moves", steps=16),
+            {"conventional": AFDM},
+        )
         limits = {"aclr_db": 45.0, "evm": evm, "constellation": points}
         for name in ("rotations", "offsets"):
             problem = ta.tune_for_limits(

@@ -5,6 +5,7 @@ Everything trains by its shipped recipe on one core, and is judged on draws that
 
 import contextlib
 import io
+import json
 import math
 import sys
 import tempfile
@@ -116,11 +117,14 @@ def shaping() -> str:
 
     for share, steps, ways in SHAPED:
         problem, case = ta.Problem(AFDM, math.pi / share), f"pi/{share}, {steps} steps"
-        shipped = ta.load_predictor(problem, steps=steps)
+        shipped = ta.load_predictor(problem, "no_moves", steps=steps)
         unaware = paper_receiver(shipped)
         rows.append([f"{case}: 16-QAM, the paper's receiver", *judged(shipped, QAM, unaware), ""])
         rows.append([f"{case}: 16-QAM, MMSE", *judged(shipped, QAM, mmse), ""])
-        line = f"shaping --data.coverage.theta_safe pi/{share} --model.definition predictor:{steps}"
+        arguments = {"checkpoint": "no_moves", "steps": steps}
+        definition = {"class_path": "torch_afdm.load_predictor", "init_args": arguments}
+        line = f"shaping --data.coverage.theta_safe pi/{share} --model.definition "
+        line += json.dumps(definition, separators=(",", ":"))
         for way in ["", *ways]:
             with trained(f"{line} {way}") as (folder, seconds):
                 points, designer, receiver = (

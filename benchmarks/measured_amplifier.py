@@ -36,7 +36,7 @@ if __name__ == "__main__":
         designers = {
             "conventional": None,
             "peaks only": ta.load_predictor(
-                problem.replace(papr_weight=1.0, distortion_weight=0.0)
+                problem.replace(papr_weight=1.0, distortion_weight=0.0), "no_moves"
             ),
             "for this amplifier": ta.NMLSSPG(problem),
         }

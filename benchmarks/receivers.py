@@ -25,7 +25,10 @@ def sweep(
     snr_db: list[float], blocks: int, n: int = 64, bound: float = math.pi / 8, **link: object
 ):
     afdm = ta.AFDM(n)
-    designers = {"conventional": None, "predictor": ta.load_predictor(ta.Problem(afdm, bound))}
+    designers = {
+        "conventional": None,
+        "predictor": ta.load_predictor(ta.Problem(afdm, bound), "no_moves"),
+    }
     link = {"pa": PA, "receivers": ENDS} | link
     return measure_ber(afdm, designers, snr_db, target_errors=10**9, max_blocks=blocks, **link)
 
@@ -118,7 +121,7 @@ def refining() -> Iterator[str]:
 
 def information() -> Iterator[str]:
     """Rotations of pi/8 in noise alone. They pass the safe angle of QAM, and meet 8-PSK's."""
-    layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM())))
+    layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM()), "no_moves"))
     for points, name in itertools.product(("16qam", "64qam", "8psk"), (None, *RECEIVERS)):
         with warnings.catch_warnings(action="ignore"):  # It warns of the bound.
             link = ta.Link(layer, ta.Constellation(points), receiver=RECEIVERS.get(name))
@@ -129,7 +132,9 @@ def information() -> Iterator[str]:
 def honesty() -> Iterator[str]:
     """By how much the best scale lowers the cross-entropy."""
     for max_offset, name in itertools.product((None, 0.22), (None, *RECEIVERS)):
-        layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM(), max_offset=max_offset)))
+        layer = ta.PerturbedAFDM(
+            ta.load_predictor(ta.Problem(ta.AFDM(), max_offset=max_offset), "no_moves")
+        )
         link, gains = ta.Link(layer, pa=PA, channel=FADING, receiver=RECEIVERS.get(name)), []
         for snr_db, blocks in ((10.0, 400), (15.0, 600), (20.0, 1500), (25.0, 4000)):
             generator = torch.Generator().manual_seed(101)

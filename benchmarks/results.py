@@ -26,7 +26,7 @@ DESIGNERS = {
     "conventional": None,
     "rotations, solver": ta.NMLSSPG(ROTATIONS),
     "rotations, predictor": ta.load_predictor(ROTATIONS),
-    "offsets, predictor": ta.load_predictor(OFFSETS, steps=4),
+    "offsets, predictor": ta.load_predictor(OFFSETS, steps=2),
 }
 BITS = torch.randint(2, (4096, 128), generator=stream("offsets table"))
 
@@ -66,8 +66,7 @@ def designs() -> str:
 
 
 def depths() -> str:
-    designers = {f"{k} steps": ta.load_predictor(OFFSETS, steps=k) for k in (2, 4, 8, 16)}
-    designers |= {f"{k} iterations": ta.NMLSSPG(OFFSETS, k, tolerance=0) for k in (20, 500)}
+    designers = {f"{k} iterations": ta.NMLSSPG(OFFSETS, k, tolerance=0) for k in (20, 500)}
     designers["rotations, 500 iterations"] = ta.NMLSSPG(ROTATIONS, 500, tolerance=0)
     scores = compare(OFFSETS, designers, blocks=40_000)
     return table(["designer", "J"], [[name, f"{s.objective:.4f}"] for name, s in scores.items()])

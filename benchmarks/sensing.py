@@ -18,12 +18,12 @@ BOUNDS = {"zone": None, "zone, offsets of 0.22": 0.22, "zone, offsets of 0.35": 
 
 def for_zone(afdm: ta.AFDM, max_offset: float | None) -> ta.PerturbedAFDM:
     problem = ZONE.replace(afdm=afdm, max_offset=max_offset)
-    return ta.PerturbedAFDM(ta.load_predictor(problem, steps=16))
+    return ta.PerturbedAFDM(ta.load_predictor(problem, "no_moves", steps=16))
 
 
 DESIGNERS = {
     "conventional": None,
-    "at rest": ta.load_predictor(AT_REST, steps=16),
+    "at rest": ta.load_predictor(AT_REST, "no_moves", steps=16),
     **{name: for_zone(AFDM, bound) for name, bound in BOUNDS.items()},
     "ofdm": OFDM,
     **{f"ofdm, {name}": for_zone(OFDM, bound) for name, bound in BOUNDS.items()},

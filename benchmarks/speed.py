@@ -78,22 +78,36 @@ def batches() -> Iterator[Row]:
         ratio(times, "unfused", "layer"),
         "x",
     )
-    seconds = calls(partial(designers["predictor"], x[0]), 20_000)
-    yield Row(
-        "predictor, one block, 99th percentile; a block lasts 66.7 us",
-        np.quantile(seconds, 0.99) * 1e6,
-        "us",
-    )
 
 
 @torch.no_grad()
 def offsets() -> Iterator[Row]:
     x, problem = qpsk(4096), PROBLEM.replace(max_offset=0.22)
-    designers = {"4 steps": ta.load_predictor(problem, steps=4), "solver": ta.NMLSSPG(problem)}
-    times = race({name: partial(ta.PerturbedAFDM(one), x) for name, one in designers.items()})
-    for name, most in (("4 steps", 9), ("solver", None)):
-        work, reached = f"layer with offsets of 0.22, {name}", problem(x, designers[name](x)).mean()
+    cases = {
+        "1 step": (ta.load_predictor(problem, steps=1), 4.5),
+        "2 steps": (ta.load_predictor(problem, steps=2), 6.5),
+        "4 steps": (ta.load_predictor(problem, steps=4), 9),
+        "8 steps without moves": (ta.load_predictor(problem, "no_moves"), None),
+        "solver": (ta.NMLSSPG(problem), None),
+    }
+    times = race({name: partial(ta.PerturbedAFDM(one), x) for name, (one, _) in cases.items()})
+    for name, (designer, most) in cases.items():
+        work, reached = f"layer with offsets of 0.22, {name}", problem(x, designer(x)).mean()
         yield Row(work, ratio(times, name, "F") / len(x), "F", most, None, reached)
+
+
+def frozen() -> Iterator[Row]:
+    x = qpsk(20_000).numpy()
+    for name, designer, most in (
+        ("offsets at 2 steps", ta.load_predictor(PROBLEM.replace(max_offset=0.22), steps=2), 30),
+        ("the default rotations", ta.load_predictor(PROBLEM), 70),
+    ):
+        send, blocks = ta.PerturbedAFDM(designer).frozen(), itertools.cycle(x)
+        times = race({name: partial(send, x[0])}, count=300)
+        yield Row(f"one block by frozen(), {name}", ratio(times, name, "F"), "F", most)
+        seconds = calls(lambda send=send, blocks=blocks: send(next(blocks)), len(x))
+        slow = np.quantile(seconds, 0.99) * 1e6
+        yield Row("  its 99th percentile; a block lasts 66.7 us", slow, "us", 66.7 / 2)
 
 
 @torch.no_grad()
@@ -168,7 +182,7 @@ def amplifiers() -> Iterator[Row]:
     for kind, pa in (("Rapp", rapp), ("memory polynomial", fitted)):
         problem = PROBLEM.replace(pa=pa, distortion_weight=0.5, oversampling=4)
         with warnings.catch_warnings(action="ignore"):  # It was trained for Rapp's amplifier.
-            predictors = [ta.load_predictor(problem, "any_depth_distortion", b) for b in BACKENDS]
+            predictors = [ta.load_predictor(problem, "proximal_distortion", b) for b in BACKENDS]
         pairs = {
             "predictor": predictors,
             "solver": [ta.NMLSSPG(problem, backend=b) for b in BACKENDS],
@@ -260,8 +274,14 @@ def learning() -> Iterator[Row]:
     def step(layer: ta.PerturbedAFDM) -> None:
         layer(x).backward(incoming)
 
-    for name, detach, most in (("with detach=True", True, 35), ("through the steps", False, None)):
-        layer = ta.PerturbedAFDM(ta.load_predictor(PROBLEM), detach=detach)
+    two_steps = partial(ta.load_predictor, PROBLEM.replace(max_offset=0.22), steps=2)
+    for name, designer, detach, most in (
+        ("with detach=True", ta.load_predictor(PROBLEM), True, 35),
+        ("through the 8 steps of rotations", ta.load_predictor(PROBLEM), False, None),
+        ("through 2 steps of offsets", two_steps(), False, 100),
+        ("through those in torch, as on a GPU", two_steps(backend="torch"), False, None),
+    ):
+        layer = ta.PerturbedAFDM(designer, detach=detach)
         times = race({name: partial(step, layer)})
         yield Row(
             f"layer, forward and backward, {name}", ratio(times, name, "F") / len(x), "F", most
@@ -402,6 +422,7 @@ if __name__ == "__main__":
         for part in (
             batches,
             offsets,
+            frozen,
             scaling,
             sizes,
             zone,

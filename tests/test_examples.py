@@ -1,4 +1,4 @@
-"""The scripts in train/, and the code in the manual."""
+"""The scripts in train/ and examples/, and the code in the manual."""
 
 import json
 import re
@@ -49,6 +49,17 @@ def test_a_tutorial_holds_the_output_of_one_whole_run(name):
     assert any(output.get("name") == "stdout" for output in outputs)
     assert any("image/png" in output.get("data", ()) for output in outputs)
     assert not [output for output in outputs if output["output_type"] == "error"]
+
+
+def test_the_stream_holds_the_sources_symbols_with_low_peaks(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["stream.py", "500"])
+    script = runpy.run_path(str(ROOT / "examples" / "stream.py"), run_name="__main__")
+    assert re.search(r"500 blocks .* 1e-2: 5\.\d dB", capsys.readouterr().out)
+    afdm, samples = ta.AFDM(), torch.from_numpy(script["samples"])
+    blocks = afdm.remove_prefix(samples, script["PREFIX"])
+    torch.testing.assert_close(afdm.add_prefix(blocks, script["PREFIX"]), samples)
+    symbols = torch.stack([torch.from_numpy(x) for x in script["source"](500)])
+    assert (afdm.demodulate(blocks) - symbols).norm(dim=-1).max() <= 0.2201 * 8
 
 
 @pytest.mark.filterwarnings("ignore:theta_safe is")

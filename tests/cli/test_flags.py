@@ -224,7 +224,7 @@ def outcome(cli, monkeypatch, capsys):
         "evaluation.running.components._PROBE_SYMBOLS": 512,
         "evaluation.power.first_crossing": lambda *_: 5.0,
         "link.sender._TRIAL_SYMBOLS": 128,
-        "cli.commands.compare.STEPS": (2,),
+        "cli.commands.compare.STEPS": (2, 3),
     }.items():
         monkeypatch.setattr(f"torch_afdm.{name}", stand_in)
     monkeypatch.setattr("torch_afdm.training.module.TensorBoardLogger", type(None))  # No pictures.

@@ -1,6 +1,7 @@
 """Offsets on the command line: alone, beside rotations, in files, and in training."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import scipy.io
 import sigmf
 import torch
+from safetensors import safe_open
 
 import torch_afdm as ta
 from tests import reference
@@ -99,3 +101,32 @@ def test_a_designer_learns_offsets_and_serves_the_commands(cli, definition):
     d = torch.from_numpy(np.load("o.npz")["offsets"])
     assert d.norm(dim=-1).max() <= 0.2001 * 32**0.5
     assert problem(32, max_offset=0.2)(X, d).mean() < 0.85
+
+
+def test_one_step_and_no_moves_serve_both_kinds_in_one_command(cli):
+    line = "compare --blocks 300 --json --no-curves --designers predictor:2 predictor:2@offsets"
+    new, old = (json.loads(cli(f"{line} {flag}").out) for flag in ("", "--checkpoint no_moves"))
+    for with_moves, without in zip(new["designers"], old["designers"], strict=True):
+        assert with_moves["objective"] < without["objective"] - 0.015
+    np.save("x.npy", ta.Constellation().sample(5, 64))
+    cli("design x.npy -o one.npz --method predictor:1@offsets")
+    cli("design x.npy -o old.npz --checkpoint no_moves")
+    x = torch.from_numpy(np.load("x.npy"))
+    with torch.no_grad():
+        expected = ta.load_predictor(ta.Problem(ta.AFDM()), "any_depth")(x)
+    np.testing.assert_allclose(np.load("old.npz")["theta"], expected, atol=1e-5)
+    assert np.load("one.npz")["offsets"].any()
+
+
+def test_a_predictor_with_moves_learns_from_the_solvers_targets_and_warm_starts(cli):
+    line = "train single --model.definition moves --max-offset 0.2 --data.coverage.n 24 "
+    line += "--data.coverage.papr_weight 0.5 --data.pilots [3,11] --data.batch_symbols 4800 "
+    line += "--data.targets t.safetensors --data.target_blocks 400 --data.validation_batches 2 "
+    line += '--model.stages [{"imitation":1}] --model.warm_share 0.3 --trainer.max_steps 60 -o run'
+    said = cli(line).out
+    start, result = (
+        float(re.search(rf"^{row} +(\S+)", said, re.M)[1]) for row in ("untrained", "trained")
+    )
+    assert result < start - 0.01
+    with safe_open("run/predictor.safetensors", "pt") as stored:
+        assert stored.metadata()["format_version"] == "2"

@@ -38,6 +38,7 @@ MODULES = {
     "amplified predictor": lambda: ta.PerturbedAFDM(
         ta.UnrolledPredictor(copy.deepcopy(AMPLIFIED), steps=2)
     ),
+    "moves": lambda: ta.PerturbedAFDM(ta.load_predictor(problem(N, max_offset=0.2), steps=2)),
     "offsets": lambda: ta.PerturbedAFDM(ta.UnrolledPredictor(problem(N, max_offset=0.2), steps=2)),
     "solver": lambda: ta.PerturbedAFDM(ta.NMLSSPG(problem(N), 3)),
     "amplified solver": lambda: ta.PerturbedAFDM(ta.NMLSSPG(copy.deepcopy(AMPLIFIED), 3)),
@@ -66,7 +67,7 @@ def test_compile(module, request):
     torch.compiler.reset()
     whole = not isinstance(getattr(module, "designer", None), ta.NMLSSPG)
     # Inductor is slow. It builds the parts of these in the other cases, and in the next test.
-    traced = request.node.callspec.id in ("amplified predictor", "offsets", "problem")
+    traced = request.node.callspec.id in ("amplified predictor", "moves", "offsets", "problem")
     backend = "aot_eager" if traced else "inductor"
     compiled = torch.compile(module, fullgraph=whole, backend=backend)
     x = gaussian(3, N, dtype=torch.complex64)

@@ -51,8 +51,11 @@ def test_gradients_choose_the_back_end():
     assert ta.load_predictor(problem())(x).requires_grad
     frozen = ta.load_predictor(problem(), backend="numba")
     assert not frozen(x).requires_grad
+    assert frozen(x.requires_grad_()).requires_grad
     with pytest.raises(ValueError, match="a gradient is wanted"):
-        frozen(x.requires_grad_())
+        frozen(x, torch.zeros(64))  # From a warm start, the backward pass has no kernel.
+    with pytest.raises(ValueError, match="a gradient is wanted"):
+        ta.load_predictor(problem(), "no_moves", "numba")(x)
 
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
@@ -101,7 +104,7 @@ def test_another_amplifier_is_not_taken_for_the_papers():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": "2"}, "format version 2, but this release reads version 1"),
+        ({"format_version": "3"}, "format version 3, but this release reads version 2"),
         ({"format": "pt"}, "not a torch-afdm checkpoint"),
         ({"coverage": "{"}, "not a whole safetensors checkpoint"),
         ({"coverage": "[]"}, "damaged metadata"),

@@ -36,9 +36,8 @@ def test_the_command_exports_offsets_that_spare_pilots(cli):
 def test_every_term_and_a_two_stage_dft(tmp_path):
     settings = {"acf": "aperiodic", "lag_weights": torch.arange(34.0), "oversampling": 3}
     settings |= {"leakage_weight": 0.2, "dopplers": [0.5, -1.0]}
-    predictor = ta.UnrolledPredictor(
-        problem(35, pa=ta.RappPA(), distortion_weight=0.3, **settings), 1
-    )
+    task = problem(35, pa=ta.RappPA(), distortion_weight=0.3, **settings)
+    predictor = ta.UnrolledPredictor(task, 1, moves=["papr", "distortion", "leakage"])
     ta.export_onnx(predictor, tmp_path / "p.onnx")
     check(tmp_path / "p.onnx", predictor)
 
@@ -46,7 +45,9 @@ def test_every_term_and_a_two_stage_dft(tmp_path):
 def test_an_equalized_amplifier_with_memory(tmp_path):
     pa = ta.MemoryPolynomialPA(torch.tensor([[1, 0.2j], [-0.3, 0]]), 1.0).at_backoff(15.0)
     weights = {"distortion_weight": 0.5, "leakage_weight": 0.5, "oversampling": 3}
-    predictor = ta.UnrolledPredictor(problem(8, pa=pa, equalized=True, **weights), 1)
+    predictor = ta.UnrolledPredictor(
+        problem(8, pa=pa, equalized=True, **weights), 1, moves=["leakage"]
+    )
     ta.export_onnx(predictor, tmp_path / "p.onnx")
     check(tmp_path / "p.onnx", predictor)
 

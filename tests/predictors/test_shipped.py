@@ -81,7 +81,7 @@ def test_more_steps_reach_the_solver(divisor, papr_weight):
     assert mean(learned(steps=32)) <= (1.05 if divisor == 4 else 1.01) * mean(ta.NMLSSPG(task, 500))
 
 
-@pytest.mark.parametrize("steps", [2, 5, 64])
+@pytest.mark.parametrize("steps", [1, 5, 64])
 def test_any_depth_is_differentiable_compiled_and_saved(steps, tmp_path):
     task, x = problem(30), qpsk(50, 30)
     predictor = ta.load_predictor(task, steps=steps)
@@ -95,8 +95,10 @@ def test_any_depth_is_differentiable_compiled_and_saved(steps, tmp_path):
     assert torch.equal(ta.load_predictor(task, tmp_path / "p")(x), predictor(x))
     with pytest.raises(ValueError, match=f"steps is 9, but .* for {steps} steps alone"):
         ta.load_predictor(task, tmp_path / "p", steps=9)
-    with pytest.raises(ValueError, match="steps must be between 2 and 64"):
+    with pytest.raises(ValueError, match="steps must be between 1 and 64"):
         ta.load_predictor(task, steps=65)
+    with pytest.raises(ValueError, match="steps must be between 2 and 64"):
+        ta.load_predictor(task, "no_moves", steps=1)
 
 
 @pytest.mark.parametrize("case", ["pilots", "empty", "zone", "256qam"])
@@ -127,11 +129,75 @@ def test_the_distortion_term_lowers_the_ber():
     assert sidelobes_db(ta.PerturbedAFDM(shared)(x)) <= sidelobes_db(ta.AFDM()(x)) - 1.5
 
 
-def test_offsets_reach_the_converged_rotations_in_four_steps():
-    task, x = problem(max_offset=0.22), qpsk(4000, 64, seed=6)
-    four, eight = (task(x, ta.load_predictor(task, steps=k)(x)).mean() for k in (4, 8))
-    assert four <= 0.452
-    assert eight <= 1.01 * ta.NMLSSPG(task, 300).solve(x).value.mean()
+def reached(task, steps, checkpoint=None, symbols=64_000):
+    x = qpsk(symbols // task.n, task.n, seed=6)
+    return task(x, ta.load_predictor(task, checkpoint, steps=steps)(x)).mean()
+
+
+@pytest.mark.parametrize(
+    ("max_offset", "steps", "most"), [(0.22, 1, 0.458), (0.22, 2, 0.445), (None, 4, 0.472)]
+)
+def test_a_few_moves_come_near_the_optimum(max_offset, steps, most):
+    assert reached(problem(max_offset=max_offset), steps, symbols=1_280_000) <= most
+
+
+def test_four_moves_of_offsets_reach_the_converged_solver():
+    task, x = problem(max_offset=0.22), qpsk(1000, 64, seed=6)
+    assert reached(task, 4) <= 1.003 * ta.NMLSSPG(task, 300).solve(x).value.mean()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        *({"max_offset": b, "papr_weight": w} for b in (0.1, 0.22) for w in (0.0, 0.5, 1.0)),
+        {"max_offset": 0.25},
+        {"max_offset": 0.22, "acf": "aperiodic"},
+        {"max_offset": 0.22, "n": 1024},
+        {"max_offset": 0.22, "oversampling": 4},
+        {"max_offset": 0.22, "oversampling": 4, "papr_weight": 1.0},
+    ],
+    ids=str,
+)
+def test_moves_of_offsets_need_half_the_steps(settings):
+    task = problem(**settings)
+    for steps in (2, 4):
+        assert reached(task, steps) <= 1.001 * reached(task, 2 * steps, "no_moves")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("max_offset", [None, 0.22])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"n": 256, "papr_weight": 1.0, "acf": "aperiodic"},
+        {"oversampling": 4},
+        {"pa": ta.RappPA(), "distortion_weight": 0.1},
+        {"dopplers": [-1.0, 0.0, 1.0], "lag_weights": (torch.arange(63) < 8).double()},
+        {"pa": ta.RappPA(9.0), "oversampling": 4, "leakage_weight": 0.99},
+    ],
+    ids=["plain", "long", "oversampled", "distortion", "doppler", "leakage"],
+)
+def test_the_default_is_no_worse_than_gradient_steps_at_any_depth(settings, max_offset):
+    task = problem(**settings, max_offset=max_offset)
+    assert reached(task, 1) < 0.9
+    for steps in (2, 3, 4, 8, 12, 16, 17, 32, 64):
+        new, old = (reached(task, steps, name, 16_000) for name in (None, "no_moves"))
+        assert new <= 1.001 * old, steps
+
+
+@pytest.mark.parametrize(
+    ("settings", "name"),
+    [
+        ({}, "any_depth"),
+        ({"max_offset": 0.1}, "offsets"),
+        ({"oversampling": 2}, "any_depth_oversampled"),
+        ({"max_offset": 0.1, "dopplers": [0.5]}, "offsets_doppler"),
+    ],
+)
+def test_no_moves_names_the_checkpoint_of_gradient_steps_for_each_problem(settings, name):
+    found, named = (ta.load_predictor(problem(**settings), k) for k in ("no_moves", name))
+    assert torch.equal(found.output, named.output)
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,10 @@ def test_the_papers_numbers_open_as_the_dictionary_that_they_were():
 def test_sweeps_go_on(name, cli):
     original = Path(shutil.copy(STORED / f"{name}.json", "old.json")).read_bytes()
     shutil.copytree(STORED / "release-3/shaping", "shaping")
-    said = cli(f"{LINES[name.split('/')[1]]} -o old").err
+    line = LINES[name.split("/")[1]]
+    by_default = b'"predictor' in original and "--checkpoint" not in line
+    named = "--checkpoint no_moves" if by_default and "release-1" not in name else ""
+    said = cli(f"{line} {named} -o old").err
     if name in CORRECTED:
         assert CORRECTED[name] in said
         assert Path(f"old.v{name[8]}.json").read_bytes() == original
@@ -70,12 +73,22 @@ def test_sweeps_go_on(name, cli):
         assert Path("old.json").read_bytes() == original
 
 
+@pytest.mark.parametrize("name", ["release-2/ber", "release-3/cfar", "release-3/ber-coded"])
+def test_points_of_an_earlier_default_predictor_are_not_mixed_with_todays(name, cli):
+    original = Path(shutil.copy(STORED / f"{name}.json", "old.json")).read_bytes()
+    said = cli(f"{LINES[name.split('/')[1]]} -o old").err
+    assert "another one (--checkpoint finds it by no_moves)" in said
+    assert "reused 1 of 1" not in said
+    assert Path(f"old.v{name[8]}.json").read_bytes() == original
+
+
 @pytest.mark.parametrize("receiving", ["", "--code-rate 3/4"])
 def test_the_third_releases_llrs_beyond_the_safe_angle_are_measured_again(receiving, cli):
     """Without a code or a named receiver, the nearest point was taken, and that still holds."""
     stored = STORED / f"unsafe{'-coded' * bool(receiving)}-3.json"
     original = Path(shutil.copy(stored, "old.json")).read_bytes()
     line = "ber --constellation 16qam --papr-weight 0.5 --channel awgn --designers predictor"
+    line += " --checkpoint no_moves"
     said = cli(f"{line} --snr-db 60 --max-blocks 300 {receiving} -o old").err
     assert ("beyond the safe angle" in said) == ("reused 1 of 1" not in said) == bool(receiving)
     assert Path("old.v3.json" if receiving else "old.json").read_bytes() == original

@@ -17,6 +17,7 @@ from tests.release.second import program as second_program
 from tests.release.third import models as third_models
 from tests.release.third import program as third_program
 from torch_afdm import evaluation
+from torch_afdm.predictors import checkpoint
 
 HERE = Path(__file__).parent
 FOLDERS = {"first": HERE, "second": HERE / "second", "third": HERE / "third"}
@@ -105,7 +106,10 @@ def test_flags_and_their_defaults(release, command):
 
 @pytest.mark.filterwarnings("ignore:these pilots cannot tell the paths apart")
 @pytest.mark.parametrize("release", PROGRAMS)
-def test_a_program_gives_its_results(release, tmp_path):
+def test_a_program_gives_its_results(release, tmp_path, monkeypatch):
+    # The default predictor has changed. These figures are those of no_moves.
+    for kind, pairs in checkpoint._SHIPPED.items():
+        monkeypatch.setitem(checkpoint._SHIPPED, kind, [pair._replace(lead=0) for pair in pairs])
     found = PROGRAMS[release].results(tmp_path)
     for name, parts in json.loads((FOLDERS[release] / "program.json").read_text()).items():
         # Counts and quantiles pass through float32, which another processor may round otherwise.

@@ -162,6 +162,8 @@ def test_two_processes_train_on_different_data(python, tmp_path):
         "any_depth_distortion",
         "offsets_doppler",
         "offsets_distortion",
+        "proximal",
+        "proximal_offsets_oversampled",
     ],
 )
 def test_shipped_recipes_run(cli, recipe):

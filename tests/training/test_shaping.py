@@ -167,7 +167,7 @@ def test_a_stopped_run_ends_where_an_unbroken_one_does(cli, monkeypatch):
         ("--data.coverage.distortion_weight 1", "--data.coverage.ibo_db"),
         ("--data.targets t --data.target_blocks 2", "targets cannot be cached"),
         ('--model.channel {"nmae":"eva"}', "nmae"),
-        ("--model.definition predictor:1", "steps must be between 2 and 64"),
+        ("--model.definition predictor:65", "steps must be between 1 and 64"),
     ],
 )
 def test_what_cannot_be_learned_is_refused(cli, flags, cause):

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
@@ -15,12 +16,12 @@ from torch_afdm.design.problem import Problem, check_problem, problem_of
 from torch_afdm.storage.shipped import ROOT
 from torch_afdm.storage.stored import Format
 from torch_afdm.upgrades.formats import without_later_ranges
-from .any_depth import AnyDepthPredictor
+from .any_depth import MOST_STEPS, AnyDepthPredictor
 from .coverage import Coverage
 from .direct import DirectPredictor
 from .unrolled import UnrolledPredictor
 
-CHECKPOINT = Format("checkpoint", 1, ("architecture", "coverage"))
+CHECKPOINT = Format("checkpoint", 2, ("architecture", "coverage"))
 # The only classes that a file can make us build.
 ARCHITECTURES = {
     "unrolled": UnrolledPredictor,
@@ -28,10 +29,34 @@ ARCHITECTURES = {
     "direct": DirectPredictor,
 }
 _TERMS = ("distortion_weight", "leakage_weight", "doppler")
-# The start of the shipped checkpoints' names, by their region.
-_FAMILIES = {"rotations": "any_depth", "offsets": "offsets"}
-# The endings of those names, in order of preference.
-_SHIPPED = ("", "_oversampled", "_distortion", "_doppler", "_leakage")
+NO_MOVES = "no_moves"
+
+
+class _Shipped(NamedTuple):
+    """Two shipped checkpoints for one range of problems."""
+
+    without_moves: str
+    with_moves: str
+    lead: int  # Up to so many steps, that with moves is at least as good, and so the default.
+
+
+# By their region, in order of preference.
+_SHIPPED = {
+    "rotations": (
+        _Shipped("any_depth", "proximal", 16),
+        _Shipped("any_depth_oversampled", "proximal_oversampled", 16),
+        _Shipped("any_depth_distortion", "proximal_distortion", 16),
+        _Shipped("any_depth_doppler", "proximal_doppler", 1),
+        _Shipped("any_depth_leakage", "proximal_leakage", 1),
+    ),
+    "offsets": (
+        _Shipped("offsets", "proximal_offsets", 16),
+        _Shipped("offsets_oversampled", "proximal_offsets_oversampled", 16),
+        _Shipped("offsets_distortion", "proximal_offsets_distortion", 3),
+        _Shipped("offsets_doppler", "proximal_offsets_doppler", 16),
+        _Shipped("offsets_leakage", "proximal_offsets_leakage", 1),
+    ),
+}
 
 
 def load_predictor(
@@ -49,14 +74,15 @@ def load_predictor(
     Args:
         problem: What to minimise.
         checkpoint: A safetensors file, or the name of a shipped one; it warns if that was trained
-            for other problems. None picks the shipped one that covers the problem, or says how to
-            train one.
+            for other problems. None picks the best shipped one for the problem and the steps, or
+            says how to train one. ``"no_moves"`` picks among those that take gradients alone.
         backend: ``"auto"``, ``"torch"``, or ``"numba"``, which freezes the weights and raises
             wherever the kernel cannot run.
         model: For the checkpoint of your own architecture, an instance to load it into. A file
             never causes an import. Its output is projected onto the problem's bounds.
-        steps: From 2 to 64: more take longer, and come nearer to the optimum. None takes the
+        steps: From 1 to 64: more take longer, and come nearer to the optimum. None takes the
             checkpoint's usual number, which is 8; 12 for peaks between the samples, 16 for leakage.
+            Offsets need only 2 to 4. The checkpoints without moves take at least 2.
 
     Example:
         >>> import torch_afdm as ta
@@ -66,7 +92,9 @@ def load_predictor(
     """
     wanted = Coverage.of(check_problem(problem))
     check.choice("backend", backend, BACKENDS)
-    path = _shipped_for(wanted) if checkpoint is None else checkpoint
+    path = checkpoint
+    if path is None or is_family(path):
+        path = _shipped_for(wanted, steps, path is None)
     weights, architecture, coverage = _read(path)
     network = _build(path, architecture, problem) if model is None else unwrapped(model)
     _restore(path, network, weights)
@@ -111,12 +139,19 @@ def save_predictor(
         if kind is built_in:
             architecture = {"name": name, **network.architecture()}  # type: ignore[operator]
     ranges = without_later_ranges(dataclasses.asdict(coverage))
-    CHECKPOINT.save(path, weights, architecture=architecture, coverage=ranges)
+    # Version 2 adds the moves. Earlier releases can still read a checkpoint without any.
+    stored = CHECKPOINT if "moves" in architecture else dataclasses.replace(CHECKPOINT, version=1)
+    stored.save(path, weights, architecture=architecture, coverage=ranges)
 
 
 def read_coverage(path: str | Path) -> Coverage:
     """Return the range of problems that a checkpoint was trained for."""
     return _read(path)[2]
+
+
+def is_family(checkpoint: str | Path) -> bool:
+    """Tell whether a name stands for several checkpoints, of which the problem picks one."""
+    return checkpoint == NO_MOVES and not Path(checkpoint).is_file()
 
 
 def is_built_in(path: str | Path) -> bool:
@@ -137,7 +172,7 @@ def without_problems(network: nn.Module, state: dict[str, Tensor]) -> dict[str, 
 
 
 def _read(path: str | Path) -> tuple[dict[str, Tensor], dict[str, object], Coverage]:
-    shipped = ROOT / "checkpoints" / f"{path}.safetensors"
+    shipped = _shipped_path(path)
     by_name = str(path).isidentifier() and not Path(path).is_file() and shipped.is_file()
     weights, fields = CHECKPOINT.load(shipped if by_name else path)
     _check_weights(str(path), weights)
@@ -147,13 +182,18 @@ def _read(path: str | Path) -> tuple[dict[str, Tensor], dict[str, object], Cover
         raise ValueError(f"{path} has damaged metadata: {error}") from None
 
 
-def _shipped_for(wanted: Coverage) -> Path:
-    family = _FAMILIES[wanted.kind.name]
-    paths = [ROOT / "checkpoints" / f"{family}{ending}.safetensors" for ending in _SHIPPED]
+def _shipped_path(name: str | Path) -> Path:
+    return ROOT / "checkpoints" / f"{name}.safetensors"
+
+
+def _shipped_for(wanted: Coverage, steps: int | None, allows_moves: bool) -> Path:
     misses = []
-    for path in paths:
-        if not (gaps := _read(path)[2].gaps(wanted)):
-            return path
+    for pair in _SHIPPED[wanted.kind.name]:
+        _, architecture, coverage = _read(_shipped_path(pair.without_moves))
+        if not (gaps := coverage.gaps(wanted)):
+            depth = architecture["steps"] if steps is None else steps
+            leads = check.integer("steps", depth, 1, MOST_STEPS) <= pair.lead  # type: ignore[arg-type]
+            return _shipped_path(pair.with_moves if allows_moves and leads else pair.without_moves)
         misses.append(gaps)
     # The lack of a whole term is a wider miss than a range that falls short.
     nearest = min(misses, key=lambda gaps: (sum(gap.startswith(_TERMS) for gap in gaps), len(gaps)))

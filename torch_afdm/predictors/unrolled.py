@@ -10,7 +10,7 @@ from torch.compiler import is_compiling
 
 import torch_afdm.arguments.check as check
 from torch_afdm.design.backend import CompiledDesigner
-from torch_afdm.design.controls import Controls, Move, named_moves
+from torch_afdm.design.controls import Controls, Move, named_moves, offers
 from torch_afdm.design.engine import KERNEL_SYMBOLS
 from torch_afdm.design.problem import Problem
 from torch_afdm.numerics.bridge import is_readable, needs_gradient
@@ -150,12 +150,14 @@ class UnrolledPredictor(CompiledDesigner):
         return None
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: object) -> None:
-        """Weights for gradient steps alone turn a predictor with moves into one without."""
+        """The number of stored controls tells whether the steered terms take their moves."""
         stored, own = state.get(f"{prefix}output"), self._parameters.get("output")
-        if self._moves and isinstance(stored, Tensor) and own is not None:
-            size = self.control_layout._replace(moves=()).size
-            if stored.shape == (len(own), size, own.shape[2]):
-                self._moves, own.data, own.grad = (), own.data[:, :size].clone(), None
+        if isinstance(stored, Tensor) and own is not None and stored.shape != own.shape:
+            offered = offers(())
+            for moves in ((), tuple(offered[name] for name in self.terms if name in offered)):
+                size = self.control_layout._replace(moves=moves).size
+                if stored.shape == (len(own), size, own.shape[2]):
+                    self._moves, own.data, own.grad = moves, own.new_empty(stored.shape), None
         super()._load_from_state_dict(state, prefix, *others)  # type: ignore[arg-type]
 
     def _kernels_with_backward(self, x: Tensor, theta0: Tensor | None) -> "Kernels | None":

@@ -72,10 +72,13 @@ def _depths(options: Options, problem: Problem, single: list[Named]) -> Iterator
         [part] = named.chain
         if part.setting or named.modulator or part.kind not in (*LEARNED, "solver"):
             continue
-        with contextlib.suppress(ValueError):  # A checkpoint for one depth has no curve.
-            for depth in STEPS if part.kind in LEARNED else ITERATIONS:
-                deeper = named._replace(chain=(part._replace(setting=str(depth)),))
-                yield named.label, depth, build(deeper, options, problem)  # type: ignore[misc]
+        curve = []
+        for depth in STEPS if part.kind in LEARNED else ITERATIONS:
+            deeper = named._replace(chain=(part._replace(setting=str(depth)),))
+            with contextlib.suppress(ValueError):  # A checkpoint may lack some depths.
+                curve.append((named.label, depth, build(deeper, options, problem)))
+        if len(curve) > 1:
+            yield from curve  # type: ignore[misc]
 
 
 def _rates(options: Options, problem: Problem, designers: Designers, draws: dict) -> dict[str, Row]:

@@ -9,7 +9,7 @@ import torch
 
 from torch_afdm.io.designs import ARRAYS
 from torch_afdm.io.recordings import SIGMF, recording_files
-from torch_afdm.predictors.checkpoint import read_coverage
+from torch_afdm.predictors.checkpoint import is_family, read_coverage
 from torch_afdm.storage.atomic import claimed
 from ..designing import Job
 from ..flags.names import LEARNED
@@ -41,9 +41,10 @@ def _following_checkpoint(options: Options) -> Options:
     paths = [
         part.source or options.checkpoint for part in options.named[0].chain if part.kind in LEARNED
     ]
-    if not any(paths):
+    paths = [path for path in paths if path and not is_family(path)]
+    if not paths:
         return options
-    coverage = read_coverage(next(filter(None, paths)))
+    coverage = read_coverage(paths[0])
     for name in ("n", coverage.bound):
         low, high = coverage.span(name)
         if name not in options.given and _USUAL.get(name) != low == high:

@@ -102,7 +102,9 @@ class _Training(LightningCLI):
         if not isinstance(config.seed_everything, bool):
             self.datamodule.run_seed = config.seed_everything
         contents = file_contents(config)
-        contents["the designer's code"] = probe_designer(self.model, self.datamodule)
+        # The state holds a shipped predictor whole, so a run outlives a change of the default.
+        if recipe["model.definition"]["class_path"] != "torch_afdm.load_predictor":
+            contents["the designer's code"] = probe_designer(self.model, self.datamodule)
         self.snapshots = Snapshots(self.folder, every, Fingerprint(recipe, contents))
         if config.device:
             device = check.device(config.device)

@@ -62,8 +62,12 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
 
 def add_predictor(parser: Parser) -> None:
     parser.topic("Designers")
-    parser.flag("checkpoint", str, "The predictor's file or name; a shipped one if unset.")
-    parser.flag("steps", int, "The predictor's steps, from 2 to 64, where its name gives none.")
+    parser.flag(
+        "checkpoint",
+        str,
+        "The predictor's file or name, or no_moves; the shipped default if unset.",
+    )
+    parser.flag("steps", int, "The predictor's steps, from 1 to 64, where its name gives none.")
     parser.flag("model", str, "Your own YAML definition or class, for the checkpoints' weights.")
 
 

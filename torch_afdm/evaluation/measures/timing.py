@@ -12,7 +12,7 @@ from torch_afdm.design.backend import CompiledDesigner
 from torch_afdm.design.problem import Problem, problem_of
 from ..results.scores import Cost
 
-STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
+STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 ITERATIONS = (5, 10, 20, 50, 100, 200, 500)
 # Symbols in the one batch that all depths get. In torch, 500 iterations are slow.
 _COMPILED_SYMBOLS, _TORCH_SYMBOLS = 2**17, 2**13

@@ -26,7 +26,7 @@ from .tables import AMPLIFIER_COLUMNS, Table, rate_text, share_of_data, table_of
 # Shares of blocks above each stored PAPR: even in the bulk, and ever finer in the tail.
 _SHARES = np.r_[np.linspace(1, 0.1, 46)[:-1], np.geomspace(0.1, 1e-6, 51), 0]
 _IN_TORCH = "In torch, wholly or in part, so this time is not like for like with a compiled one"
-_LABELLED = 2, 4, 5, 8, 10, 20, 32, 50, 500  # depths; more would crowd each other
+_LABELLED = 1, 2, 4, 5, 8, 10, 20, 32, 50, 500  # depths; more would crowd each other
 _COLUMNS = {
     "designer": ("designer", ""),
     "objective": ("objective", ".3f"),

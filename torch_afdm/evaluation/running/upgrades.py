@@ -26,7 +26,7 @@ from torch_afdm.link.sender import Sender
 from torch_afdm.parts.base import settings_of
 from torch_afdm.parts.fingerprints import Fingerprint, changes, probe, without_addresses
 from torch_afdm.parts.roles import modules_of
-from torch_afdm.predictors.checkpoint import load_predictor
+from torch_afdm.predictors.checkpoint import NO_MOVES, load_predictor
 from torch_afdm.predictors.unrolled import UnrolledPredictor
 from torch_afdm.regions.kinds import perturb
 from torch_afdm.sending.chain import Chain, Transmission
@@ -132,6 +132,9 @@ def _fault_of_part(version: int, part: object) -> str | None:
             return cause
         if version < 2 and (cause := _fault_of_first_release(module)):
             return cause
+        if version < 4 and isinstance(module, UnrolledPredictor) and _is_default(module):
+            name = "its own name" if version < 2 else NO_MOVES
+            return f"the default predictor was another one (`checkpoint` finds it by {name})"
     return None
 
 
@@ -156,8 +159,6 @@ def _fault_of_first_release(module: nn.Module) -> str | None:
         return "the baselines ignored the objective and the pilots"
     if isinstance(module, Bounded) and module.side_information_bits:
         return "a loaded designer lost its side information"
-    if isinstance(module, UnrolledPredictor) and _is_default(module):
-        return "the default predictor was another one (its checkpoint can still be named)"
     return None
 
 
@@ -237,7 +238,7 @@ def _has_own_equalizer(module: nn.Module) -> bool:
 def _is_default(predictor: UnrolledPredictor) -> bool:
     """Tell whether a predictor has the weights that ``load_predictor`` gives for its problem."""
     try:
-        default = load_predictor(predictor.problem)
+        default = load_predictor(predictor.problem, steps=len(predictor.step_weights()[1]))
     except ValueError:
         return False
     pairs = zip(predictor.step_weights(), default.parameters(), strict=True)
