@@ -12,7 +12,7 @@ from .jobs import KernelJob, Runner
 from .layout import Space
 
 Frozen = Callable[[NDArray[np.complex64]], NDArray[np.complex64]]
-_COMPLEX = np.dtype(np.complex64)
+_ARRAY, _COMPLEX = np.ndarray, np.dtype(np.complex64)
 
 
 class _Station(NamedTuple):
@@ -22,37 +22,40 @@ class _Station(NamedTuple):
     """
 
     space: Space
-    symbols: NDArray
-    result: NDArray
+    inlet: NDArray
+    outlet: NDArray
     blocks: Blocks
 
 
 def freeze(runner: Runner, job: KernelJob, tables: Tables, n: int, owner: object) -> Frozen:
     """Return a function from symbols to blocks. ``owner`` holds all that the addresses point to."""
     idle: list[_Station] = []
+    kernel, own, one_block = job.kernel, job.own, (n,)
 
     def send(symbols: NDArray[np.complex64]) -> NDArray[np.complex64]:
         """Return the blocks for symbols. Both are complex64 ``[n]``, or ``[blocks, n]``."""
-        if type(symbols) is np.ndarray and symbols.dtype is _COMPLEX and symbols.shape == (n,):
-            return send_one(symbols)
-        symbols = _checked(symbols, n)
-        result = np.empty_like(symbols)
-        if not runner.run(job, symbols.size // n, [_blocks(symbols, result, tables)]):
-            _refuse(symbols)
-        return result
-
-    def send_one(symbols: NDArray) -> NDArray:
+        usual = type(symbols) is _ARRAY and symbols.dtype is _COMPLEX
+        if not (usual and symbols.shape == one_block):
+            return send_batch(_checked(symbols, n))
         try:
             station = idle.pop()
         except IndexError:
             arrays = np.empty(n, _COMPLEX), np.empty(n, _COMPLEX)
             station = _Station(runner.new_space(job, 1), *arrays, _blocks(*arrays, tables))
-        station.symbols[:] = symbols
-        if not job.kernel.launch(station.space.address, station.blocks, job.own):
+        space, inlet, outlet, blocks = station
+        inlet[...] = symbols
+        if not kernel.launch(space.address, blocks, own):
             _refuse(symbols)
-        runner.warn_of(station.space)
-        result = station.result.copy()
+        if runner.warnings:
+            runner.warn_of(space)
+        result = outlet.copy()
         idle.append(station)
+        return result
+
+    def send_batch(symbols: NDArray) -> NDArray:
+        result = np.empty_like(symbols)
+        if not runner.run(job, symbols.size // n, [_blocks(symbols, result, tables)]):
+            _refuse(symbols)
         return result
 
     send.owner = owner  # type: ignore[attr-defined]

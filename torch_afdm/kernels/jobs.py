@@ -52,7 +52,7 @@ class Runner:
         # The kernels have the terms in this order. The first to write must reach all the samples.
         self.order = sorted(range(len(terms)), key=lambda k: -needs[0][k].oversampling)
         self._needs = [[row[k] for k in self.order] for row in needs]
-        self._warnings = [(i, text) for i, k in enumerate(self.order) if (text := terms[k][1])]
+        self.warnings = [(i, text) for i, k in enumerate(self.order) if (text := terms[k][1])]
         self._idle: dict[tuple, list[Space]] = defaultdict(list)
 
     def run(self, job: KernelJob, count: int, tasks: Iterable[Blocks]) -> bool:
@@ -66,7 +66,8 @@ class Runner:
         finite = True
         for task in tasks:
             finite &= kernel.launch(space.address, task, own)
-        self.warn_of(space)
+        if self.warnings:
+            self.warn_of(space)
         if space.size <= _KEPT_BYTES:
             idle.append(space)
         return finite
@@ -84,7 +85,7 @@ class Runner:
 
     def warn_of(self, space: Space) -> None:
         """Show the warnings that the terms have asked for, and clear their alerts."""
-        for index, warning in self._warnings:
+        for index, warning in self.warnings:
             if space.alerts[index]:
                 space.alerts[index] = 0
                 warn(warning)

@@ -241,8 +241,10 @@ class Scores(Result, dict[str, Score]):
             places = [(cost.microseconds, cost.objective) for cost in costs]
             axes.plot(*zip(*places, strict=True), **style)
             text: dict = {"textcoords": "offset points", "size": "small", "color": style["color"]}
+            labelled = math.inf  # Where a curve has levelled off, labels would pile up.
             for cost, place in zip(costs, places, strict=True):
-                if cost.depth in _LABELLED:
+                if cost.depth in _LABELLED and cost.objective < 0.995 * labelled:
+                    labelled = cost.objective
                     axes.annotate(str(cost.depth), place, (3, 4), **text)
             if _in_torch(self[name]):
                 axes.annotate("in torch", places[0], (0, -10), ha="center", **text)
