@@ -214,3 +214,10 @@ def test_weights_with_and_without_moves_load_into_either_predictor(backend):
     assert torch.equal(old(x), shipped(x))
     with pytest.raises(RuntimeError, match="size mismatch"):
         ta.load_predictor(task, steps=4).load_state_dict(old.designer.state_dict())
+
+
+@torch.no_grad()
+def test_a_checkpoint_without_moves_loads_into_the_default_predictor():
+    task, x = problem(), qpsk(5, 64)
+    tuned = ta.load_predictor(task, "unrolled", model=ta.load_predictor(task))
+    assert torch.equal(tuned(x), ta.load_predictor(task, "unrolled")(x))

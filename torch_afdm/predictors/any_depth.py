@@ -67,12 +67,8 @@ class AnyDepthPredictor(UnrolledPredictor):
     def favoured_depths(self) -> list[int]:
         """Those that users take most, and that training therefore sees most."""
         usual = self.usual_steps
-        depths = (
-            [1, 2, 4, usual, 4 * usual]
-            if self.control_layout.moves
-            else [usual, usual, 2 * usual, 4 * usual]
-        )
-        return [min(depth, MOST_STEPS) for depth in depths]
+        shallow = [1, 2, 4, usual] if self.control_layout.moves else [usual, usual, 2 * usual]
+        return [min(depth, MOST_STEPS) for depth in (*shallow, 4 * usual)]
 
     def fixed(self, steps: int | None = None) -> UnrolledPredictor:
         """Return the plain predictor of so many steps, with weights of its own."""

@@ -240,6 +240,8 @@ def _build(path: str | Path, architecture: dict[str, object], problem: Problem) 
 
 
 def _restore(path: str | Path, network: nn.Module, weights: dict[str, Tensor]) -> None:
+    if isinstance(network, UnrolledPredictor):
+        network.make_room_for(weights.get("output"))
     stored = {name: list(tensor.shape) for name, tensor in weights.items()}
     expected = {name: list(tensor.shape) for name, tensor in _own_weights(network).items()}
     for name in sorted(stored.keys() | expected.keys()):

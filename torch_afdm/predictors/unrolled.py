@@ -140,6 +140,17 @@ class UnrolledPredictor(CompiledDesigner):
             **self.control_layout.as_arguments(),
         }
 
+    def make_room_for(self, output: Tensor | None) -> None:
+        """Take the steered terms' moves, or drop all, if stored weights of the steps need that."""
+        own = self._parameters.get("output")
+        if not isinstance(output, Tensor) or own is None or output.shape == own.shape:
+            return
+        offered = offers(())
+        for moves in ((), tuple(offered[name] for name in self.terms if name in offered)):
+            size = self.control_layout._replace(moves=moves).size
+            if output.shape == (len(own), size, own.shape[2]):
+                self._moves, own.data, own.grad = moves, own.new_zeros(output.shape), None
+
     def own_obstacle(self, x: Tensor, theta0: Tensor | None) -> str | None:
         if is_compiling() or check.is_transformed():
             return "torch.compile or torch.func is tracing the call"
@@ -150,14 +161,7 @@ class UnrolledPredictor(CompiledDesigner):
         return None
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: object) -> None:
-        """The number of stored controls tells whether the steered terms take their moves."""
-        stored, own = state.get(f"{prefix}output"), self._parameters.get("output")
-        if isinstance(stored, Tensor) and own is not None and stored.shape != own.shape:
-            offered = offers(())
-            for moves in ((), tuple(offered[name] for name in self.terms if name in offered)):
-                size = self.control_layout._replace(moves=moves).size
-                if stored.shape == (len(own), size, own.shape[2]):
-                    self._moves, own.data, own.grad = moves, own.new_empty(stored.shape), None
+        self.make_room_for(state.get(f"{prefix}output"))
         super()._load_from_state_dict(state, prefix, *others)  # type: ignore[arg-type]
 
     def _kernels_with_backward(self, x: Tensor, theta0: Tensor | None) -> "Kernels | None":

@@ -4,6 +4,7 @@ import functools
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TypeGuard
 
 import torch
 from torch import Generator, Tensor, nn
@@ -132,9 +133,8 @@ def _fault_of_part(version: int, part: object) -> str | None:
             return cause
         if version < 2 and (cause := _fault_of_first_release(module)):
             return cause
-        if version < 4 and isinstance(module, UnrolledPredictor) and _is_default(module):
-            name = "its own name" if version < 2 else NO_MOVES
-            return f"the default predictor was another one (`checkpoint` finds it by {name})"
+        if version < 4 and _has_moves(module) and _is_default(module):
+            return f"the default predictor was another one (`checkpoint` finds it by {NO_MOVES})"
     return None
 
 
@@ -159,6 +159,8 @@ def _fault_of_first_release(module: nn.Module) -> str | None:
         return "the baselines ignored the objective and the pilots"
     if isinstance(module, Bounded) and module.side_information_bits:
         return "a loaded designer lost its side information"
+    if isinstance(module, UnrolledPredictor) and _is_default(module):
+        return "the default predictor was another one (its checkpoint can still be named)"
     return None
 
 
@@ -233,6 +235,10 @@ def _stopped_early(stored: Sweep, point: Point) -> bool:
 def _has_own_equalizer(module: nn.Module) -> bool:
     linear = isinstance(module, MMSEReceiver | InformedReceiver)
     return linear and module.equalizer is not mmse_equalize
+
+
+def _has_moves(module: nn.Module) -> TypeGuard[UnrolledPredictor]:
+    return isinstance(module, UnrolledPredictor) and bool(module.control_layout.moves)
 
 
 def _is_default(predictor: UnrolledPredictor) -> bool:
