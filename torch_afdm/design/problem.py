@@ -374,21 +374,26 @@ def _sharpness(mu: float | Tensor, theta: Tensor) -> float | Tensor:
     """Return mu as the soft maximum takes it: a number, or ``[..., 1]``."""
     if not isinstance(mu, Tensor):
         return check.positive("mu", mu)
-    check.fits("mu", mu.shape, "the batch", theta.shape[:-1])
-    if mu.is_complex() or (check.holds_values(mu) and not (mu.isfinite() & (mu > 0)).all()):
-        raise SettingError(f"`mu` must be real, finite and above 0, but is {mu.detach()}")
-    return mu.to(theta).unsqueeze(-1)
+    return _for_each_block("mu", mu, theta, torch.gt, "above")
 
 
 def _control(name: str, value: float | Tensor, theta: Tensor) -> Tensor:
     """Return a move's control as ``[..., 1]``."""
     if not isinstance(value, Tensor):
         return theta.new_full((1,), check.number(name, value, 0))
+    return _for_each_block(name, value, theta, torch.ge, "at least")
+
+
+def _for_each_block(
+    name: str, value: Tensor, theta: Tensor, compare: Callable[[Tensor, int], Tensor], words: str
+) -> Tensor:
+    """Return a learnable setting as ``[..., 1]``. ``words`` say how it must compare with 0."""
     check.fits(name, value.shape, "the batch", theta.shape[:-1])
-    if value.is_complex() or (
-        check.holds_values(value) and not (value.isfinite() & (value >= 0)).all()
-    ):
-        raise SettingError(f"`{name}` must be real, finite and at least 0, but is {value.detach()}")
+    valid = not value.is_complex()
+    if valid and check.holds_values(value):
+        valid = bool((value.isfinite() & compare(value, 0)).all())
+    if not valid:
+        raise SettingError(f"`{name}` must be real, finite and {words} 0, but is {value.detach()}")
     return value.to(theta).unsqueeze(-1)
 
 

@@ -176,11 +176,9 @@ class UnrolledPredictor(CompiledDesigner):
         if self.backend == "auto" and x.numel() < KERNEL_SYMBOLS:
             return None
         kernels = self.engine.kernels(x)
-        return (
-            kernels
-            if not isinstance(kernels, str) and kernels.can_undo(self.control_layout)
-            else None
-        )
+        if isinstance(kernels, str) or not kernels.can_undo(self.control_layout):
+            return None
+        return kernels
 
     def _settings_features(self) -> list[float]:
         """Return the features that are the same for all blocks."""

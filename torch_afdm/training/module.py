@@ -254,8 +254,9 @@ class DesignerTraining(LightningModule):
             if isinstance(getattr(module, "problem", None), Problem):
                 module.problem = problem
             if isinstance(module, AnyDepthPredictor):
-                drawn = sampler and sampler.steps(module.depths, module.favoured_depths)
-                module.steps = drawn or module.usual_steps
+                module.steps = module.usual_steps
+                if sampler:
+                    module.steps = sampler.steps(module.depths, module.favoured_depths)
         return self.designer
 
     def _targets(self, batch: Batch) -> Tensor:

@@ -21,8 +21,8 @@ class TermKernel(NamedTuple):
     oversampling: int
     settings: tuple
     changeable: bool = False  # whether the term must be asked again at each call
-    backward: str | None = None  # the module of its move's backward pass
     warning: str | None = None  # shown when the kernel raises its alert
+    backward: str | None = None  # the module of its move's backward pass
 
 
 class Term:
