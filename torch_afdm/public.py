@@ -31,8 +31,11 @@ from torch_afdm.predictors.export import export_onnx
 from torch_afdm.predictors.tuning import tune_for_limits
 from torch_afdm.predictors.unrolled import UnrolledPredictor
 from torch_afdm.sensing.cfar import ca_cfar, os_cfar
-from torch_afdm.sensing.maps import map_axes, range_doppler
-from torch_afdm.sensing.radar import ambiguity, draw_targets, echo, matched_filter
+from torch_afdm.sensing.echoes import draw_targets, echo
+from torch_afdm.sensing.estimation import cramer_rao, estimate_targets
+from torch_afdm.sensing.filters import matched_filter
+from torch_afdm.sensing.maps import ambiguity, map_axes, range_doppler
+from torch_afdm.sensing.tapers import map_noise
 from torch_afdm.training.targets import solver_targets
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.clipping import ClipAndFilter
@@ -90,13 +93,16 @@ __all__ = [
     "bussgang_gain",
     "ca_cfar",
     "channel_matrix",
+    "cramer_rao",
     "draw_targets",
     "echo",
+    "estimate_targets",
     "evm_db",
     "export_onnx",
     "load_predictor",
     "load_receiver",
     "map_axes",
+    "map_noise",
     "matched_filter",
     "mmse_equalize",
     "os_cfar",

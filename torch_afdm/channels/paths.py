@@ -29,7 +29,8 @@ class Paths:
     If any delay is fractional, each path acts through a sinc pulse that is cut 6 samples before
     the first delay and after the last, and rescaled to unit energy. To keep that causal, all
     arrive 6 samples later. That is ``bulk_delay``, and ``max_delay`` counts all the taps. A delay
-    that only rounding keeps from being whole counts as whole.
+    that only rounding keeps from being whole counts as whole. All three arguments may need a
+    gradient; such delays count as fractional.
 
     Args:
         gains: Complex amplitudes, ``[..., paths]``.
@@ -47,8 +48,13 @@ class Paths:
     ) -> None:
         given = torch.atleast_1d(torch.as_tensor(gains))
         given = given.to(torch.promote_types(given.dtype, torch.complex64))
-        delays = checked_delays(delays).to(given.device)
-        fractional = check.holds_values(delays) and bool((delays % 1).any())
+        fractional = isinstance(delays, Tensor) and delays.requires_grad
+        if isinstance(delays, Tensor) and fractional:
+            checked_delays(delays.detach())
+            delays = delays.to(given.device, torch.float64)
+        else:
+            delays = checked_delays(delays).to(given.device)
+            fractional = check.holds_values(delays) and bool((delays % 1).any())
         if isinstance(dopplers, Tensor) and dopplers.is_complex():
             raise SettingTypeError(f"`dopplers` must be real, but has dtype {dopplers.dtype}")
         dopplers = torch.as_tensor(dopplers, dtype=torch.float64, device=given.device)
@@ -59,7 +65,9 @@ class Paths:
         self.gains, self.dopplers = given.expand(shape), dopplers.expand(shape)
         self.delays = (delays if fractional else delays.long()).expand(shape)
         self.bulk_delay = PULSE_REACH * fractional
-        self.max_delay = (math.ceil(delays.max()) if delays.numel() else 0) + 2 * self.bulk_delay
+        self.max_delay = (
+            math.ceil(delays.detach().max()) if delays.numel() else 0
+        ) + 2 * self.bulk_delay
 
     def taps(self, n: int) -> Tensor:
         """Return the gain of each delay over a block: complex ``[..., n, max_delay + 1]``."""

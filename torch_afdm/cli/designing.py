@@ -29,6 +29,7 @@ from torch_afdm.regions.kinds import kind_of
 from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain, Transmission
 from torch_afdm.sending.limits import Limits
+from torch_afdm.sending.trains import as_trains, whole_trains
 from torch_afdm.waveform.afdm import AFDM, framed
 from torch_afdm.waveform.constellation import (
     Constellation,
@@ -68,10 +69,10 @@ def _arrays(afdm: AFDM, theta: Tensor) -> dict[str, NDArray]:
 
 
 def _problem(options: Options, source: SymbolFile) -> Problem:
-    """Return that of the flags, with the kind of perturbation that the method gives."""
-    problem = build_problem(options, source)
+    """Return that of the flags, with the method's unit and its kind of perturbation."""
     named = options.named[0]._replace(modulator=None)
-    return problem_for(named, problem) if takes_offsets(named, options) else with_rotations(problem)
+    problem = problem_for(named, options, build_problem(options, source))
+    return problem if takes_offsets(named, options) else with_rotations(problem)
 
 
 def _tuned_settings(options: Options, problem: Problem) -> dict[str, object]:
@@ -111,6 +112,7 @@ class Job:
             found = _tuned_settings(options, problem)
         else:
             problem = _problem(options, source)
+        source.keep_together(problem.train_blocks)
         self.options, self.recording = options, recording
         self.source, self.problem = source, problem
         (self.label, self.designer), *others = build_designers(options, problem).items()
@@ -174,7 +176,7 @@ class Job:
         ]
         if source.blocks:
             before, after = (self.peaks[name].mean() for name in ("conventional", "designed"))
-            objective = f"Mean objective 1 -> {self.objective / source.blocks:.3f}"
+            objective = f"Mean objective 1 -> {self.objective / source.blocks:#.3g}"
             lines.append(f"{objective}; mean PAPR {before:.2f} -> {after:.2f} dB.")
         if source.blocks and self.rate > 1:
             lines.append(f"\n{self._peak_table()}\n")
@@ -231,7 +233,8 @@ class Job:
     def _pieces(self, start: int) -> Iterator[Transmission]:
         """Design a chunk in pieces, since oversampling would multiply its memory."""
         chunk = self.source.chunk(start, self.dtype).to(self.options.device)
-        return map(self.chain.send, chunk.chunk(max(1, self.rate // 4)))
+        size = whole_trains(-(-len(chunk) // max(1, self.rate // 4)), self.chain.train_blocks)
+        return map(self.chain.send, chunk.split(max(size, 1)))
 
     def _warn_of_symbols(self) -> None:
         """Warn of what the file's symbols show to be unwise."""
@@ -245,7 +248,9 @@ class Job:
     def _count(self, sent: Transmission) -> None:
         x, signal = sent.symbols, sent.clean
         problem, afdm, emission = self.problem, self.problem.afdm, self.emission
-        self.objective += float(problem(x, sent.perturbation_or_zeros).sum())
+        length = problem.train_blocks
+        values = problem(as_trains(x, length), as_trains(sent.perturbation_or_zeros, length))
+        self.objective += float(values.sum()) * (length or 1)
         self.peaks["conventional"].add(papr_db(afdm(x), self.rate))
         self.peaks["designed"].add(papr_db(signal, self.rate))
         if self.rate > 1:

@@ -71,6 +71,8 @@ class CompiledDesigner(Part):
             return _SET_TO_TORCH
         if self.engine.per_block:
             return "its problem has settings per block"
+        if self.engine.train_blocks:
+            return "its problem's unit is a train, and a frozen layer sends block by block"
         own = copy.deepcopy(self)
         kernels = own.engine.kernels(torch.empty(0, dtype=torch.complex64, device="cpu"))
         return kernels if isinstance(kernels, str) else kernels.frozen(own.job(kernels))

@@ -12,7 +12,14 @@ from torch_afdm.parts.roles import is_wrapper
 from torch_afdm.sending.adapter import designer_in
 from torch_afdm.waveform.afdm import AFDM, exact_phase
 from torch_afdm.waveform.metrics import papr_db
-from .problem import Problem, check_problem, problem_of, spare_pilots, with_rotations
+from .problem import (
+    Problem,
+    block_by_block,
+    check_problem,
+    problem_of,
+    spare_pilots,
+    with_rotations,
+)
 from .terms import SmoothPAPR
 
 # A candidate must win by this much, so that rounding never decides between equal ones.
@@ -34,7 +41,7 @@ class _Selection(ExactModule, read_only=("afdm", "oversampling", "side_informati
         if problem is not None:
             if repr(check_problem(problem).afdm) != repr(afdm):
                 raise ValueError(f"the problem has {problem.afdm}, but the modulator is {afdm}")
-            self.problem = with_rotations(problem)
+            self.problem = with_rotations(block_by_block(problem))
 
     def forward(self, x: Tensor) -> Tensor:
         """Return rotations ``[..., n]`` in ``[-pi, pi]`` for symbols ``[..., n]``."""
@@ -82,7 +89,8 @@ class GPS(_Selection):
         groups: V. It is also ``side_information_bits``, per block.
         oversampling: The rate, over the sample rate, at which the candidates' peaks are compared.
         problem: If given, its objective scores the candidates in place of that PAPR, and its
-            pilots stay untouched. Its other bounds do not apply.
+            pilots stay untouched. Its other bounds do not apply, and each block of a train is
+            chosen on its own.
     """
 
     def __init__(
@@ -159,7 +167,7 @@ def for_problem(part: nn.Module | None, problem: Problem) -> nn.Module | None:
         for baseline in unaware_of(problem, part):
             same = repr(baseline.afdm) == repr(problem.afdm)
             own = problem if same else problem.replace(afdm=baseline.afdm)
-            baseline.problem = with_rotations(own)
+            baseline.problem = with_rotations(block_by_block(own))
     return part
 
 

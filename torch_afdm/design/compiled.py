@@ -53,9 +53,16 @@ class Kernels:
     Each term has a kernel, and a weight, scalar or ``[...]``.
     """
 
-    def __init__(self, afdm: AFDM, terms: Sequence[tuple[Tensor, Term]], region: Region) -> None:
-        self.n = afdm.n
-        self._task_blocks = max(1, _TASK_SIZE // (self.n * WIDTH)) * WIDTH
+    def __init__(
+        self,
+        afdm: AFDM,
+        terms: Sequence[tuple[Tensor, Term]],
+        region: Region,
+        train_blocks: int | None,
+    ) -> None:
+        self.n, self._train_blocks = afdm.n, train_blocks
+        unit = train_blocks or WIDTH
+        self._task_blocks = max(1, _TASK_SIZE // (self.n * unit)) * unit
         self.dtype = region.zeros(_SINGLE).dtype
         kernels = [kernel for _, term in terms if (kernel := term.kernel())]
         self._chirps = [chirp.numpy() for chirp in chirps(afdm, _EXACT)]
@@ -75,7 +82,8 @@ class Kernels:
         job = _solver_job(rules)
         own = job.own._replace(status=status.data_ptr(), blocks=status[0].numel())
         theta = self.run((job._replace(own=own), (status,)), x, theta0)
-        value, iterations, converged = status.unbind()
+        # A train has its status in the place of its first block.
+        value, iterations, converged = (status[..., 0] if self._train_blocks else status).unbind()
         return Solution(theta, value, iterations.long(), converged.bool())
 
     def solver_job(self, rules: Rules) -> HeldJob:
@@ -113,7 +121,7 @@ class Kernels:
     def can_undo(self, controls: Controls) -> bool:
         """Tell whether a predictor's backward pass has a kernel: each term's move needs one."""
         moves = all(controls.move_place(term) for term in self._terms)
-        return moves and all(kernel.backward for kernel in self._kernels)
+        return moves and not self._train_blocks and all(kernel.backward for kernel in self._kernels)
 
     def undo(self, held: HeldJob, x: Tensor, d_theta: Tensor, limited: bool) -> list[Tensor]:
         """Return the gradients for the symbols and the two weights, from that for theta."""
@@ -189,7 +197,8 @@ class Kernels:
 
     def _new_runner(self, prepare: Callable[[TermKernel, Shape], Needs]) -> Runner:
         terms = [(functools.partial(prepare, kernel), kernel.warning) for kernel in self._kernels]
-        return Runner(self._chirps, importlib.import_module(self._region.kernel), terms)
+        region = importlib.import_module(self._region.kernel)
+        return Runner(self._chirps, region, terms, self._train_blocks)
 
     def _steer(self, controls: Controls, settings: list[float]) -> _Steered:
         names = [term.name for term in self._terms]

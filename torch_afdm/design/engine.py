@@ -1,6 +1,7 @@
 """A problem's three parts at work: its modulator, its terms and its region."""
 
 import importlib
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
 from torch_afdm.kernels.radices import radices
 from torch_afdm.numerics.bridge import is_disabled, needs_gradient
 from torch_afdm.numerics.devices import chunk_size
@@ -37,6 +39,7 @@ class Engine:
         oversampling: The highest rate at which the terms work, to size the chunks.
         weights_batch: The shape of the weights that are set per block.
         overridden: Whether a subclass chooses the terms, which may then change.
+        train_blocks: The blocks in a train, if the problem's unit is one.
     """
 
     def __init__(
@@ -48,9 +51,12 @@ class Engine:
         oversampling: int,
         weights_batch: tuple[int, ...],
         overridden: bool,
+        train_blocks: int | None,
     ) -> None:
         self.modulator, self.terms, self.region = modulator, terms, region
         self.n, self.overridden = modulator.n, overridden
+        self.train_blocks = train_blocks
+        self.unit = (train_blocks, self.n) if train_blocks else (self.n,)  # the shape that has a J
         self.per_block = bool(region.batch or weights_batch)
         self._oversampling, self._weights_batch = oversampling, weights_batch
         self._compiled: Kernels | str | None = None  # the kernels, or why there are none
@@ -61,6 +67,11 @@ class Engine:
         usual = isinstance(x, Tensor) and x.dtype is torch.complex64
         if not (usual and x.ndim and x.shape[-1] == self.n):
             check.blocks("symbols", x, self.n)
+        if self.train_blocks and x.shape[-2:] != self.unit:
+            raise SettingError(
+                f"`symbols` has shape {list(x.shape)}, but a problem with `train_blocks` takes "
+                f"trains [..., {self.train_blocks}, {self.n}]"
+            )
         if self.per_block:
             self.region.check_batch("the symbols", x)
             check.fits("papr_weight", self._weights_batch, "the batch", x.shape[:-1])
@@ -82,16 +93,19 @@ class Engine:
         if not needs_gradient(x, theta) or check.is_transformed():
             return self.objective(x).value(theta)
         worthwhile = check.holds_values(x) and not x.requires_grad and x.numel() >= KERNEL_SYMBOLS
-        if worthwhile and self.region.has_gradient_kernel:
+        if worthwhile and self.region.has_gradient_kernel and not self.train_blocks:
             kernels = self.kernels(x)
             if not isinstance(kernels, str):
                 value, gradient = kernels.differentiate(x, theta.detach())
                 return Precomputed.apply(theta, x, value, gradient, self.objective)
         return self.objective(x).differentiable_value(theta)
 
-    def objective(self, x: Tensor) -> Objective:
-        """Return the objective of the symbols ``[..., n]``, in torch, without the bounds."""
-        return Objective.of(self.modulator, x, self.terms(), type(self.region))
+    def objective(
+        self, x: Tensor, terms: Terms | None = None, bounds: Tensor | None = None
+    ) -> Objective:
+        """Return the objective of the symbols ``[..., n]``, in torch. A designer needs bounds."""
+        terms = self.terms() if terms is None else terms
+        return Objective.of(self.modulator, x, terms, type(self.region), bounds, self.train_blocks)
 
     def design(
         self,
@@ -101,11 +115,11 @@ class Engine:
     ) -> list[Tensor]:
         """Run a designer's steps in torch, on chunks of blocks, from a start within the bounds.
 
-        They return the perturbation, and then any other results for each block.
+        They return the perturbation, and then any other results for each block or train.
         """
 
         def run(x: Tensor, start: Tensor, bounds: Tensor, terms: Terms) -> list[Tensor]:
-            objective = Objective.of(self.modulator, x, terms, type(self.region), bounds)
+            objective = self.objective(x, terms, bounds)
             if theta0 is not None:
                 start = objective.feasible.project(objective.to_normalised(start))
             theta, *others = steps(objective, start)
@@ -114,10 +128,13 @@ class Engine:
         whole = x, self.region.zeros(x) if theta0 is None else theta0, self.region.bounds(x)
         if not (check.holds_values(x) or x.is_meta):  # Chunks would tie a graph to one batch size.
             return run(*whole, self.terms())
-        n, batch = self.n, x.shape[:-1]
-        rows = [tensor.expand(x.shape).reshape(-1, n) for tensor in whole]
-        terms = [(weight.expand(batch).reshape(-1), term) for weight, term in self.terms()]
-        size = chunk_size(x.device, n * self._oversampling, _CACHED_SAMPLES)
+        unit, batch = self.unit, x.shape[: -len(self.unit)]
+        rows = [tensor.expand(x.shape).reshape(-1, *unit) for tensor in whole]
+        terms = [
+            (weight.expand(x.shape[:-1]).reshape(-1, *unit[:-1]), term)
+            for weight, term in self.terms()
+        ]
+        size = chunk_size(x.device, math.prod(unit) * self._oversampling, _CACHED_SAMPLES)
         chunks = [slice(start, start + size) for start in range(0, max(len(rows[0]), 1), size)]
         parts = [
             run(rows[0][k], rows[1][k], rows[2][k], [(weight[k], term) for weight, term in terms])
@@ -155,4 +172,4 @@ class Engine:
             return "NUMBA_DISABLE_JIT is set"
         # Numba is slow to import, so this is the first that is seen of it.
         compiled = importlib.import_module("torch_afdm.design.compiled")
-        return compiled.Kernels(self.modulator, terms, self.region)
+        return compiled.Kernels(self.modulator, terms, self.region, self.train_blocks)

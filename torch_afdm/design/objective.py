@@ -37,6 +37,8 @@ class Objective:
 
     The solver and the predictors see no more of a problem, so they need not know its terms, nor
     its region. They step in the units of ``symbols``: see :meth:`to_normalised`.
+
+    The J of a train is the mean of its blocks'.
     """
 
     terms: tuple[Term, ...]
@@ -47,6 +49,7 @@ class Objective:
     origin: Origin
     weights: Tensor  # [..., terms]
     references: Tensor  # [..., terms]
+    train_blocks: int | None = None  # on the last axis but one
 
     @classmethod
     def of(
@@ -56,6 +59,7 @@ class Objective:
         weighted: Sequence[tuple[Tensor, Term]],
         kind: type[Region],
         bounds: Tensor | None = None,
+        train_blocks: int | None = None,
     ) -> Self:
         """Bind weighted terms, and for a designer the bounds, to the symbols ``[..., n]``."""
         pre, post = chirps(afdm, x)
@@ -73,6 +77,7 @@ class Objective:
             origin=origin,
             weights=torch.stack(weights, -1),
             references=references,
+            train_blocks=train_blocks,
         )
 
     @property
@@ -81,7 +86,7 @@ class Objective:
         return self.weights / self.references.clamp(min=REFERENCE_FLOOR)
 
     def select(self, blocks: Tensor | slice) -> Self:
-        """Return the objective of some of the blocks along the first axis. It needs bounds."""
+        """Return the objective of some blocks or trains along the first axis. It needs bounds."""
         return replace(
             self,
             symbols=self.symbols[blocks],
@@ -112,7 +117,9 @@ class Objective:
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return J ``[...]`` and its gradient ``[..., n]``, at a designer's step."""
         perturbed = self.feasible.apply(theta)
-        values, pulled = _pull_back(self.terms, self.chirps[1], perturbed, self.scales, self.origin)
+        values, pulled = _pull_back(
+            self.terms, self.chirps[1], perturbed, self._slopes, self.origin
+        )
         return self._combine(values), self.feasible.pull_back(perturbed, pulled)
 
     def shares(self, theta: Tensor, controls: Sequence[Mapping[str, Tensor] | None]) -> Tensor:
@@ -123,7 +130,7 @@ class Objective:
         theta, gain = self._at_unit_power(theta)
         chirp = self.chirps[1]
         perturbed = self.feasible.apply(theta)
-        s, scales = chirp * ifft(perturbed), self.scales.split(1, -1)
+        s, scales = chirp * ifft(perturbed), self._slopes.split(1, -1)
         shares = [
             _move(term, s, self.origin, scale, None, own)
             for term, scale, own in zip(self.terms, scales, controls, strict=True)
@@ -132,7 +139,10 @@ class Objective:
         return (slopes if gain is None else slopes * gain.conj()).movedim(0, -1)
 
     def direction(self, theta: Tensor, steering: Steering) -> Tensor:
-        """Return the sum of the terms' moves at a predictor's step, as a gradient for theta."""
+        """Return the sum of the terms' moves at a predictor's step, as a gradient for theta.
+
+        For a train it is that of the sum of its blocks' J, so that no step depends on its length.
+        """
         chirp, scales = self.chirps[1], self.scales.split(1, -1)
         perturbed = self.feasible.apply(theta)
         s = chirp * ifft(perturbed)
@@ -172,7 +182,15 @@ class Objective:
         for i, term in enumerate(self.terms):
             if not term.closed_form:
                 value = value + scales[..., i] * self._values([term], theta).squeeze(-1)
-        return value
+        return self._of_train(value)
+
+    @property
+    def _slopes(self) -> Tensor:
+        """The derivative of J by each block's terms, ``[..., terms]``."""
+        return self.scales / self.train_blocks if self.train_blocks else self.scales
+
+    def _of_train(self, values: Tensor) -> Tensor:
+        return values.mean(-1) if self.train_blocks else values
 
     def _at_unit_power(self, theta: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return a user's perturbation as the terms need it, and any factor ``[..., n]`` on it."""
@@ -195,7 +213,7 @@ class Objective:
         return s - slope * (steering.ahead * reach * (1 + reach * dot(slope, slope)).rsqrt())
 
     def _combine(self, values: Tensor) -> Tensor:
-        return 1 + (self.scales * (values - self.references)).sum(-1)
+        return self._of_train(1 + (self.scales * (values - self.references)).sum(-1))
 
 
 class _ClosedForm(torch.autograd.Function):

@@ -10,6 +10,7 @@ from torch import Tensor
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.response import equalizer_of
 from torch_afdm.arguments.errors import SettingError, SettingTypeError
+from torch_afdm.numerics.series import Band
 from torch_afdm.parts.base import ExactModule, settings_of
 from torch_afdm.parts.roles import Amplifier, declared
 from torch_afdm.regions.offsets import Offsets
@@ -19,7 +20,16 @@ from torch_afdm.waveform.metrics import ACF_PADDING
 from .controls import offers
 from .engine import Engine
 from .objective import Objective
-from .terms import Distortion, Leakage, Sidelobes, SmoothPAPR, Term, ZoneSidelobes
+from .terms import (
+    Distortion,
+    Leakage,
+    Sidelobes,
+    SmoothPAPR,
+    Term,
+    TrainSidelobes,
+    TrainZone,
+    ZoneSidelobes,
+)
 
 MAX_OVERSAMPLING = 64
 UNSEEN_SIDELOBES = "the periodic ACF's sidelobes are not those that the radar sees"
@@ -36,9 +46,13 @@ _ARGUMENTS = (
 )
 # A subclass's constructor need not take these, so they are passed on only if they are set.
 _OPTIONAL = "dopplers", "leakage_weight", "extra_terms", "equalized"
+_TRAIN = "train_blocks", "prefix"
+MAX_TRAIN_BLOCKS = 4096
+# A train's blocks times the Doppler cells of its zone. Its tables have a few times as many entries.
+_MAX_TRAIN_TABLE = 2**22
 
 
-class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
+class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_offset")):
     """Minimise peaks and sidelobes over rotations with ``|theta| <= theta_safe``, ``theta[0] = 0``.
 
     The objective is ``(1 - rho - kappa) (lambda PAPR + (1 - lambda) WISL) + rho D + kappa L``,
@@ -48,6 +62,10 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
     With ``max_offset``, the perturbation is no rotation, but complex offsets d that are added to
     the symbols, with ``|x + d| = |x|`` and ``|d| <= max_offset |x|``. They take the place of theta
     in every method and every designer.
+
+    With ``train_blocks``, the unit is a train ``[..., blocks, n]``, and J is one number for each.
+    The sidelobes are those of the whole train, in which blocks can cancel each other's. Each other
+    term is its mean over the blocks, and each block keeps its own bounds.
 
     Args:
         afdm: The modulator.
@@ -62,7 +80,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
         pa: The :class:`Amplifier`, for the distortion D and the leakage L.
         distortion_weight: rho, from 0 to 1.
         dopplers: Shifts in subcarrier spacings, signed as in :class:`Paths`, over which the
-            sidelobes are averaged, each from -n to n. None takes targets at rest.
+            sidelobes are averaged, each from -n to n. None takes targets at rest. A train's zone
+            has every shift from the least of them to the largest.
         leakage_weight: kappa, from 0 to 1 - rho, for the amplifier's power in the adjacent
             channels. It needs an oversampling of 3 or more.
         extra_terms: Your own, each as ``(weight, term)`` with a :class:`Term`. The terms above
@@ -72,6 +91,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
         max_offset: The RMS EVM that offsets may spend, linear, from 0 to 1: a number, or one per
             block, ``[...]``. None takes rotations. A symbol that is zero, or whose ``theta_safe``
             is, stays as it is and is left out of the norms; ``theta_safe`` has no other effect.
+        train_blocks: The blocks in a train, up to 4,096. None designs each block on its own.
+        prefix: Samples before each block of a train. None takes the last lag that has a weight.
 
     Example:
         >>> problem = Problem(AFDM(n=4), papr_weight=1.0)
@@ -80,6 +101,9 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
     """
 
     max_offset: float | Tensor | None = None
+    train_blocks: int | None = None
+    prefix: int | None = None
+    _train: TrainZone | None = None
     _equalized = False
     _equalizer: Tensor | None = None
 
@@ -100,6 +124,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
         extra_terms: Sequence[tuple[float, Term]] = (),
         equalized: bool = False,
         max_offset: float | Tensor | None = None,
+        train_blocks: int | None = None,
+        prefix: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(afdm, AFDM):
@@ -125,8 +151,14 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
         self._equalized = bool(equalized)
         if equalized and pa is not None and self.distortion_weight:
             self._equalizer = equalizer_of(pa, afdm.n, self.oversampling)
+        if train_blocks is not None:
+            self._train = self._train_zone(train_blocks, prefix)
+            self.train_blocks, self.prefix = self._train.blocks, self._train.prefix
+        elif prefix is not None:
+            raise SettingError("`prefix` lies between the blocks of a train: give `train_blocks`")
         self._start_engine()
-        if acf == "periodic" and any(isinstance(term, Sidelobes) for _, term in self._terms()):
+        kinds = Sidelobes | TrainSidelobes
+        if acf == "periodic" and any(isinstance(term, kinds) for _, term in self._terms()):
             warn_unless_cyclic(afdm, UNSEEN_SIDELOBES)
 
     @property
@@ -136,6 +168,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
 
     def forward(self, x: Tensor, theta: Tensor) -> Tensor:
         """Return the objective ``[...]``, which is 1 at theta = 0. The bounds are not applied.
+
+        Trains ``[..., blocks, n]`` have one value each.
 
         Args:
             x: Symbols, complex ``[..., n]``.
@@ -231,6 +265,7 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
             "distortion_weight",
             "leakage_weight",
             "max_offset",
+            *(_TRAIN if self._train else ()),
         )
 
     def extra_repr(self) -> str:
@@ -269,7 +304,7 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
                 (weight, SmoothPAPR(sharpness, t.oversampling) if type(t) is SmoothPAPR else t)
                 for weight, t in terms
             ]
-        return Objective.of(self.afdm, x, terms, type(self.engine.region)), theta
+        return self.engine.objective(x, terms), theta
 
     def _start_engine(self) -> None:
         """Put the three parts together: the modulator, the terms and the region."""
@@ -281,13 +316,33 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
             oversampling=self.oversampling,
             weights_batch=tuple(torch.as_tensor(self.papr_weight).shape),
             overridden=type(self)._terms is not Problem._terms,
+            train_blocks=self._train.blocks if self._train else None,
         )
 
     def _arguments(self) -> dict[str, Any]:
         optional = {name: v for name, v in settings_of(self, *_OPTIONAL).items() if v}
         if self.max_offset is not None:
             optional["max_offset"] = self.max_offset
+        if self._train:
+            optional |= settings_of(self, *_TRAIN)
         return settings_of(self, *_ARGUMENTS) | optional
+
+    def _train_zone(self, blocks: int, prefix: int | None) -> TrainZone:
+        if self.acf != "periodic":
+            raise SettingError("a train's blocks have prefixes, so `acf` must be periodic")
+        blocks = check.integer("train_blocks", blocks, 1, MAX_TRAIN_BLOCKS)
+        weights, shifts = self.lag_weights, self.dopplers or (0.0,)
+        last_lag = self.n - 1
+        if weights is not None and check.holds_values(weights) and weights.any():
+            last_lag = int(weights.nonzero().max()) + 1
+        prefix = last_lag if prefix is None else check.integer("prefix", prefix, 0, self.n)
+        zone = TrainZone(self.n, blocks, prefix, last_lag, Band(min(shifts), max(shifts)))
+        if zone.cells * blocks * (1 + zone.band.width) > _MAX_TRAIN_TABLE:
+            raise SettingError(
+                f"`dopplers` span {zone.cells:,.0f} Doppler cells of this train, which is too much "
+                "work: narrow them, or lower `train_blocks`"
+            )
+        return zone
 
     def _check_amplified_terms(self) -> None:
         for name, weight in settings_of(self, "distortion_weight", "leakage_weight").items():
@@ -310,8 +365,10 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, "max_offset")):
         if (weights := self.lag_weights) is not None:
             weights = weights / weights.max().clamp(min=torch.finfo(weights.dtype).tiny)
         rest = own * rest if rest > 1e-12 else 0.0
-        sidelobes = Sidelobes(self.acf, weights)
-        if self.dopplers:
+        sidelobes: Term = Sidelobes(self.acf, weights)
+        if self._train:
+            sidelobes = TrainSidelobes(self._train, weights)
+        elif self.dopplers:
             sidelobes = ZoneSidelobes(self.acf, weights, self.dopplers)
         terms: list[tuple[float | Tensor, Term]] = [
             (rest * self.papr_weight, SmoothPAPR(self.mu, self.oversampling)),
@@ -347,6 +404,21 @@ def problem_of(designer: object) -> Problem | None:
 def with_rotations(problem: Problem) -> Problem:
     """Return the problem with the same objective whose perturbation is rotations."""
     return problem if problem.max_offset is None else problem.replace(max_offset=None)
+
+
+def block_by_block(problem: Problem) -> Problem:
+    """Return the problem with the same settings whose unit is one block."""
+    return (
+        problem.replace(train_blocks=None, prefix=None) if problem.engine.train_blocks else problem
+    )
+
+
+def refuse_train(problem: Problem, what: str) -> None:
+    """Raise if the problem's unit is a train. ``what`` names the work that needs single blocks."""
+    if problem.engine.train_blocks:
+        raise SettingError(
+            f"{what} works block by block, and cannot take a problem with `train_blocks`"
+        )
 
 
 def spare_pilots(problem: Problem, theta: Tensor) -> Tensor:

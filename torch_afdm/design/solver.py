@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 class NMLSSPG(CompiledDesigner):
     """Spectral projected gradient with a non-monotone line search: the paper's Algorithm 1.
 
-    It minimises ``problem(x, theta)`` within the problem's bounds. Each block has its own step,
-    history, line search and stop. The result is a constant to autograd.
+    It minimises ``problem(x, theta)`` within the problem's bounds. Each block, or each train, has
+    its own step, history, line search and stop. The result is a constant to autograd.
 
     Args:
         problem: What to minimise.
@@ -91,7 +91,7 @@ class NMLSSPG(CompiledDesigner):
         return kernels.solver_job(self._rules)
 
     def solve(self, x: Tensor, theta0: Tensor | None = None) -> Solution:
-        """Return each block's ``theta``, ``value``, ``iterations`` and ``converged``.
+        """Return each block's or train's ``theta``, ``value``, ``iterations`` and ``converged``.
 
         Args:
             x: Symbols, complex ``[..., n]``.

@@ -25,7 +25,7 @@ class Rules(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The solver's result for each block.
+    """The solver's result for each block, or for each train.
 
     Attributes:
         theta: Rotations in radians, or complex offsets, ``[..., n]``.
@@ -42,11 +42,11 @@ class Solution(NamedTuple):
 
 
 def minimise(objective: Objective, theta: Tensor, rules: Rules) -> Solution:
-    """Solve each block of ``[blocks, n]`` on its own, from a feasible ``theta``."""
+    """Solve each block or train along the first axis on its own, from a feasible ``theta``."""
     free = objective.feasible.free
     value, gradient = objective.value_and_gradient(theta)
     gradient = gradient * free
-    step = 1 / gradient.norm(dim=-1, keepdim=True).clamp(min=rules.gradient_floor)
+    step = 1 / gradient.flatten(1).norm(dim=-1).clamp(min=rules.gradient_floor)
     history = value.unsqueeze(-1).repeat(1, rules.memory)
     best, best_value = theta, value
     iterations = torch.zeros_like(value, dtype=torch.int64)
@@ -55,21 +55,21 @@ def minimise(objective: Objective, theta: Tensor, rules: Rules) -> Solution:
     for t in range(1, rules.max_iter + 1):
         if theta.is_meta or not active.any():
             break
-        direction = objective.feasible.project(theta - step * gradient) - theta
-        descent = dot(gradient, direction).squeeze(-1)
+        direction = objective.feasible.project(theta - _each(step, theta) * gradient) - theta
+        descent = _dot(gradient, direction)
         converged = converged | (active & (descent >= 0))
         ray = _Ray(theta, direction, descent, history.amax(-1))
         active = active & ~converged
         trial, value, new_gradient, active = _search(objective, ray, active, rules)
         new_gradient = new_gradient * free
         moved = trial - theta
-        distance, curvature = dot(moved, moved), dot(moved, new_gradient - gradient)
+        distance, curvature = _dot(moved, moved), _dot(moved, new_gradient - gradient)
         step = torch.where(curvature > 0, distance / curvature, 2 * step)
         step = step.clamp(rules.step_min, rules.step_max)
         theta, gradient = trial, new_gradient
         iterations = iterations + active
         kept = active & (value < best_value) if rules.keep_best else active
-        best = torch.where(kept.unsqueeze(-1), theta, best)
+        best = torch.where(_each(kept, theta), theta, best)
         best_value = torch.where(kept, value, best_value)
         history[:, t % rules.memory] = value
         if t >= rules.memory:
@@ -77,6 +77,15 @@ def minimise(objective: Objective, theta: Tensor, rules: Rules) -> Solution:
             converged = converged | (active & settled)
             active = active & ~converged
     return Solution(best, best_value, iterations, converged)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return dot(a.flatten(1), b.flatten(1)).squeeze(-1)
+
+
+def _each(values: Tensor, theta: Tensor) -> Tensor:
+    """Return a value for each block or train in a shape that broadcasts with theta."""
+    return values.view(-1, *[1] * (theta.ndim - 1))
 
 
 class _Ray(NamedTuple):

@@ -11,6 +11,7 @@ from .results.base import Result
 from .results.powers import PowerScore, PowerScores
 from .results.scores import Score, Scores
 from .results.sweeps import Point, Sweep
+from .results.targets import TargetScore
 
 __all__ = [
     "Point",
@@ -21,6 +22,7 @@ __all__ = [
     "Score",
     "Scores",
     "Sweep",
+    "TargetScore",
     "compare",
     "load_results",
     "measure_ber",

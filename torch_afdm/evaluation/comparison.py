@@ -1,5 +1,6 @@
 """Designers side by side on the same blocks."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,6 +15,7 @@ from torch_afdm.design.problem import UNSEEN_SIDELOBES, Problem
 from torch_afdm.parts.fingerprints import describe
 from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain
+from torch_afdm.sending.trains import check_whole_trains, train_blocks_of, whole_trains
 from torch_afdm.waveform.afdm import warn_unless_cyclic
 from torch_afdm.waveform.constellation import (
     Constellation,
@@ -26,7 +28,7 @@ from .measures.record import Record, drawn_reach
 from .results.base import saved
 from .results.files import claimed_output
 from .results.scores import Scores
-from .running.blocks import BATCH_SYMBOLS, random_blocks
+from .running.blocks import batch_size, random_blocks
 from .running.transmitters import Designers, as_transmitters, check_designers
 from .running.work import check_work
 
@@ -48,12 +50,14 @@ def compare(
     """Score each designer on the same blocks: yours, or random ones that no training has seen.
 
     Args:
-        problem: Gives the modulator, the objective and any amplifier.
+        problem: Gives the modulator, the objective and any amplifier. If its unit is a train,
+            consecutive blocks make those up, and the objective and the zone are theirs.
         designers: By name; None is conventional AFDM, and any may be a whole transmitter.
             A baseline without a problem of its own chooses by this one's objective. Rotations and
             offsets may stand side by side; one that leaves the problem's bounds gets a warning.
         constellation: QPSK by default.
-        blocks: How many. The PAPR at CCDF 1e-2 needs some thousands.
+        blocks: How many. The PAPR at CCDF 1e-2 needs some thousands. With trains, it is rounded
+            up to whole ones.
         seed: Of the blocks.
         reference: The name of the designer whose theta the others' are correlated with.
         symbols: Your own blocks, complex ``[..., n]``. All are used, in place of random ones.
@@ -88,11 +92,15 @@ def compare(
         if problem.pa is not None:
             warn_unless_unit_power(data)
     check_work(blocks, problem)
+    length = math.lcm(problem.engine.train_blocks or 1, train_blocks_of(*designers.values()) or 1)
+    if symbols is not None:
+        check_whole_trains(blocks, length)
+    blocks = whole_trains(blocks, length)
     if problem.acf == "periodic":
         warn_unless_cyclic(problem.afdm, UNSEEN_SIDELOBES)
-    batches = random_blocks(constellation, layout, blocks, seed)
+    batches = random_blocks(constellation, layout, blocks, seed, length)
     if symbols is not None:
-        batches = iter(symbols.split(max(1, BATCH_SYMBOLS // problem.n)))
+        batches = iter(symbols.split(batch_size(problem.n, length)))
     designers = {name: for_problem(designer, problem) for name, designer in designers.items()}
     hidden = None if progress else True
     with (
@@ -129,8 +137,12 @@ def compare(
             "seed": int(seed),
             "reference": reference,
         }
+        if problem.engine.train_blocks:
+            scores.settings["train_blocks"] = problem.train_blocks
         scores.lag_weights = None if problem.lag_weights is None else problem.lag_weights.tolist()
-        scores.doppler_reach = drawn_reach(problem.dopplers) if problem.dopplers else None
+        scores.doppler_reach = drawn_reach(problem)
+        scores.band = min(problem.dopplers or [0.0]), max(problem.dopplers or [0.0])
+        scores.acf = problem.acf
         return saved(scores, output)
 
 

@@ -1,5 +1,6 @@
 """The CFAR harness."""
 
+import math
 from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -8,24 +9,27 @@ import torch
 from torch import Generator, Tensor
 
 import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingError
 from torch_afdm.arguments.warning import warn
 from torch_afdm.design.problem import problem_of
 from torch_afdm.link.sender import Sender
-from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.base import settings_of
 from torch_afdm.parts.roles import Amplifier
 from torch_afdm.sensing.maps import map_axes
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
-from torch_afdm.waveform.metrics import decibels
+from .measures.accuracy import rms_errors, trials_for
 from .measures.calibration import check_rates, trials_needed
+from .measures.pictures import about_targets, one_map
 from .measures.radar import Radar, Scene
 from .measures.trials import Trials
-from .results.maps import RadarMap
-from .results.sweeps import Sweep
+from .measures.zone import shortfalls
+from .results.sweeps import Point, Sweep
+from .results.targets import TargetScore
 from .running import components
 from .running.lineup import Lineup
-from .running.monte_carlo import Experiment, Measure, Task, check_snrs
+from .running.monte_carlo import EACH_TARGET, Experiment, Measure, Task, check_snrs
 from .running.transmitters import Designers, as_transmitters, warn_if_unfair
 from .running.work import MAX_SAMPLES
 
@@ -51,13 +55,14 @@ def measure_cfar(
 ) -> Sweep:
     """Measure detection and false alarms. All designers see the same symbols, targets and noise.
 
-    Each SNR gives ``"pd"`` per target, ``"pd_all"`` for all targets at once, and ``"pfa"`` in the
-    other cells, which sidelobes reach. One more point, with ``snr_db`` None, gives ``"pfa"`` for
-    noise alone, which the matched filter colours.
+    Each SNR gives ``"pd"``, the mean over the targets, ``"pd_all"`` for all targets at once, and
+    ``"pfa"`` outside their main lobes, where sidelobes reach. One more point, with ``snr_db`` None,
+    gives ``"pfa"`` for noise alone, which the matched filter colours. The result's ``targets`` has
+    each target's own Pd, and the errors of its range and speed beside their bounds.
 
     A target is found if a cell less than one sample and one Doppler resolution from it has an
-    alarm. That resolution is a subcarrier spacing for one block, and finer for a train. Targets
-    whose cells touch need a local maximum each.
+    alarm. That resolution is a subcarrier spacing for one block, and finer for a train. A target
+    that touches another's main lobe needs a local maximum.
 
     Args:
         afdm: The modulator.
@@ -97,7 +102,7 @@ def measure_cfar(
             for name, one in transmitters.items()
         }
         for name, sender in senders.items():
-            _warn_of_design(name, sender, scene)
+            _check_design(name, sender, radar)
         lineup = Lineup.of_designers(afdm, senders, device)
         common = next(iter(senders.values()))
         settings: dict[str, object] = {"scene": scene.as_dict()}
@@ -108,6 +113,8 @@ def measure_cfar(
             settings["oversampling"] = oversampling
         if rates:
             settings["measured_pfa"] = rates
+        if radar.noise is not None:
+            settings["taper_loss_db"] = round(radar.noise.loss_db, 3)
         weight = scene.blocks * (1 + len(radar.shifts) // 8)
         experiment = Experiment(
             "cfar", lineup, settings, target_errors, max_blocks, seed, distributed, weight=weight
@@ -117,26 +124,45 @@ def measure_cfar(
             tasks = [_measured_task(trials, snr, rates, experiment) for snr in snrs]
         else:
             tasks = [Task(snr, _measures(trials), partial(trials.nominal, snr)) for snr in snrs]
-            in_noise = Measure("pfa", [radar.elsewhere.numel()] * len(senders))
+        tasks = [
+            task._replace(targets=partial(_target_scores, trials, experiment)) for task in tasks
+        ]
+        if not rates:
+            in_noise = Measure("pfa", [int(radar.searched.sum())] * len(senders))
             tasks.append(Task(None, [in_noise], trials.in_noise))
-        name, last = list(senders.items())[-1]
-        if last.chain.block_settings is None:  # Those need a whole batch.
-            shifts = radar.drawn_shifts
-            with torch.random.fork_rng([]):
-                [[cells]] = Trials(radar, [last], device).maps(
-                    snrs[-1], 1, stream("map", seed), shifts
-                )
-            pfa = min(rates, default=scene.pfa)
-            title = f"One map: {name}, {snrs[-1]:g} dB, nominal Pfa {pfa:g}"
-            experiment.example = _example(title, cells, radar, shifts, pfa)
+        experiment.radio = settings_of(scene, "carrier_hz", "spacing_hz")
+        pfa, maps = min(rates, default=scene.pfa), {}
+        for name, sender in senders.items():
+            if sender.chain.block_settings is None:  # Those need a whole batch.
+                experiment.example = one_map(name, sender, trials, snrs[-1], pfa, seed)
+                maps[name] = about_targets(experiment.example, radar)
+        experiment.maps = maps
         return experiment.run(tasks, output, progress)
 
 
-def _warn_of_design(name: str, sender: Sender, scene: Scene) -> None:
-    sender.chain.warn_of_bounds(sender.constellation)
-    problem = problem_of(sender.chain.transmitter.designer)
-    if problem is not None and problem.acf != scene.acf:
+def _check_design(name: str, sender: Sender, radar: Radar) -> None:
+    """Refuse a design that does not fit the radar's train, and warn of one for another scene."""
+    chain, scene = sender.chain, radar.scene
+    if chain.train_blocks and scene.blocks % chain.train_blocks:
+        raise SettingError(
+            f"{name} designs trains of {chain.train_blocks} blocks, so the radar's `blocks` must "
+            f"be a multiple of that, but is {scene.blocks}"
+        )
+    chain.warn_of_bounds(sender.constellation)
+    if (problem := problem_of(chain.transmitter.designer)) is None:
+        return
+    if problem.acf != scene.acf:
         warn(f"{name} designs for the {problem.acf} ACF, but the radar sees the {scene.acf} one")
+    if chain.train_blocks and problem.dopplers and radar.prefix not in (None, problem.prefix):
+        warn(f"{name} designs for a prefix of {problem.prefix}, but the radar's is {radar.prefix}")
+    # The plain search looks at all delays, so it leaves each zone that one block can have.
+    is_aimed = chain.train_blocks or (scene.max_delay, scene.taper) != (None, None)
+    if is_aimed and (gaps := shortfalls(problem, *radar.needed_zone())):
+        warn(
+            f"the search or its training cells leave the zone of {name}, and meet undesigned "
+            f"sidelobes there: they need {' and '.join(gaps)}. Widen the zone, or narrow the "
+            "search"
+        )
 
 
 def _measures(trials: Trials, target_pfa: float | None = None) -> list[Measure]:
@@ -145,6 +171,8 @@ def _measures(trials: Trials, target_pfa: float | None = None) -> list[Measure]:
         Measure("pd", [len(radar.zones)] * curves, inverted=True, target_pfa=target_pfa),
         Measure("pd_all", [1] * curves, inverted=True, target_pfa=target_pfa),
         Measure("pfa", [int(radar.elsewhere.sum())] * curves, target_pfa=target_pfa),
+        *[Measure(EACH_TARGET, [1] * curves, inverted=True, target_pfa=target_pfa)]
+        * len(radar.zones),
     ]
 
 
@@ -163,13 +191,28 @@ def _measured_task(trials: Trials, snr_db: float, rates: list[float], run: Exper
     return Task(snr_db, measures, trial, deciding=3)
 
 
-def _example(title: str, cells: Tensor, radar: Radar, shifts: Tensor, pfa: float) -> RadarMap:
-    """Return a map for the figure. It may be wider than the search, where alone alarms arise."""
-    radio = radar.scene.carrier_hz, radar.scene.spacing_hz
-    ranges, speeds = map_axes(radar.n, shifts, *radio)
-    targets = ranges[1] * radar.delays, map_axes(radar.n, radar.dopplers, *radio)[1]
-    levels = decibels(cells / cells.max()).cpu()
-    searched = torch.isin(shifts, radar.shifts)
-    alarms = torch.zeros(levels.shape, dtype=torch.bool)
-    alarms[searched] = radar.excess(cells[None, searched.to(cells.device)], pfa)[0].cpu() > 1
-    return RadarMap(title, levels, ranges, speeds, torch.stack(targets), alarms)
+def _target_scores(trials: Trials, run: Experiment, points: list[Point]) -> list[TargetScore]:
+    """Return the scores of one SNR's points, which are in the order of :func:`_measures`."""
+    radar, snr_db, count = trials.radar, points[0].snr_db, len(trials.radar.zones)
+    assert snr_db is not None
+    estimates = trials_for(radar, run.max_blocks)
+    if any(sender.chain.block_settings for sender in trials.senders):  # Those need whole batches.
+        estimates = 0
+    errors = torch.full((len(trials.senders), 4, count), math.nan)
+    if estimates:
+        errors = rms_errors(trials, snr_db, run.batch_sizes(estimates), run.seed)
+    ranges, speeds = map_axes(radar.n, [1.0], **run.radio)
+    metres, mps = float(ranges[1]), float(speeds)
+    units = {"range_rmse_m": metres, "range_bound_m": metres}
+    units |= {"speed_rmse_mps": mps, "speed_bound_mps": mps}
+    names, scores = list(run.lineup.senders), []
+    for index, point in enumerate(points):
+        values = errors[names.index(point.designer), :, index % count].tolist()
+        found = zip(units.items(), values, strict=True)
+        fields: dict = {name: v * unit for (name, unit), v in found if math.isfinite(v)}
+        fields |= settings_of(point, "designer", "snr_db", "low", "high", "target_pfa")
+        fields |= run.radio
+        scores.append(
+            TargetScore(target=index % count + 1, pd=point.rate, estimates=estimates, **fields)
+        )
+    return scores

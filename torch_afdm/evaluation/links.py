@@ -55,7 +55,8 @@ def measure_links(
         target_errors: A point ends when every link has made this many bit errors, and with a code
             as many block errors. Errors cluster in faded blocks, so it also needs an effective
             sample size, ``(sum e)^2 / sum e^2`` over its blocks, of a tenth of this.
-        max_blocks: A point ends after this many blocks in any case.
+        max_blocks: A point ends after this many blocks in any case. If a link designs trains, they
+            are consecutive blocks, and this is rounded down to whole ones.
         seed: Of the bits, the channels and the noise.
         output: Common name of the .json, .csv and .png files, as for :meth:`Result.save`. Points
             that the first holds are not measured again, unless a link acts otherwise by now, which
@@ -109,6 +110,7 @@ def measure_links(
             distributed,
             snr_over_ebno_db=offsets,
             span=span,
+            multiple=math.lcm(span, lineup.train_blocks or 1) // span,
         )
         return experiment.run(tasks, output, progress)
 

@@ -12,6 +12,7 @@ from torch import Tensor
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import SettingError, message_of
 from torch_afdm.arguments.warning import warn
+from torch_afdm.sending.trains import check_whole_trains, whole_trains
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
 from .arrays import Found, are_labels, check_values, is_axis
 from .choice import likely, listing, named
@@ -46,6 +47,7 @@ class SymbolFile:
         frame: Frame | None = None,
     ) -> None:
         self.path, self.n = Path(path), n
+        self._train_blocks: int | None = None
         self.frame = frame or check_frame(None, n)
         for name, value, choices in (("layout", layout, LAYOUTS), ("iq", iq, IQ)):
             if value is not None:
@@ -77,7 +79,13 @@ class SymbolFile:
     @property
     def starts(self) -> range:
         """The first block of each chunk."""
-        return range(0, max(self.blocks, 1), max(1, _CHUNK // self.frame.n))
+        size = whole_trains(max(1, _CHUNK // self.frame.n), self._train_blocks)
+        return range(0, max(self.blocks, 1), size)
+
+    def keep_together(self, train_blocks: int | None) -> None:
+        """Have each chunk hold whole trains of so many blocks."""
+        check_whole_trains(self.blocks, train_blocks)
+        self._train_blocks = train_blocks
 
     def chunk(self, start: int, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Return the chunk that starts at a block."""

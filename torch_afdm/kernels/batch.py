@@ -31,6 +31,7 @@ from .work import (
     block_max,
     block_sum,
     bound_at,
+    group_of,
     perturb,
 )
 
@@ -59,25 +60,36 @@ class Blocks(NamedTuple):
 
 
 @inlined
-def group_size(work: Work) -> int:
-    """Return how many blocks share the lanes."""
-    return 1 if work.spread else WIDTH
+def blocks_in(work: Work, batch: Blocks, first: int) -> int:
+    """Return how many blocks a group has, if it begins at block ``first``."""
+    return min(work.capacity, batch.stop - first)
+
+
+@inlined
+def load_unit(work: Work, batch: Blocks, first: int) -> bool:
+    """Do :func:`load` for each group of the unit that begins at block ``first``."""
+    finite = True
+    for index in range(work.group_count):
+        group = group_of(work, index)
+        finite &= load(group, batch, first + group.start, group.spare)
+    return finite
 
 
 @inner
 def load(work: Work, batch: Blocks, first: int, theta: Rows) -> bool:
     """Fetch the group that begins at block ``first``. Tell whether its symbols are all finite.
 
-    Lanes past the end of the batch repeat its last block.
+    Lanes past its last block repeat that.
     """
     n = work.n
-    count = min(group_size(work), batch.stop - first)
+    count = blocks_in(work, batch, first)
+    is_first = first == batch.first + work.start
     fetch(work, batch.symbols + 8 * n * first, count, 2, as_real(work.symbols))
     tables = batch.tables
-    if tables.own_bounds or first == batch.first:
+    if tables.own_bounds or is_first:
         start = tables.bounds + 4 * n * first * tables.own_bounds
         fetch(work, start, count if tables.own_bounds else 1, 1, work.given_bounds)
-    if tables.own_weights or first == batch.first:
+    if tables.own_weights or is_first:
         weights = floats_at(tables.weights)
         cells = floats(work.weights)
         for lane in range(WIDTH):
@@ -106,7 +118,7 @@ def store(work: Work, batch: Blocks, first: int, theta: Rows) -> None:
 @inner
 def store_rows(work: Work, batch: Blocks, first: int, parts: int, rows: Rows) -> None:
     """Write a number with 1 or 2 parts for each subcarrier. It spoils ``work.perturbed``."""
-    count = min(group_size(work), batch.stop - first)
+    count = blocks_in(work, batch, first)
     staged = as_real(work.perturbed)
     start = batch.result + 4 * parts * work.n * first
     for part in range(parts):
@@ -122,7 +134,7 @@ def store_rows(work: Work, batch: Blocks, first: int, parts: int, rows: Rows) ->
 @inner
 def store_signal(work: Work, batch: Blocks, first: int) -> None:
     """Write the group's samples."""
-    count = min(group_size(work), batch.stop - first)
+    count = blocks_in(work, batch, first)
     start = batch.result + 8 * work.n * first
     if not work.spread:
         _unstage(as_real(work.signal), 2 * work.n, start, count)
@@ -197,7 +209,8 @@ def _normalise(work: Work) -> bool:
         energy += power(z[m])
     energy = block_sum(work, energy)
     scale = where(energy > 0, sqrt(work.n / energy), 0)
-    work.rms[0] = where(energy > 0, largest / scale, 1)
+    work.amplitudes[0] = where(energy > 0, largest / scale, 0)
+    work.rms[0] = where(energy > 0, work.amplitudes[0], 1)
     for m in range(work.rows):
         z[m] = z[m] * scale * at(work, work.pre_chirp, m)
     return not any_lane(negate(probe <= 0))

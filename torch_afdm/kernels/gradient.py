@@ -1,6 +1,6 @@
 """The objective and its gradient at given rotations."""
 
-from .batch import Blocks, group_size, load, store
+from .batch import Blocks, blocks_in, load, store
 from .elementary import wrap
 from .jit import entry
 from .objective import evaluate, set_references
@@ -17,14 +17,14 @@ def differentiate(address: int, batch: Blocks, values: int) -> bool:
     """
     work = work_at(address)
     rows = work.spare
-    for first in range(batch.first, batch.stop, group_size(work)):
+    for first in range(batch.first, batch.stop, work.unit):
         if not load(work, batch, first, rows):
             return False
         for m in range(work.rows):
             rows[m] = wrap(rows[m])
         set_references(work)
-        rows[0] = evaluate(work, rows)
-        for lane in range(min(group_size(work), batch.stop - first)):
+        rows[0] = evaluate(work, 0)
+        for lane in range(blocks_in(work, batch, first)):
             floats_at(values)[first + lane] = floats(rows)[lane]
         store(work, batch, first, work.slopes)
     return True

@@ -16,7 +16,7 @@ from .layout import Moves, Needs, Shape, Space
 # Fewer blocks than this are faster one by one, each spread over the lanes.
 _FEW = 4
 # A work space up to this size is kept for the next call.
-_KEPT_BYTES = 2**24
+_KEPT_BYTES = 2**26
 
 
 class KernelJob(NamedTuple):
@@ -37,6 +37,7 @@ class Runner:
         chirps: Those before and after the inverse DFT, each ``[n]``.
         region: The module of its kernel.
         terms: Each one's ``prepare`` for a shape, and the warning that its alert stands for.
+        train_blocks: The blocks in a train, if the problem's unit is one.
     """
 
     def __init__(
@@ -44,10 +45,11 @@ class Runner:
         chirps: Sequence[NDArray],
         region: ModuleType,
         terms: Sequence[tuple[Callable[[Shape], Needs], str | None]],
+        train_blocks: int | None,
     ) -> None:
         n = len(chirps[0])
-        self._chirps, self._region = chirps, region
-        self._shapes = Shape.of(n, False), Shape.of(n, n % WIDTH == 0)
+        self._chirps, self._region, self._train_blocks = chirps, region, train_blocks
+        self._shapes = Shape.of(n, False), Shape.of(n, n % WIDTH == 0 and not train_blocks)
         needs = [[prepare(shape) for prepare, _ in terms] for shape in self._shapes]
         # The kernels have the terms in this order. The first to write must reach all the samples.
         self.order = sorted(range(len(terms)), key=lambda k: -needs[0][k].oversampling)
@@ -81,7 +83,9 @@ class Runner:
         if job.tape:
             tape_rows, *sizes = job.tape
             tape = tape_rows(shape.rows, max(1, needs[0].oversampling), len(needs), *sizes)
-        return Space(shape, self._chirps, self._region, needs, rows, job.moves, tape)
+        return Space(
+            shape, self._chirps, self._region, needs, rows, job.moves, tape, self._train_blocks
+        )
 
     def warn_of(self, space: Space) -> None:
         """Show the warnings that the terms have asked for, and clear their alerts."""

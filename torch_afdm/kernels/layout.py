@@ -42,7 +42,7 @@ class Needs(NamedTuple):
     oversampling: int  # of the samples that it reads and pulls on; 0 if it uses none
     in_frequency: bool  # whether it reads and pulls on the spectrum
     scratch: int  # complex rows, in units of a block's
-    numbers: Sequence[float] = ()
+    numbers: Sequence[float] | NDArray = ()
     table: Any = ()  # complex, with n entries for each block's worth of rows
     helper: Callable[[], int] = int  # a second kernel: an amplifier's measure, or a backward pass
 
@@ -56,11 +56,11 @@ class Moves(NamedTuple):
 
 
 class Space:
-    """Memory for one thread's group of blocks. ``address`` is that of its ``Work``.
+    """Memory for one thread's unit of blocks. ``address`` is that of its first group's ``Work``.
 
     The chirps ``[n]`` precede and follow the inverse DFT. The terms' oversampling is 0, 1 or one
-    common factor, and never grows along the list. The solver or predictor gets ``spare`` rows,
-    and a backward pass those of its ``tape``.
+    common factor, and never grows along the list. The solver or predictor gets ``spare`` rows in
+    each group, and a backward pass those of its ``tape``. A train takes as many groups as it needs.
     """
 
     def __init__(
@@ -71,48 +71,78 @@ class Space:
         terms: Sequence[Needs],
         spare: int,
         moves: Moves,
-        tape: int = 0,
+        tape: int,
+        train_blocks: int | None,
     ) -> None:
         self._arrays: list[NDArray] = []
+        self._terms, self._moves = terms, moves
         self.alerts = np.zeros(len(terms), np.int64)
-        n, rows, count = shape.n, shape.rows, len(terms)
-        factor = max(1, *(term.oversampling for term in terms))
+        n, rows = shape.n, shape.rows
+        unit = train_blocks or (1 if rows < n else WIDTH)
+        starts = range(0, unit, WIDTH)
+        self._groups = np.zeros(len(starts), np.int64)
+        self._factor = max(1, *(term.oversampling for term in terms))
+        shifts = np.outer(np.arange(self._factor) / self._factor, shape.frequencies)
+        slots = [self._slot(index, rows) for index in range(len(terms))]
+        shared = {
+            "n": n,
+            "rows": rows,
+            "components": perturbation.COMPONENTS,
+            "size": perturbation.COMPONENTS * rows,
+            "perturbation": perturbation.act(),
+            "spread": rows < n,
+            "unit": unit,
+            "group_count": len(starts),
+            "groups": self._groups.ctypes.data,
+            "train": train_blocks is not None,
+            **self._transform(shape),
+            "places": self._keep(shape.order.argsort(), np.int64),
+            "pre_chirp": self._keep(chirps[0][shape.order], np.complex64),
+            "post_chirp": self._keep(chirps[1] / math.sqrt(n), np.complex64),
+            "delays": self._keep(clockwise(-shifts) / n, np.complex64),
+            "tape": self._rows(tape),
+        }
+        self._groups[:] = [self._group(shared, slots, start, spare) for start in starts]
+        self.address = int(self._groups[0])
+        self.size = sum(array.nbytes for array in self._arrays)
+
+    def _slot(self, index: int, rows: int) -> Slot:
+        """Return what a term has in common in all groups."""
+        term = self._terms[index]
+        return Slot(
+            evaluate=term.evaluate(),
+            helper=term.helper(),
+            oversampling=term.oversampling,
+            adds_in_time=False,
+            adds_in_frequency=False,
+            numbers=self._keep(term.numbers, np.float32),
+            table=self._keep(term.table, np.complex64),
+            scratch=self._rows(2 * term.scratch * rows),
+            value=0,
+            scale=0,
+            move=0,
+            alert=self.alerts[index:].ctypes.data,
+        )
+
+    def _group(self, shared: dict[str, int], slots: list[Slot], start: int, spare: int) -> int:
+        """Lay out the group that begins at this block of the unit, and return its address."""
+        terms, moves, factor = self._terms, self._moves, self._factor
+        rows, count = shared["rows"], len(terms)
         timed = sum(term.oversampling > 0 for term in terms)
         spectral = sum(term.in_frequency for term in terms)
         signal, spectrum = self._rows(2 * factor * rows), self._rows(2 * rows)
         values, scales, bounds = self._rows(count), self._rows(count), self._rows(rows)
-        size = perturbation.COMPONENTS * rows
         slots = [
-            Slot(
-                evaluate=term.evaluate(),
-                helper=term.helper(),
-                oversampling=term.oversampling,
-                adds_in_time=False,
-                adds_in_frequency=False,
-                numbers=self._keep(term.numbers, np.float32),
-                table=self._keep(term.table, np.complex64),
-                scratch=self._rows(2 * term.scratch * rows),
-                value=values + index * ROW_BYTES,
-                scale=scales + index * ROW_BYTES,
-                move=0,
-                alert=self.alerts[index:].ctypes.data,
-            )
-            for index, term in enumerate(terms)
+            slot._replace(value=values + index * ROW_BYTES, scale=scales + index * ROW_BYTES)
+            for index, slot in enumerate(slots)
         ]
-        shifts = np.outer(np.arange(factor) / factor, shape.frequencies)
+        capacity = min(WIDTH, shared["unit"] - start)
         work = Work(
-            n=n,
-            rows=rows,
-            components=perturbation.COMPONENTS,
-            size=size,
-            perturbation=perturbation.act(),
-            spread=rows < n,
-            **self._view(terms, slots, range(count)),
-            **self._transform(shape),
-            places=self._keep(shape.order.argsort(), np.int64),
-            pre_chirp=self._keep(chirps[0][shape.order], np.complex64),
-            post_chirp=self._keep(chirps[1] / math.sqrt(n), np.complex64),
-            delays=self._keep(clockwise(-shifts) / n, np.complex64),
+            **shared,
+            **self._view(slots, range(count)),
+            start=start,
+            capacity=capacity,
+            members=self._rows(1, np.arange(WIDTH) < capacity),
             symbols=self._rows(2 * rows),
             perturbed=self._rows(2 * rows),
             signal=signal,
@@ -120,11 +150,12 @@ class Space:
             time_slope=self._rows(2 * factor * rows) if timed > 1 else signal,
             spectrum_slope=self._rows(2 * rows) if spectral > 1 else spectrum,
             given_bounds=bounds,
-            bounds=self._rows(rows) if size > rows else bounds,
+            bounds=self._rows(rows) if shared["size"] > rows else bounds,
             slopes=signal,
             on_samples=self._keep([0], np.int64),
             region=self._rows(2),
             rms=self._rows(1),
+            amplitudes=self._rows(1),
             weights=self._rows(count),
             references=self._rows(count),
             values=values,
@@ -132,25 +163,21 @@ class Space:
             controls=self._rows(moves.controls),
             control_slopes=self._rows(moves.controls),
             spare=self._rows(spare),
-            tape=self._rows(tape),
             early=0,
             late=0,
         )
         for index, place in moves.places:
             slots[index] = slots[index]._replace(move=place)
         if moves.late:
-            late = work._replace(**self._view(terms, slots, moves.late))
+            late = work._replace(**self._view(slots, moves.late))
             work = work._replace(late=self._keep(late, np.int64))
         others = [index for index in range(count) if index not in moves.late]
-        early = work._replace(**self._view(terms, slots, others))
-        self.address = self._keep(work._replace(early=self._keep(early, np.int64)), np.int64)
-        self.size = sum(array.nbytes for array in self._arrays)
+        early = work._replace(**self._view(slots, others))
+        return self._keep(work._replace(early=self._keep(early, np.int64)), np.int64)
 
-    def _view(
-        self, terms: Sequence[Needs], slots: Sequence[Slot], chosen: Sequence[int]
-    ) -> dict[str, int]:
+    def _view(self, slots: Sequence[Slot], chosen: Sequence[int]) -> dict[str, int]:
         """Return the fields that say which terms are evaluated together."""
-        addresses, in_time, in_frequency = [], False, False
+        terms, addresses, in_time, in_frequency = self._terms, [], False, False
         for index in chosen:
             slot = slots[index]._replace(adds_in_time=in_time, adds_in_frequency=in_frequency)
             addresses.append(self._keep(slot, np.int64))
@@ -188,10 +215,14 @@ class Space:
         self._arrays.append(np.array(values, dtype, order="C"))
         return self._arrays[-1].ctypes.data
 
-    def _rows(self, count: int) -> int:
+    def _rows(self, count: int, first: NDArray | None = None) -> int:
         """Return the aligned address of so many real rows, or half as many complex ones."""
-        self._arrays.append(np.empty((count + 1) * ROW_BYTES, np.uint8))
-        return (self._arrays[-1].ctypes.data + ROW_BYTES - 1) & -ROW_BYTES
+        memory = np.empty((count + 1) * ROW_BYTES, np.uint8)
+        self._arrays.append(memory)
+        offset = -memory.ctypes.data % ROW_BYTES
+        if first is not None:
+            memory[offset : offset + ROW_BYTES].view(np.float32)[:] = first
+        return memory.ctypes.data + offset
 
 
 def clockwise(turns: NDArray) -> NDArray:

@@ -1,4 +1,4 @@
-"""The objective and its gradient, for one group of blocks at a time, whatever its terms.
+"""The objective and its gradient, for one unit at a time, whatever its terms.
 
 An evaluation is :func:`synthesise`, then :func:`backpropagate`, which fills ``work.slopes``.
 """
@@ -17,9 +17,11 @@ from .work import (
     at,
     deposit,
     fft,
+    group_of,
     ifft,
     perturb,
     slot_at,
+    train_sum,
 )
 
 # As ``design.objective`` has it.
@@ -28,12 +30,15 @@ REFERENCE_FLOOR = 1e-8
 
 @inner
 def set_references(work: Work) -> None:
-    """Synthesise theta = 0, and take each term's reference value there."""
-    synthesise(work, work.spare, False)
-    measure(work, REFERENCE)
-    for term in range(work.term_count):
-        work.references[term] = work.values[term]
-        work.scales[term] = unit_scale(work, term)
+    """Synthesise theta = 0 in each group, and take each term's reference value there."""
+    for index in range(work.group_count):
+        synthesise(group_of(work, index), work.spare, False)
+    for index in range(work.group_count):
+        group = group_of(work, index)
+        measure(group, REFERENCE)
+        for term in range(group.term_count):
+            group.references[term] = group.values[term]
+            group.scales[term] = unit_scale(group, term)
 
 
 @inlined
@@ -43,13 +48,24 @@ def unit_scale(work: Work, term: int) -> Lanes:
 
 
 @inner
-def evaluate(work: Work, theta: Rows) -> Lanes:
-    """Return the objective at ``theta``, and leave its gradient in ``work.slopes``."""
-    synthesise(work, theta, True)
-    backpropagate(work, theta, GRADIENT)
+def evaluate(work: Work, place: int) -> Lanes:
+    """Return the objective, and leave its gradient in each group's ``slopes``.
+
+    Each group has its theta at that ``place`` among its spare rows.
+    """
+    for index in range(work.group_count):
+        group = group_of(work, index)
+        synthesise(group, after(group.spare, place), True)
     value = splat(1)
-    for term in range(work.term_count):
-        value += work.scales[term] * (work.values[term] - work.references[term])
+    for index in range(work.group_count):
+        group = group_of(work, index)
+        backpropagate(group, after(group.spare, place))
+        for term in range(group.term_count):
+            change = group.values[term] - group.references[term]
+            if group.train:
+                value += train_sum(group, group.scales[term] * change)
+            else:
+                value += group.scales[term] * change
     return value
 
 
@@ -80,9 +96,9 @@ def analyse(work: Work) -> None:
 
 
 @inner
-def backpropagate(work: Work, theta: Rows, mode: int) -> None:
+def backpropagate(work: Work, theta: Rows) -> None:
     """Have each term add its scaled gradient, and run :func:`synthesise` backwards on their sum."""
-    measure(work, mode)
+    measure(work, GRADIENT)
     collect(work)
     to_symbols(work, work.signal, False)
     perturb(work, theta, PULL_BACK)
@@ -125,8 +141,15 @@ def to_symbols(work: Work, earlier: Rows, adds: bool) -> None:
 
 
 @inner
-def write_result(work: Work, batch: Blocks, first: int, theta: Rows) -> None:
-    """Write the group's perturbation, or the blocks that it gives."""
+def write_results(work: Work, batch: Blocks, first: int, place: int) -> None:
+    """Write each group's perturbation, from that place among its spare rows, or its blocks."""
+    for index in range(work.group_count):
+        group = group_of(work, index)
+        _write_result(group, batch, first + group.start, after(group.spare, place))
+
+
+@inlined
+def _write_result(work: Work, batch: Blocks, first: int, theta: Rows) -> None:
     if not batch.modulate:
         store(work, batch, first, theta)
         return

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .batch import Blocks, group_size, load
+from .batch import Blocks, load_unit
 from .elementary import power
 from .jit import entry, inlined, inner
 from .lanes import Lanes, Rows, maximum, pair, splat, sqrt
@@ -15,7 +15,7 @@ from .objective import (
     set_references,
     synthesise,
     to_symbols,
-    write_result,
+    write_results,
 )
 from .rows import ROW_BYTES, after, as_real
 from .structs import address_of, complex_rows_at, real_rows_at
@@ -31,6 +31,7 @@ from .work import (
     block_sum,
     bound_at,
     copy,
+    group_of,
     perturb,
     work_at,
 )
@@ -59,11 +60,11 @@ def spare_rows(size: int, width: int, steered: int) -> int:
 def predict(address: int, batch: Blocks, network: Network) -> bool:
     """Fill the batch's results. Tell whether the symbols were all finite."""
     work = work_at(address)
-    for first in range(batch.first, batch.stop, group_size(work)):
-        if not load(work, batch, first, work.spare):
+    for first in range(batch.first, batch.stop, work.unit):
+        if not load_unit(work, batch, first):
             return False
         unroll(work, network, batch.theta0 != 0, 0)
-        write_result(work, batch, first, work.spare)
+        write_results(work, batch, first, 0)
     return True
 
 
@@ -81,10 +82,24 @@ def state_of(work: Work) -> State:
 
 @inner
 def unroll(work: Work, network: Network, warm: bool, records: int) -> None:
-    """Take all steps of a group that is loaded. ``records`` is their address, or 0 for none."""
-    state, early = state_of(work), work_at(work.early)
+    """Take all steps of a unit that is loaded. ``records`` is their address, or 0 for none."""
     set_references(work)
-    widest = splat(0)
+    for index in range(work.group_count):
+        _begin(group_of(work, index), network, warm)
+    for step in range(network.steps):
+        for index in range(work.group_count):
+            group = group_of(work, index)
+            decode(group, network, step, state_of(group).features)
+            if step or warm:  # Else the work space still holds the unperturbed signal.
+                synthesise(work_at(group.early), group.spare, True)
+        record = record_of(work, records, step) if records else 0
+        for index in range(work.group_count):
+            _step(group_of(work, index), network, record)
+
+
+@inlined
+def _begin(work: Work, network: Network, warm: bool) -> None:
+    state, widest = state_of(work), splat(0)
     for m in range(work.rows):
         widest = maximum(work.bounds[m], widest)
     state.widest[0] = block_max(work, widest)
@@ -92,33 +107,34 @@ def unroll(work: Work, network: Network, warm: bool, records: int) -> None:
     for m in range(work.size):
         state.velocity[m] = splat(0)
     copy(state.origin, work.signal, work.rows if work.late else 0)
-    for step in range(network.steps):
-        record = record_of(work, records, step) if records else 0
-        decode(work, network, step, state.features)
-        if step or warm:  # Else the work space still holds the unperturbed signal.
-            synthesise(early, state.theta, True)
-        _note(work, record, THETA, state.theta, work.size)
-        _note(work, record, VELOCITY, state.velocity, work.size)
-        _note(work, record, SAMPLES, as_real(work.signal), 2 * work.rows)
-        measure(early, STEERED)
-        collect(early)
-        if work.late:
-            late = work_at(work.late)
-            _look_ahead(early, network, state)
-            _note(work, record, EARLIER, as_real(state.earlier), 2 * work.rows)
-            _note(work, record, AHEAD, as_real(work.signal), 2 * work.rows)
-            analyse(late)
-            measure(late, STEERED)
-            collect(late)
-            to_symbols(late, state.earlier, True)
-        else:
-            to_symbols(early, state.earlier, False)
-        _note(work, record, MOVES, as_real(work.signal), 2 * work.rows)
-        perturb(work, state.theta, PULL_BACK)
-        _note(work, record, SLOPES, work.slopes, work.size)
-        _advance(work, network, state)
-        _note(work, record, UNPROJECTED, state.theta, work.size)
-        perturb(work, state.theta, PROJECT)
+
+
+@inlined
+def _step(work: Work, network: Network, record: int) -> None:
+    """Move a group that is synthesised, and whose controls are set."""
+    state, early = state_of(work), work_at(work.early)
+    _note(work, record, THETA, state.theta, work.size)
+    _note(work, record, VELOCITY, state.velocity, work.size)
+    _note(work, record, SAMPLES, as_real(work.signal), 2 * work.rows)
+    measure(early, STEERED)
+    collect(early)
+    if work.late:
+        late = work_at(work.late)
+        _look_ahead(early, network, state)
+        _note(work, record, EARLIER, as_real(state.earlier), 2 * work.rows)
+        _note(work, record, AHEAD, as_real(work.signal), 2 * work.rows)
+        analyse(late)
+        measure(late, STEERED)
+        collect(late)
+        to_symbols(late, state.earlier, True)
+    else:
+        to_symbols(early, state.earlier, False)
+    _note(work, record, MOVES, as_real(work.signal), 2 * work.rows)
+    perturb(work, state.theta, PULL_BACK)
+    _note(work, record, SLOPES, work.slopes, work.size)
+    _advance(work, network, state)
+    _note(work, record, UNPROJECTED, state.theta, work.size)
+    perturb(work, state.theta, PROJECT)
 
 
 @inlined

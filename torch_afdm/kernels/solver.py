@@ -2,17 +2,18 @@
 
 A round evaluates one trial point per block. A block that passes its line search begins its next
 iteration, and one that fails halves its step, so no block waits while another backtracks.
+The blocks of a train take their sums together, so all lanes decide alike.
 """
 
 from typing import NamedTuple
 
-from .batch import Blocks, group_size, load
-from .jit import entry, inner
+from .batch import Blocks, blocks_in, load_unit
+from .jit import entry, inlined, inner
 from .lanes import WIDTH, Lanes, Rows, any_lane, maximum, minimum, negate, splat, sqrt, where
-from .objective import backpropagate, evaluate, set_references, write_result
+from .objective import backpropagate, evaluate, set_references, write_results
 from .rows import after, floats
 from .structs import floats_at
-from .work import GRADIENT, PROJECT, Work, block_sum, bound_at, perturb, work_at
+from .work import PROJECT, Work, block_sum, bound_at, group_of, perturb, train_sum, work_at
 
 
 class Settings(NamedTuple):
@@ -32,6 +33,10 @@ class Settings(NamedTuple):
     blocks: int
 
 
+# A group's spare rows hold these, each of the size of theta, and then the history.
+THETA, GRADIENT, TRIAL, BEST, HISTORY = range(5)
+
+
 class _State(NamedTuple):
     theta: Rows
     gradient: Rows
@@ -42,31 +47,22 @@ class _State(NamedTuple):
 
 def spare_rows(size: int, memory: int) -> int:
     """Return the number of rows that the solver needs beside the objective's."""
-    return 4 * size + max(memory, 3)
+    return HISTORY * size + max(memory, 3)
 
 
 @entry
 def solve(address: int, batch: Blocks, settings: Settings) -> bool:
     """Fill the batch's results. Tell whether the symbols were all finite."""
     work = work_at(address)
-    n = work.size
-    rows = work.spare
     status = floats_at(settings.status)
-    state = _State(
-        theta=rows,
-        gradient=after(rows, n),
-        trial=after(rows, 2 * n),
-        best=after(rows, 3 * n),
-        history=after(rows, 4 * n),
-    )
-    for first in range(batch.first, batch.stop, group_size(work)):
-        if not load(work, batch, first, state.theta):
+    for first in range(batch.first, batch.stop, work.unit):
+        if not load_unit(work, batch, first):
             return False
-        value = _begin(work, batch.theta0 != 0, state)
-        ending = state.history  # It is free once the iterations end.
-        ending[0], ending[1], ending[2] = _iterate(work, settings, state, value)
-        write_result(work, batch, first, state.best)
-        for lane in range(min(group_size(work), batch.stop - first) if settings.status else 0):
+        value, slope = _begin(work, batch.theta0 != 0)
+        ending = _state_of(work).history  # It is free once the iterations end.
+        ending[0], ending[1], ending[2] = _iterate(work, settings, value, slope)
+        write_results(work, batch, first, BEST * work.size)
+        for lane in range(blocks_in(work, batch, first) if settings.status else 0):
             for field in range(3):
                 status[field * settings.blocks + first + lane] = floats(ending)[
                     field * WIDTH + lane
@@ -74,41 +70,68 @@ def solve(address: int, batch: Blocks, settings: Settings) -> bool:
     return True
 
 
+@inlined
+def _state_of(work: Work) -> _State:
+    return _State(
+        theta=after(work.spare, THETA * work.size),
+        gradient=after(work.spare, GRADIENT * work.size),
+        trial=after(work.spare, TRIAL * work.size),
+        best=after(work.spare, BEST * work.size),
+        history=after(work.spare, HISTORY * work.size),
+    )
+
+
+@inlined
+def _total(group: Work, partial: Lanes) -> Lanes:
+    """Complete a sum down the rows to one over each block, or to the group's part of a train's."""
+    return train_sum(group, block_sum(group, partial))
+
+
 @inner
-def _begin(work: Work, warm: bool, state: _State) -> Lanes:
-    """Take the reference values at zero, then the value and the gradient at the start."""
+def _begin(work: Work, warm: bool) -> tuple:
+    """Take the reference values at zero. Return the value and the gradient's norm at the start."""
     set_references(work)
-    value = splat(1)
-    if warm:
-        value = evaluate(work, state.theta)
-    else:
-        backpropagate(work, state.theta, GRADIENT)
-    for m in range(work.size):
-        state.gradient[m] = where(bound_at(work, m) > 0, work.slopes[m], 0)
-        state.best[m] = state.theta[m]
-    return value
+    for index in range(work.group_count if work.train else 0):  # Its J is the mean of its blocks'.
+        scales = group_of(work, index).scales
+        for term in range(work.term_count):
+            scales[term] = scales[term] / work.unit
+    value = evaluate(work, THETA * work.size) if warm else splat(1)
+    total = splat(0)
+    for index in range(work.group_count):
+        group = group_of(work, index)
+        state, energy = _state_of(group), splat(0)
+        if not warm:
+            backpropagate(group, state.theta)
+        for m in range(group.size):
+            state.gradient[m] = where(bound_at(group, m) > 0, group.slopes[m], 0)
+            state.best[m] = state.theta[m]
+            energy += state.gradient[m] * state.gradient[m]
+        total += _total(group, energy)
+    return value, sqrt(total)
 
 
 @inner
-def _iterate(work: Work, settings: Settings, state: _State, best: Lanes) -> tuple:
-    max_iter, memory = settings.max_iter, settings.memory
-    energy = splat(0)
-    for m in range(work.size):
-        energy += state.gradient[m] * state.gradient[m]
+def _iterate(work: Work, settings: Settings, best: Lanes, slope: Lanes) -> tuple:
+    max_iter, memory, history = settings.max_iter, settings.memory, _state_of(work).history
     for i in range(memory):
-        state.history[i] = best
-    step = 1 / maximum(sqrt(block_sum(work, energy)), settings.gradient_floor)
+        history[i] = best
+    step = 1 / maximum(slope, settings.gradient_floor)
     highest = best
     fraction, backtracks, iterations = splat(1), splat(0), splat(0)
     active, converged = iterations < max_iter, iterations < 0
     while any_lane(active):
-        descent = _propose(work, state, step, fraction)
+        descent = splat(0)
+        for index in range(work.group_count):
+            descent += _propose(group_of(work, index), step, fraction)
         converged |= active & (descent >= 0)
         active &= descent < 0
-        value = evaluate(work, state.trial)
+        value = evaluate(work, TRIAL * work.size)
         accepted = active & (value <= highest + settings.armijo * fraction * descent)
         kept = accepted & (value < best) if settings.keep_best else accepted
-        distance, curvature = _advance(work, state, accepted, kept)
+        distance, curvature = splat(0), splat(0)
+        for index in range(work.group_count):
+            products = _advance(group_of(work, index), accepted, kept)
+            distance, curvature = distance + products[0], curvature + products[1]
         spectral = where(curvature > 0, distance / curvature, 2 * step)
         step = where(
             accepted, minimum(maximum(spectral, settings.step_min), settings.step_max), step
@@ -117,7 +140,7 @@ def _iterate(work: Work, settings: Settings, state: _State, best: Lanes) -> tupl
         backtracks = where(accepted, 0, backtracks + 1)
         iterations += where(accepted, 1, 0)
         best = where(kept, value, best)
-        highest, lowest = _remember(state.history, memory, accepted, value)
+        highest, lowest = _remember(history, memory, accepted, value)
         converged |= accepted & (iterations >= memory) & (highest - lowest <= settings.tolerance)
         active &= (
             negate(converged) & (iterations < max_iter) & (backtracks <= settings.max_backtracks)
@@ -126,11 +149,10 @@ def _iterate(work: Work, settings: Settings, state: _State, best: Lanes) -> tupl
 
 
 @inner
-def _propose(work: Work, state: _State, step: Lanes, fraction: Lanes) -> Lanes:
+def _propose(work: Work, step: Lanes, fraction: Lanes) -> Lanes:
     """Go ``fraction`` of the way along the projected step. Return the slope along all of it."""
-    theta = state.theta
-    gradient = state.gradient
-    trial = state.trial
+    state = _state_of(work)
+    theta, gradient, trial = state.theta, state.gradient, state.trial
     descent = splat(0)
     for m in range(work.size):
         trial[m] = theta[m] - step * gradient[m]
@@ -140,13 +162,13 @@ def _propose(work: Work, state: _State, step: Lanes, fraction: Lanes) -> Lanes:
         trial[m] = theta[m] + fraction * direction
         descent += gradient[m] * direction
     perturb(work, trial, PROJECT)
-    return block_sum(work, descent)
+    return _total(work, descent)
 
 
 @inner
-def _advance(work: Work, state: _State, accepted: Lanes, kept: Lanes) -> tuple:
+def _advance(work: Work, accepted: Lanes, kept: Lanes) -> tuple:
     """Move the accepted blocks to their trial points. Return the Barzilai-Borwein products."""
-    distance, curvature = splat(0), splat(0)
+    state, distance, curvature = _state_of(work), splat(0), splat(0)
     for m in range(work.size):
         theta, gradient, trial = state.theta[m], state.gradient[m], state.trial[m]
         new_gradient = where(bound_at(work, m) > 0, work.slopes[m], 0)
@@ -155,7 +177,7 @@ def _advance(work: Work, state: _State, accepted: Lanes, kept: Lanes) -> tuple:
         state.theta[m] = where(accepted, trial, theta)
         state.gradient[m] = where(accepted, new_gradient, gradient)
         state.best[m] = where(kept, trial, state.best[m])
-    return block_sum(work, distance), block_sum(work, curvature)
+    return _total(work, distance), _total(work, curvature)
 
 
 @inner

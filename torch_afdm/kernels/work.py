@@ -2,6 +2,9 @@
 
 There are two layouts. In a batch each lane holds one block, which takes n rows. A lone block
 would leave fifteen lanes idle, so it is *spread* over all of them, and takes n / 16 rows.
+
+A kernel works on one *unit* at a time. That is one group of blocks, or all the groups of a train,
+each with a ``Work`` of its own. All are synthesised before the terms measure the first.
 """
 
 from typing import NamedTuple
@@ -32,6 +35,13 @@ class Work(NamedTuple):
     size: Int  # real rows in a block's perturbation
     perturbation: Int  # the address of its kernel, which takes the work, some rows and an action
     spread: Int
+    unit: Int  # the blocks that all groups hold together
+    group_count: Int
+    groups: Ints  # the address of each one's Work
+    start: Int  # this group's first block, within the unit
+    capacity: Int  # and how many it holds
+    train: Int  # whether the unit is a train
+    members: RealRows  # one row: 1 in the lanes that hold a block of the train, and else 0
     oversampling: Int
     in_time: Int  # whether a term writes to time_slope
     in_frequency: Int  # and to spectrum_slope
@@ -59,6 +69,7 @@ class Work(NamedTuple):
     on_samples: Ints  # one word: whether symbols, and so theta, have been modulated already
     region: RealRows  # two rows, for the perturbation's own use
     rms: RealRows  # one row: the amplitude that the blocks really have
+    amplitudes: RealRows  # one row: the same, but 0 for a silent block, where that is 1
     weights: RealRows  # these four have one row for each term
     references: RealRows
     values: RealRows
@@ -83,7 +94,7 @@ class Slot(NamedTuple):
     adds_in_frequency: Int
     numbers: Floats
     table: Complexes
-    scratch: ComplexRows
+    scratch: ComplexRows  # All groups have the same.
     value: RealRows  # one row each
     scale: RealRows
     move: Int  # the row of its move's first control, or 0 if it gives its gradient
@@ -91,6 +102,12 @@ class Slot(NamedTuple):
 
 
 work_at, slot_at = structs.pointer_to(Work), structs.pointer_to(Slot)
+
+
+@inlined
+def group_of(work: Work, index: int) -> Work:
+    """Return one of the unit's groups."""
+    return work_at(work.groups[index])
 
 
 @inlined
@@ -155,20 +172,34 @@ def copy(target: Rows, source: Rows, count: int) -> None:
 @inlined
 def block_sum(work: Work, total: Lanes) -> Lanes:
     """Complete a sum down the rows to one over each block."""
-    if work.spread:
-        total += swap_8(total)
-        total += swap_4(total)
-        total += swap_2(total)
-        total += swap_1(total)
-    return total
+    return lane_sum(total) if work.spread else total
 
 
 @inlined
 def block_max(work: Work, highest: Lanes) -> Lanes:
     """Complete a maximum down the rows to one over each block."""
-    if work.spread:
-        highest = maximum(highest, swap_8(highest))
-        highest = maximum(highest, swap_4(highest))
-        highest = maximum(highest, swap_2(highest))
-        highest = maximum(highest, swap_1(highest))
-    return highest
+    return lane_max(highest) if work.spread else highest
+
+
+@inlined
+def train_sum(group: Work, values: Lanes) -> Lanes:
+    """Return a group's part of the sum over its train. Blocks on their own keep their values."""
+    return lane_sum(values * group.members[0]) if group.train else values
+
+
+@inlined
+def lane_sum(total: Lanes) -> Lanes:
+    """Return the sum of all lanes in each."""
+    total += swap_8(total)
+    total += swap_4(total)
+    total += swap_2(total)
+    return total + swap_1(total)
+
+
+@inlined
+def lane_max(highest: Lanes) -> Lanes:
+    """Return the largest of all lanes in each."""
+    highest = maximum(highest, swap_8(highest))
+    highest = maximum(highest, swap_4(highest))
+    highest = maximum(highest, swap_2(highest))
+    return maximum(highest, swap_1(highest))

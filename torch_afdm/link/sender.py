@@ -13,6 +13,7 @@ from torch_afdm.numerics.seeds import stream
 from torch_afdm.parts.roles import Amplifier, Modulator, Transmitter
 from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain, Transmission
+from torch_afdm.sending.trains import whole_trains
 from torch_afdm.upgrades.names import with_old_sender_names
 from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame
@@ -126,6 +127,8 @@ class Sender:
 
     def _random_blocks(self, like: Tensor, batch: tuple[int, ...]) -> Tensor:
         count = max(4, _TRIAL_SYMBOLS // (self.frame.count * math.prod(batch)))
+        if not batch:
+            count = whole_trains(count, self.chain.train_blocks)
         data = self.constellation.sample(count, *batch, self.frame.count, generator=stream("trial"))
         return self.frame.fill(cast(data, like))
 

@@ -51,6 +51,11 @@ class TrialBlocks(NamedTuple):
         """Return the trial of the symbols ``[count, n]``. Blocks with equal settings share them."""
         if chain.block_settings is None:
             return cls(chain, x, None, points, has_side_information)
+        if chain.train_blocks:
+            raise ValueError(
+                "only the informed receiver works on a train whose bounds or weights are set per "
+                "block or per train: give its problem one setting for all"
+            )
         groups = chain.block_settings.groups
         sizes = groups.bincount()
         most = _MOST_TRIALS_IF_LEARNING if _is_learning(chain, x) else _MOST_TRIALS
@@ -80,6 +85,13 @@ class TrialBlocks(NamedTuple):
         spread = spread_of(data(x), angles, data(y / gain.unsqueeze(-1)), self.points)
         statistics = Statistics(gain[0] if self.slots is None else gain, spread)
         return statistics, sent.samples.flatten(0, -2)
+
+    def telling_rows(self, samples: Tensor) -> Tensor:
+        """Return the blocks to send again. A change of the amplifier shows first in the peaks."""
+        peaks = power(samples.detach()).amax(-1)
+        if blocks := self.chain.train_blocks:
+            return peaks.argmax() // blocks * blocks + torch.arange(blocks, device=peaks.device)
+        return peaks.topk(min(_CHECKED_BLOCKS, len(peaks))).indices
 
     def samples_of(self, rows: Tensor) -> Tensor:
         """Send some of the blocks again. A designer that draws at random does not notice it."""
@@ -125,9 +137,8 @@ class StatisticsCache:
             if _is_constant(samples) and _agree(samples, record.samples):
                 return record.statistics
         statistics, all_samples = trial.measure()
-        if samples is None:  # A change of the amplifier shows first in the highest peaks.
-            peaks = power(all_samples.detach()).amax(-1)
-            rows = peaks.topk(min(_CHECKED_BLOCKS, len(peaks))).indices
+        if samples is None:
+            rows = trial.telling_rows(all_samples)
             samples = all_samples.index_select(0, rows)
         constant = _is_constant(all_samples)
         self._record = _Record(conditions, rows, samples, statistics) if constant else None

@@ -28,14 +28,14 @@ ARCHITECTURES = {
     "any depth": AnyDepthPredictor,
     "direct": DirectPredictor,
 }
-_TERMS = ("distortion_weight", "leakage_weight", "doppler")
+_TERMS = ("distortion_weight", "leakage_weight", "doppler", "the unit")
 NO_MOVES = "no_moves"
 
 
 class _Shipped(NamedTuple):
     """Two shipped checkpoints for one range of problems."""
 
-    without_moves: str
+    without_moves: str | None
     with_moves: str
     lead: int  # Up to so many steps, that with moves is at least as good, and so the default.
 
@@ -48,6 +48,8 @@ _SHIPPED = {
         _Shipped("any_depth_distortion", "proximal_distortion", 16),
         _Shipped("any_depth_doppler", "proximal_doppler", 1),
         _Shipped("any_depth_leakage", "proximal_leakage", 1),
+        _Shipped(None, "train", MOST_STEPS),
+        _Shipped(None, "train_amplified", MOST_STEPS),
     ),
     "offsets": (
         _Shipped("offsets", "proximal_offsets", 16),
@@ -55,6 +57,8 @@ _SHIPPED = {
         _Shipped("offsets_distortion", "proximal_offsets_distortion", 3),
         _Shipped("offsets_doppler", "proximal_offsets_doppler", 16),
         _Shipped("offsets_leakage", "proximal_offsets_leakage", 1),
+        _Shipped(None, "train_offsets", MOST_STEPS),
+        _Shipped(None, "train_offsets_amplified", MOST_STEPS),
     ),
 }
 
@@ -81,8 +85,9 @@ def load_predictor(
         model: For the checkpoint of your own architecture, an instance to load it into. A file
             never causes an import. Its output is projected onto the problem's bounds.
         steps: From 1 to 64: more take longer, and come nearer to the optimum. None takes the
-            checkpoint's usual number, which is 8; 12 for peaks between the samples, 16 for leakage.
-            Offsets need only 2 to 4. The checkpoints without moves take at least 2.
+            checkpoint's usual number, which is 8; 12 for peaks between the samples, 16 for leakage
+            and for a train. Offsets for one block need only 2 to 4. The checkpoints without moves
+            take at least 2.
 
     Example:
         >>> import torch_afdm as ta
@@ -139,8 +144,9 @@ def save_predictor(
         if kind is built_in:
             architecture = {"name": name, **network.architecture()}  # type: ignore[operator]
     ranges = without_later_ranges(dataclasses.asdict(coverage))
-    # Version 2 adds the moves. Earlier releases can still read a checkpoint without any.
-    stored = CHECKPOINT if "moves" in architecture else dataclasses.replace(CHECKPOINT, version=1)
+    # Version 2 adds moves and trains. Earlier releases can still read a checkpoint without either.
+    is_new = "moves" in architecture or coverage.train_blocks
+    stored = CHECKPOINT if is_new else dataclasses.replace(CHECKPOINT, version=1)
     stored.save(path, weights, architecture=architecture, coverage=ranges)
 
 
@@ -189,11 +195,14 @@ def _shipped_path(name: str | Path) -> Path:
 def _shipped_for(wanted: Coverage, steps: int | None, allows_moves: bool) -> Path:
     misses = []
     for pair in _SHIPPED[wanted.kind.name]:
-        _, architecture, coverage = _read(_shipped_path(pair.without_moves))
+        first = pair.without_moves or pair.with_moves
+        if not (allows_moves or pair.without_moves):
+            continue
+        _, architecture, coverage = _read(_shipped_path(first))
         if not (gaps := coverage.gaps(wanted)):
             depth = architecture["steps"] if steps is None else steps
             leads = check.integer("steps", depth, 1, MOST_STEPS) <= pair.lead  # type: ignore[arg-type]
-            return _shipped_path(pair.with_moves if allows_moves and leads else pair.without_moves)
+            return _shipped_path(pair.with_moves if allows_moves and leads else first)
         misses.append(gaps)
     # The lack of a whole term is a wider miss than a range that falls short.
     nearest = min(misses, key=lambda gaps: (sum(gap.startswith(_TERMS) for gap in gaps), len(gaps)))

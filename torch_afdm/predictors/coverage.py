@@ -13,7 +13,7 @@ from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.amplifiers.rapp import RappPA
 from torch_afdm.arguments.angles import parse_angle
 from torch_afdm.arguments.errors import Message, SettingError
-from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem
+from torch_afdm.design.problem import MAX_OVERSAMPLING, MAX_TRAIN_BLOCKS, Problem
 from torch_afdm.parts.base import settings_of
 from torch_afdm.regions.base import Region
 from torch_afdm.regions.offsets import Offsets
@@ -53,6 +53,7 @@ class Coverage:
         leakage_weight: Weight of the amplifier's leakage, 0 to 1.
         doppler: The largest shift over which sidelobes are averaged, in subcarrier spacings.
         max_offset: The EVM of complex offsets, in place of rotations. None, or null, rotates.
+        train_blocks: The blocks in a train, with any prefix. None, or null, takes single blocks.
     """
 
     n: int | list[int] = 64
@@ -68,6 +69,7 @@ class Coverage:
     leakage_weight: float | list[float] = 0.0
     doppler: float | list[float] = 0.0
     max_offset: float | list[float] | None = None
+    train_blocks: int | list[int] | None = None
 
     def __post_init__(self) -> None:
         self.n = [check.integer("n", n, 2, MAX_SUBCARRIERS) for n in _pair("n", self.n)]
@@ -75,11 +77,20 @@ class Coverage:
         for name, limits in ranges.items():
             ends = _pair(name, self.span(name))
             setattr(self, name, [check.number(name, parse_angle(name, v), *limits) for v in ends])
-        for name in ("n", *ranges):
+        counts = ["n"]
+        if self.train_blocks is not None:
+            ends = _pair("train_blocks", self.train_blocks)
+            self.train_blocks = [
+                check.integer("train_blocks", v, 1, MAX_TRAIN_BLOCKS) for v in ends
+            ]
+            counts.append("train_blocks")
+        for name in (*counts, *ranges):
             if self.span(name)[0] > self.span(name)[1]:
                 raise SettingError(f"`{name}` must be [lowest, highest], but is {self.span(name)}")
         check.positive(self.bound, self.span(self.bound)[0])
         self.acf = [check.choice("acf", acf, ACF_PADDING) for acf in _listed(self.acf)]
+        if self.train_blocks and self.acf != ["periodic"]:
+            raise SettingError("with `train_blocks`, `acf` must be periodic")
         factors = _listed(self.oversampling)
         self.oversampling = [check.integer("oversampling", k, 1, MAX_OVERSAMPLING) for k in factors]
         check.choice("pa", self.pa, ("rapp", "measured", "other", "any"))
@@ -97,6 +108,7 @@ class Coverage:
         )
         own[region.setting] = _extent(widest[widest > 0], math.pi / 8)
         own["papr_weight"] = _extent(torch.as_tensor(problem.papr_weight, dtype=torch.float64), 0.5)
+        own["train_blocks"] = problem.engine.train_blocks
         unequal = problem.lag_weights is not None and len(problem.lag_weights.unique()) > 1
         doppler = max(map(abs, problem.dopplers or [0.0]))
         return cls(**own, ibo_db=ibo_db, pa=kind, lag_weights=unequal, doppler=doppler)
@@ -135,7 +147,11 @@ class Coverage:
             gaps.append(f"the perturbation is {wanted.kind.name}, not {self.kind.name}")
         if not (amplified and wanted.pa == self.pa):
             ignored.add("ibo_db")
-        for name in (name for name in ("n", *_LIMITS) if name not in ignored):
+        if not (self.train_blocks and wanted.train_blocks):
+            ignored.add("train_blocks")
+        if bool(self.train_blocks) != bool(wanted.train_blocks):
+            gaps.append(f"the unit is {_unit(wanted)}, not {_unit(self)}")
+        for name in (name for name in ("n", "train_blocks", *_LIMITS) if name not in ignored):
             (low, high), (first, last) = self.span(name), wanted.span(name)
             if first < low - 1e-6 or last > high + 1e-6:
                 gaps.append(f"`{name}` is {_words(first, last)}, not {_words(low, high)}")
@@ -147,6 +163,10 @@ class Coverage:
         if amplified and self.pa not in (wanted.pa, "any"):
             gaps.append(f"the amplifier is of kind {wanted.pa}, not {self.pa}")
         return [Message(gap) for gap in gaps]
+
+
+def _unit(coverage: Coverage) -> str:
+    return "a train" if coverage.train_blocks else "one block"
 
 
 def _amplifier(problem: Problem) -> tuple[str, float]:

@@ -13,7 +13,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from torch_afdm.arguments.errors import SettingError
 from torch_afdm.design.backend import CompiledDesigner
-from torch_afdm.design.problem import problem_of
+from torch_afdm.design.problem import problem_of, refuse_train
 from torch_afdm.numerics.seeds import stream
 from torch_afdm.storage.atomic import replacing
 from .real_graph import RealGraph
@@ -44,6 +44,7 @@ def export_onnx(predictor: nn.Module, path: str | Path) -> None:
         ) from None
     if (problem := problem_of(predictor)) is None:
         raise TypeError("predictor must have a problem, as those from load_predictor do")
+    refuse_train(problem, "an ONNX export")
     if problem.engine.per_block:
         raise SettingError(
             "the bounds and `papr_weight` must be the same for all blocks, to export"

@@ -18,7 +18,7 @@ from torch_afdm.amplifiers.backoff import at_backoff
 from torch_afdm.amplifiers.memory_polynomial import OVERDRIVEN
 from torch_afdm.arguments.errors import SettingError
 from torch_afdm.design.layer import PerturbedAFDM
-from torch_afdm.design.problem import Problem
+from torch_afdm.design.problem import Problem, refuse_train
 from torch_afdm.numerics.jackknife import left_out, standard_error
 from torch_afdm.numerics.seeds import stream
 from torch_afdm.parts.roles import Amplifier
@@ -108,6 +108,7 @@ def tune_for_limits(
     settings.setdefault("oversampling", 4)
     settings.setdefault("equalized", True)
     base = Problem(afdm, bounds, 0.0, **settings)
+    refuse_train(base, "the search within limits")
     search = _Search(base, pa, limits, gain_db, designer, layout, layout.fill(x), fixed)
     with torch.no_grad(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", OVERDRIVEN)  # The search tries such levels on its way.

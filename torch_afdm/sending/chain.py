@@ -17,6 +17,7 @@ from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.spectral import power, rotate
 from .adapter import Adapter
 from .block_settings import BlockSettings
+from .trains import as_trains, train_blocks_of
 
 
 @dataclass(frozen=True)
@@ -38,19 +39,26 @@ class Chain:
         """The transmitter's settings, if they differ between blocks."""
         return BlockSettings.of(self.transmitter.module)
 
+    @functools.cached_property
+    def train_blocks(self) -> int | None:
+        """The blocks in a train, if the transmitter designs whole ones."""
+        return train_blocks_of(self.transmitter.module)
+
     def send(
         self, x: Tensor, theta: Tensor | None = None, slots: Tensor | None = None
     ) -> "Transmission":
         """Send whole blocks of symbols ``[..., n]``, as :meth:`Frame.fill` gives them.
 
         Args:
-            x: The symbols.
+            x: The symbols. If the transmitter designs trains, consecutive blocks make them up.
             theta: A perturbation in place of the designer's.
             slots: With settings per block, whose each block takes, ``[..., 1]``. None takes x to
                 be a whole batch.
         """
         free = None if self.frame.is_all_data else self.frame.data
-        if slots is None or self.block_settings is None:
+        if self.train_blocks:
+            clean, theta = self._send_trains(x, free, theta)
+        elif slots is None or self.block_settings is None:
             clean, theta = self.transmitter.send(x, free, theta)
         else:
             clean, theta = self.block_settings.send(self.transmitter, x, slots, free, theta)
@@ -60,7 +68,7 @@ class Chain:
         self, x: Tensor, theta: Tensor | None = None, slots: Tensor | None = None
     ) -> Tensor:
         """Return the samples of :meth:`send` alone. A compiled layer makes them in one pass."""
-        if theta is None and slots is None and self.frame.is_all_data:
+        if theta is None and slots is None and self.frame.is_all_data and not self.train_blocks:
             return self.amplify(self.transmitter.output(x))
         return self.send(x, theta, slots).samples
 
@@ -84,6 +92,14 @@ class Chain:
                 f"the designer counts on {region.verb} the pilots, which the frame does not allow: "
                 "give its problem theta_safe=frame.bounds(...)"
             )
+
+    def _send_trains(
+        self, x: Tensor, free: Tensor | None, theta: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        trains = as_trains(x, self.train_blocks)
+        given = None if theta is None else theta.expand(x.shape).reshape(trains.shape)
+        clean, theta = self.transmitter.send(trains, free, given)
+        return clean.reshape(x.shape), None if theta is None else theta.reshape(x.shape)
 
 
 @with_old_transmission_names

@@ -1,1 +1,1 @@
-"""Radar echoes, the matched filter and CFAR detection."""
+"""Radar echoes, their filters and maps, CFAR detection, and estimates of the targets."""

@@ -1,18 +1,20 @@
 """Constant-false-alarm-rate detection, along the delays or over a map."""
 
-import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
-from scipy.optimize import brentq
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
 import torch_afdm.arguments.check as check
-from torch_afdm.arguments.errors import SettingError
+from torch_afdm.arguments.errors import SettingError, SettingTypeError
+from torch_afdm.numerics.devices import cast
+from .tapers import MapNoise
+from .thresholds import Extents, Neighbourhood, averaging_factor, ordered_factor
 
 Extent = int | Sequence[int]
 _RANK = 0.75
@@ -21,11 +23,18 @@ _SORTED = 2**15
 
 
 def ca_cfar(
-    cells: Tensor, pfa: float = 1e-6, training: Extent = 8, guard: Extent = 2, edge: str = "wrap"
+    cells: Tensor,
+    pfa: float = 1e-6,
+    training: Extent = 8,
+    guard: Extent = 2,
+    edge: str = "wrap",
+    *,
+    noise: MapNoise | None = None,
 ) -> Tensor:
     """Return which cells exceed ``pfa^(-1/N) - 1`` times the sum of their N training cells.
 
-    That meets ``pfa`` exactly in white Gaussian noise.
+    That meets ``pfa`` exactly in white Gaussian noise. With ``noise``, the factor is the one that
+    meets it on that map's correlated cells.
 
     Args:
         cells: Linear powers, real ``[..., delays]`` or ``[..., shifts, delays]``. The work is done
@@ -37,19 +46,29 @@ def ca_cfar(
         edge: ``"wrap"`` continues the delays at the other end, as suits a periodic filter.
             ``"truncate"`` uses the cells that exist, and raises the threshold to keep ``pfa``.
             The shifts are always truncated.
+        noise: From :func:`map_noise`. Give it for a map with a taper, or with shifts that are
+            closer than a resolution. None takes the cells to be independent.
 
     Example:
         >>> cells = torch.ones(32).index_fill(0, torch.tensor([5]), 100)
         >>> ca_cfar(cells).nonzero()
         tensor([[5]])
     """
-    return cells > ca_thresholds(cells, pfa, training, guard, edge)
+    return cells > ca_thresholds(cells, pfa, training, guard, edge, noise)
 
 
-def ca_thresholds(cells: Tensor, pfa: float, training: Extent, guard: Extent, edge: str) -> Tensor:
+def ca_thresholds(
+    cells: Tensor,
+    pfa: float,
+    training: Extent,
+    guard: Extent,
+    edge: str,
+    noise: MapNoise | None = None,
+) -> Tensor:
     """Return what each cell must exceed in :func:`ca_cfar`."""
-    window = _Window(cells, training, guard, edge)
-    factor = torch.expm1(-math.log(check.fraction("pfa", pfa)) / window.counts)
+    window = _Window(cells, training, guard, edge, noise)
+    pfa = check.fraction("pfa", pfa)
+    factor = window.tabulated(lambda cells: averaging_factor(cells, pfa))
     return factor * sum(window.around(window.cells, 0.0))
 
 
@@ -60,14 +79,17 @@ def os_cfar(
     guard: Extent = 2,
     edge: str = "wrap",
     rank: float = _RANK,
+    *,
+    noise: MapNoise | None = None,
 ) -> Tensor:
     """Return which cells exceed a multiple of one of their ordered training cells.
 
     Other targets among those cells then hardly raise the threshold. The multiple is Rohling's
-    (IEEE Trans. AES 19, 1983), and meets ``pfa`` exactly in white Gaussian noise. ``rank`` is the
+    (IEEE Trans. AES 19, 1983), and meets ``pfa`` exactly in white Gaussian noise. With ``noise``,
+    it meets a rate of 1e-6 or more within about 20% on that map's correlated cells. ``rank`` is the
     share of training cells up to the chosen one. The other arguments are those of :func:`ca_cfar`.
     """
-    window = _Window(cells, training, guard, edge)
+    window = _Window(cells, training, guard, edge, noise)
     order, factor = _ordered_thresholds(window, pfa, rank)
     level = window.cells / factor
     # Counting the cells below a level is several times faster than sorting them.
@@ -75,9 +97,16 @@ def os_cfar(
     return below >= order
 
 
-def os_thresholds(cells: Tensor, pfa: float, training: Extent, guard: Extent, edge: str) -> Tensor:
+def os_thresholds(
+    cells: Tensor,
+    pfa: float,
+    training: Extent,
+    guard: Extent,
+    edge: str,
+    noise: MapNoise | None = None,
+) -> Tensor:
     """Return what each cell must exceed in :func:`os_cfar`, for maps ``[trials, ...]``."""
-    window = _Window(cells, training, guard, edge)
+    window = _Window(cells, training, guard, edge, noise)
     order, factor = _ordered_thresholds(window, pfa, _RANK)
     places, levels = order.cpu().long().unsqueeze(-1) - 1, []
     for some in window.cells.cpu().split(max(1, _SORTED // cells[0].numel())):
@@ -88,25 +117,17 @@ def os_thresholds(cells: Tensor, pfa: float, training: Extent, guard: Extent, ed
 
 
 def _ordered_thresholds(window: "_Window", pfa: float, rank: float) -> tuple[Tensor, ...]:
-    """Return :func:`_ordered_threshold` for each cell's number of training cells."""
+    """Return each cell's order among its training cells, and the factor."""
     pfa, rank = check.fraction("pfa", pfa), check.fraction("rank", rank)
-    counts, places = window.counts.cpu().long().unique(return_inverse=True)
-    table = [_ordered_threshold(count, pfa, rank) for count in counts.tolist()]
-    return torch.tensor(table, dtype=torch.float64)[places].to(window.cells).unbind(-1)
-
-
-@functools.lru_cache(1024)
-def _ordered_threshold(count: int, pfa: float, rank: float) -> tuple[int, float]:
-    """Return which of the ordered cells to take, from 1, and its factor."""
-    rest = count - np.arange(math.ceil(rank * count))
-    level = brentq(lambda v: np.log1p(math.exp(v) / rest).sum() + math.log(pfa), -50, 700)
-    return len(rest), math.exp(level)
+    return window.tabulated(lambda cells: ordered_factor(cells, pfa, rank)).unbind(-1)
 
 
 class _Window:
-    """The training cells about each cell. ``counts`` says how many exist."""
+    """The training cells about each cell."""
 
-    def __init__(self, cells: Tensor, training: Extent, guard: Extent, edge: str) -> None:
+    def __init__(
+        self, cells: Tensor, training: Extent, guard: Extent, edge: str, noise: MapNoise | None
+    ) -> None:
         check.tensor("cells", cells)
         if not (cells.is_floating_point() and cells.ndim):
             raise TypeError("cells must be a real tensor of powers, such as output.abs().square()")
@@ -128,7 +149,25 @@ class _Window:
             )
         # In half precision, a sum drops its small terms and the factor its digits.
         self.cells = cells.to(torch.promote_types(cells.dtype, torch.float32))
-        self.counts: Tensor = sum(self.around(self.cells.new_ones(cells.shape[-axes:]), 0.0))  # type: ignore[assignment]
+        self._sizes = cells.shape[-axes:]
+        self._correlations = _correlations(noise, self._sizes, self.reaches)
+
+    def tabulated(self, function: Callable[[Neighbourhood], object]) -> Tensor:
+        """Return a function of each cell's neighbourhood. Few differ, all of them near an edge."""
+        kinds, places = zip(*map(self._along, range(len(self._sizes))), strict=True)
+        table = np.array([function(cells) for cells in itertools.product(*kinds)], float)
+        table = table.reshape(*map(len, kinds), *table.shape[1:])
+        return cast(torch.from_numpy(table[np.ix_(*places)]), self.cells)
+
+    def _along(self, axis: int) -> tuple[list[Extents], NDArray]:
+        """Return the windows that occur along an axis, and which of them each cell has."""
+        cells, reach = np.arange(self._sizes[axis]), self.reaches[axis]
+        sides = np.sort(np.stack([cells, cells[::-1]], -1).clip(max=reach))
+        if self.wraps and axis + 1 == len(self._sizes):
+            sides[:] = reach
+        _, first, places = np.unique(sides @ [reach + 1, 1], return_index=True, return_inverse=True)
+        rest = self.guards[axis], self._correlations[axis]
+        return [Extents(before, after, *rest) for before, after in sides[first].tolist()], places
 
     def around(self, values: Tensor, missing: float) -> Iterator[Tensor]:
         """Yield the values shifted by each offset of the window."""
@@ -142,6 +181,22 @@ class _Window:
                 spans = zip(self.reaches, offsets, sizes, strict=True)
                 part: tuple = (..., *(slice(r + k, r + k + size) for r, k, size in spans))
                 yield values[part]
+
+
+def _correlations(
+    noise: MapNoise | None, sizes: Sequence[int], reaches: Sequence[int]
+) -> list[tuple[float, ...]]:
+    """Return that of the cells along each axis of a window, as far as that reaches."""
+    if noise is None:
+        return [(1.0,)] * len(sizes)
+    if not isinstance(noise, MapNoise):
+        raise SettingTypeError(f"`noise` must come from map_noise, but is {noise!r}")
+    axes = [noise.over_shifts, noise.over_delays][-len(sizes) :]
+    # The cells may be cut out of a larger map.
+    if any(len(values) < size for values, size in zip(axes, sizes, strict=True)):
+        known = [len(values) for values in axes]
+        raise SettingError(f"`noise` is that of a map of {known} cells, not of {list(sizes)}")
+    return [values[: 2 * reach + 1] for values, reach in zip(axes, reaches, strict=True)]
 
 
 def _per_axis(name: str, extent: Extent, axes: int) -> list[int]:

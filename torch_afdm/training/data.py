@@ -23,7 +23,7 @@ from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.alphabets import bits_of, twins
 from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
-from .problems import Sampler, draw_problem, make_irregular
+from .problems import Sampler, draw_batch_shape, draw_problem, make_irregular
 from .targets import Targets, solver_targets
 
 # One in this many of the user's blocks is kept back for validation.
@@ -31,7 +31,7 @@ _HOLD_OUT = 10
 
 
 class Batch(NamedTuple):
-    """Blocks ``[blocks, n]`` with their problem, and the solver's targets if they were cached."""
+    """Blocks ``[blocks, n]`` or trains of them, with their problem and any cached targets."""
 
     problem: Problem
     constellation: Constellation
@@ -164,21 +164,24 @@ class DesignData(LightningDataModule):
         generator = self.stream(purpose, step, rank)
         sampler = Sampler(generator, float(torch.rand((), generator=generator)) < self.paper_share)
         n = sampler.subcarriers(self.coverage.span("n"))
-        blocks = max(1, self.batch_symbols // n)
-        problem = draw_problem(self.coverage, self._afdm(n), blocks, self.amplifier, sampler)
+        shape = draw_batch_shape(self.coverage, max(1, self.batch_symbols // n), sampler)
+        problem = draw_problem(self.coverage, self._afdm(n), shape, self.amplifier, sampler)
         constellation = self.constellations[sampler.choice(list(self.constellations), paper="qpsk")]
         if frame := self._frame(n):
             problem = problem.replace(theta_safe=frame.bounds(problem.theta_safe))
         teacher_targets = self._teacher_targets if purpose == "training" else None
         pool = teacher_targets.symbols if teacher_targets else self._pools.get(purpose)
         if pool is None:
-            symbols = _draw(constellation, check_frame(frame, n), blocks, generator)
+            symbols = _draw(constellation, check_frame(frame, n), shape, generator)
             chance = torch.rand((), generator=self.stream(f"{purpose} frame", step, rank))
             if not sampler.usual and chance < self.irregular_share:
                 lags = self.coverage.lag_weights
                 problem, symbols = make_irregular(problem, symbols, lags, sampler)
             return Batch(problem, constellation, symbols, None, generator, frame)
-        rows = torch.randint(len(pool), (blocks,), generator=generator)
+        # Cached targets belong to whole trains. Other blocks make up new ones.
+        rows = torch.randint(
+            len(pool), shape[:1] if teacher_targets else shape, generator=generator
+        )
         targets = teacher_targets and teacher_targets.theta[rows]
         return Batch(problem, constellation, pool[rows], targets, generator, frame)
 
@@ -220,7 +223,11 @@ class DesignData(LightningDataModule):
             frame = check_frame(self._frame(problem.n), problem.n)
             generator = stream("targets", self.seed)
             kinds = self.constellations.values()
-            symbols = torch.cat([_draw(kind, frame, count, generator) for kind in kinds])
+            symbols = torch.cat([_draw(kind, frame, (count,), generator) for kind in kinds])
+        if length := problem.engine.train_blocks:
+            if len(symbols) < length:
+                raise SettingError(f"`targets` need the {length} blocks of one train at least")
+            symbols = symbols[: len(symbols) // length * length].unflatten(0, (-1, length))
         self._teacher_targets = solver_targets(
             problem, symbols, self.teacher_iterations, self.targets
         )
@@ -241,9 +248,9 @@ class DesignData(LightningDataModule):
 
 
 def _draw(
-    constellation: Constellation, frame: Frame, blocks: int, generator: torch.Generator
+    constellation: Constellation, frame: Frame, shape: tuple[int, ...], generator: torch.Generator
 ) -> Tensor:
-    return frame.fill(constellation.sample(blocks, frame.count, generator=generator))
+    return frame.fill(constellation.sample(*shape, frame.count, generator=generator))
 
 
 class _Steps:

@@ -18,7 +18,8 @@ from .data import Batch
 
 # Added to each cross-entropy, in nats, so that a batch without errors weighs little.
 _ENTROPY_FLOOR = 1e-3
-_OBJECTIVE_FLOOR = 0.02
+# Added to the objective under its logarithm. A train's can fall much further than a block's.
+_OBJECTIVE_FLOOR, _TRAIN_FLOOR = 0.02, 5e-4
 
 
 @dataclass
@@ -60,9 +61,10 @@ def stage_at(stages: Sequence[Stage], progress: float) -> Stage:
     return stages[sum(end <= progress * ends[-1] for end in ends[:-1])]
 
 
-def log_loss(objective: Tensor) -> Tensor:
-    """Return the mean logarithm of each block's objective, which stays tame near zero."""
-    return (objective + _OBJECTIVE_FLOOR).log().mean()
+def log_loss(batch: Batch, theta: Tensor) -> Tensor:
+    """Return the mean logarithm of the objective, which stays tame near zero."""
+    floor = _TRAIN_FLOOR if batch.problem.engine.train_blocks else _OBJECTIVE_FLOOR
+    return (batch.problem(batch.symbols, theta) + floor).log().mean()
 
 
 def imitation_loss(batch: Batch, theta: Tensor, targets: Tensor) -> Tensor:

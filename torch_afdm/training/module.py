@@ -215,7 +215,7 @@ class DesignerTraining(LightningModule):
         if stage.objective:
             losses["objective"] = problem(x, theta).mean()
         if stage.log_objective:
-            losses["log_objective"] = log_loss(problem(x, theta))
+            losses["log_objective"] = log_loss(batch, theta)
         if stage.imitation:
             losses["imitation"] = imitation_loss(batch, theta, self._targets(batch))
         if stage.bits:

@@ -21,6 +21,8 @@ AtBackoff = Callable[[float], Amplifier]
 
 # Draws reach this far past each end of a range and are clipped, since users favour the ends.
 _OVERSHOOT = 0.15
+# The largest shift of a train's zone, in its Doppler resolutions.
+_ZONE_CELLS = (1, 12)
 
 
 class Sampler:
@@ -60,14 +62,23 @@ class Sampler:
         return self.choice(sorted({*ends, *powers}), paper=64)
 
 
+def draw_batch_shape(coverage: Coverage, blocks: int, sampler: Sampler) -> tuple[int, ...]:
+    """Return that of about so many blocks. Trains are no longer, unless the range has none such."""
+    if coverage.train_blocks is None:
+        return (blocks,)
+    low, high = coverage.span("train_blocks")
+    length = round(float(sampler.logarithmic([low, max(low, min(high, blocks))])))
+    return max(1, blocks // length), length
+
+
 def draw_problem(
-    coverage: Coverage, afdm: AFDM, blocks: int, amplifier: AtBackoff, sampler: Sampler
+    coverage: Coverage, afdm: AFDM, batch: tuple[int, ...], amplifier: AtBackoff, sampler: Sampler
 ) -> Problem:
-    """Return a problem from the range. Where they vary, bounds and weights are per block."""
+    """Return a problem from the range. Bounds and weights that vary are per block, or per train."""
     span = coverage.span
 
     def count(name: str) -> tuple[int, ...]:
-        return (blocks,) if span(name)[0] < span(name)[1] else ()
+        return (batch[0], 1)[: len(batch)] if span(name)[0] < span(name)[1] else ()
 
     bounds = sampler.logarithmic(span(coverage.bound), *count(coverage.bound))
     unequal = coverage.lag_weights and sampler.choice([False, True], paper=False)
@@ -84,8 +95,10 @@ def draw_problem(
         pa=amplifier(float(sampler.linear(span("ibo_db")))) if coverage.amplified else None,
         distortion_weight=float(sampler.linear(span("distortion_weight"))),
     )
-    if span("leakage_weight")[1]:
+    if span("leakage_weight")[1] and (problem.oversampling >= 3 or span("leakage_weight")[0]):
         problem = problem.replace(**_amplified_weights(coverage, problem, sampler))
+    if coverage.train_blocks:
+        return _for_train(coverage, problem, batch[-1], sampler)
     if span("doppler")[1]:
         problem = problem.replace(dopplers=_dopplers(span("doppler"), sampler))
         # Only a zone can gain much.
@@ -113,6 +126,25 @@ def make_irregular(
         first = sampler.choice([1, 1, 1 + sampler.choice(range(max(1, n // 4)))])
         problem = problem.replace(lag_weights=((m >= first) & (m < first + reach))[1:].double())
     return problem, symbols
+
+
+def _for_train(coverage: Coverage, problem: Problem, blocks: int, sampler: Sampler) -> Problem:
+    """Return the problem for a train. Most have a small zone that outweighs the peaks."""
+    n, (slowest, fastest) = problem.n, coverage.span("doppler")
+    cells = float(sampler.logarithmic(_ZONE_CELLS)) * sampler.choice([0, 1, 1, 1, 1, 1])
+    reach = min(max(cells / blocks, slowest), fastest)
+    lag_weights = problem.lag_weights
+    if coverage.lag_weights and sampler.choice([False, True, True, True]):
+        last = sampler.logarithmic([max(1, n / 64), max(1, n / 4)])
+        lag_weights = (torch.arange(1, n) <= last).double()
+    least = coverage.span("papr_weight")[0]
+    return problem.replace(
+        train_blocks=blocks,
+        prefix=n // 8,
+        dopplers=[-reach, reach],
+        lag_weights=lag_weights,
+        papr_weight=least + (problem.papr_weight - least) * sampler.choice([0, 0, 0.1, 1]),
+    )
 
 
 def _lag_weights(n: int, sampler: Sampler) -> Tensor:

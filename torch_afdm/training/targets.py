@@ -79,6 +79,8 @@ def _as_real(values: Tensor) -> Tensor:
 def _fingerprint(problem: Problem, symbols: Tensor, iterations: int) -> Fingerprint:
     settings = settings_of(problem.afdm, "n", "c1", "c2")
     settings |= settings_of(problem, "mu", "acf", "oversampling", "distortion_weight")
+    if problem.engine.train_blocks:
+        settings |= settings_of(problem, "train_blocks", "prefix")
     tensors = {"symbols": _as_real(symbols)}
     for name, value in settings_of(problem, "theta_safe", "papr_weight", "lag_weights").items():
         tensors[name] = torch.as_tensor([] if value is None else value, dtype=torch.float64)

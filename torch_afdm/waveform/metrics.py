@@ -48,11 +48,11 @@ def stream_papr_db(frames: Tensor, blocks: Tensor, oversampling: int) -> Tensor:
     return decibels(safe_ratio(samples.amax(-1), power(blocks).mean(-1), 1.0))
 
 
-def correlate(signal: Tensor, reference: Tensor, acf: str) -> Tensor:
-    """Return ``sum_i signal[i + k] conj(reference[i])`` for k from 0 to the signal's length."""
+def cross_spectrum(signal: Tensor, reference: Tensor, acf: str) -> Tensor:
+    """Return the unitary DFT of ``sum_i signal[i + k] conj(reference[i])`` over k."""
     length = signal.shape[-1]
     size = length if acf == "periodic" else length + reference.shape[-1]
-    return ifft(fft(signal, size) * fft(reference, size).conj())[..., :length] * math.sqrt(size)
+    return fft(signal, size) * (fft(reference, size).conj() * math.sqrt(size))
 
 
 def autocorrelation(signal: Tensor, acf: str = "periodic") -> Tensor:
@@ -64,7 +64,8 @@ def autocorrelation(signal: Tensor, acf: str = "periodic") -> Tensor:
             prefix, see :func:`ambiguity`.
     """
     check.blocks("signal", signal)
-    return correlate(signal, signal, check.choice("acf", acf, ACF_PADDING))
+    spectrum = cross_spectrum(signal, signal, check.choice("acf", acf, ACF_PADDING))
+    return ifft(spectrum)[..., : signal.shape[-1]]
 
 
 def sidelobes(signal: Tensor, acf: str = "periodic") -> Tensor:

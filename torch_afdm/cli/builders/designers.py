@@ -23,6 +23,7 @@ from torch_afdm.waveform.single_carrier import SingleCarrier
 from ..flags.names import Named, NamePart
 from ..flags.options import Options, uses
 from .link import build_frame
+from .radar import as_train
 
 # Of a name's @offsets, unless something else sets it. It reaches the J of rotations of pi/8.
 _USUAL_OFFSET = 0.22
@@ -60,8 +61,10 @@ def build_labelled(
     return _label(named, options, parts), _joined(named, options, problem, parts)
 
 
-def problem_for(named: Named, problem: Problem) -> Problem:
-    """Return the problem with the modulator and the perturbation that follow a name's @."""
+def problem_for(named: Named, options: Options, problem: Problem) -> Problem:
+    """Return the problem with the modulator, the unit and the perturbation after a name's @."""
+    if named.train:
+        problem = as_train(options, problem)
     if named.modulator:
         problem = problem.replace(afdm=_chirped(named.modulator, problem.n))
     match named.perturbation:
@@ -75,7 +78,7 @@ def problem_for(named: Named, problem: Problem) -> Problem:
 def _parts(named: Named, options: Options, problem: Problem) -> tuple[Problem, _Parts]:
     """Return a name's own problem, and its parts for that."""
     try:
-        problem = problem_for(named, problem)
+        problem = problem_for(named, options, problem)
         return problem, [_part(part, options, problem) for part in named.chain]
     except (ValueError, TypeError) as error:
         if not any(part and part.setting for part in (*named.chain, named.perturbation)):

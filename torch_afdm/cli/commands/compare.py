@@ -17,10 +17,12 @@ from torch_afdm.evaluation.running.transmitters import Designers
 from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.parts.base import settings_of
+from torch_afdm.sending.trains import whole_trains
 from torch_afdm.waveform.frame import check_frame
 from ..builders.designers import build, build_designers
 from ..builders.link import build_frame, build_receiving
 from ..builders.problem import build_problem
+from ..builders.radar import as_train
 from ..builders.run import open_symbols, recorded, show
 from ..flags.names import LEARNED, Named
 from ..flags.options import Options, uses
@@ -49,18 +51,22 @@ def _compare(options: Options) -> Scores:
         "frame": frame,
         **settings_of(options, "seed", "device"),
     }
-    scores = compare(problem, designers, blocks=blocks, reference=solver, symbols=x, **draws)
+    scored = problem if options.train_blocks == 1 else as_train(options, problem)
+    scores = compare(scored, designers, blocks=blocks, reference=solver, symbols=x, **draws)
     scores.settings = {
         **recorded(options, problem, source),
-        "blocks": blocks,
+        "blocks": scores.settings["blocks"],
         "reference": scores.settings["reference"],
         "frame": scores.settings["frame"],
         "threads": torch.get_num_threads(),
     }
     if x is None:
-        x = next(random_blocks(constellation, check_frame(frame, options.n), blocks, options.seed))
-    scores.tradeoff = trace(problem, list(_depths(options, problem, single)), x.to(options.device))
-    scores.rates = _rates(options, problem, designers, draws | {"max_blocks": blocks})
+        layout = check_frame(frame, options.n)
+        x = next(random_blocks(constellation, layout, blocks, options.seed, scored.train_blocks))
+    scores.tradeoff = trace(scored, list(_depths(options, problem, single)), x.to(options.device))
+    scores.rates = _rates(
+        options, scored, designers, draws, whole_trains(blocks, scored.train_blocks)
+    )
     return scores
 
 
@@ -81,7 +87,9 @@ def _depths(options: Options, problem: Problem, single: list[Named]) -> Iterator
             yield from curve  # type: ignore[misc]
 
 
-def _rates(options: Options, problem: Problem, designers: Designers, draws: dict) -> dict[str, Row]:
+def _rates(
+    options: Options, problem: Problem, designers: Designers, draws: dict, blocks: int
+) -> dict[str, Row]:
     common = {
         "designers": designers,
         "distributed": False,
@@ -92,9 +100,13 @@ def _rates(options: Options, problem: Problem, designers: Designers, draws: dict
     if options.symbols and (options.ber, options.pd) != (None, None):
         warn(f"BER and Pd are of random {options.constellation}, not yours")
     if options.ber is not None:
-        points += measure_ber(snr_db=[options.ber], **build_receiving(options), **common).points
+        points += measure_ber(
+            snr_db=[options.ber], max_blocks=blocks, **build_receiving(options), **common
+        ).points
     if options.pd is not None:
-        points += measure_cfar(snr_db=[options.pd], scene=Scene(acf=problem.acf), **common).points
+        scene = Scene(acf=problem.acf, blocks=options.train_blocks)
+        trials = blocks // scene.blocks
+        points += measure_cfar(snr_db=[options.pd], scene=scene, max_blocks=trials, **common).points
     for p in (point for point in points if point.measure in ("ber", "pd")):
         key = f"{p.measure}_{p.receiver}" if p.receiver else p.measure
         rates[p.designer] |= {key: p.rate, f"{key}_low": p.low, f"{key}_high": p.high}

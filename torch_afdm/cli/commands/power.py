@@ -48,7 +48,7 @@ def run(options: Options) -> None:
 def _transmitters(options: Options, problem: Problem) -> Iterator[tuple[str, nn.Module | None]]:
     frame = build_frame(options)
     for named in options.named:
-        base = problem_for(named, problem)
+        base = problem_for(named, options, problem)
         inner = named._replace(modulator=None)
         if named.modulator and frame and (reason := obstacle(base.afdm, problem.afdm, frame)):
             warn_of_leaving_out(named.label, reason)  # The harness would, but after the tuning.

@@ -60,6 +60,13 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
     flag("pa_output", str, "Its captured output, unless the same file holds both.")
 
 
+def add_train(
+    parser: Parser, help: str = "Consecutive blocks that A@train designs as one."
+) -> None:
+    parser.topic("Objective")
+    parser.flag("train_blocks", 1, help)
+
+
 def add_predictor(parser: Parser) -> None:
     parser.topic("Designers")
     parser.flag(

@@ -158,15 +158,23 @@ def _link(options: Options) -> Idle:
     if "ber" in options and options.ber is None and (options.receivers or options.estimate):
         raise ValueError("--receivers and --estimate need an SNR, as --ber")
     prefix = options.get("prefix") if channel else None
-    if prefix is not None and (
-        channel != "jakes" or prefix >= max(numbers("delays", options.delays))
+    trains = any(named.train for named in options.named)
+    if (
+        prefix is not None
+        and not trains
+        and (channel != "jakes" or prefix >= max(numbers("delays", options.delays)))
     ):
         yield ["prefix"], "on the rates, since its energy is not counted: it is only checked"
     if options.get("code_rate") is None:
         yield ["code_blocks"], "without --code-rate"
     if options.get("measured_pfa"):
         yield ["pfa"], "beside --measured-pfa"
-    if options.get("train_blocks") == 1:
+    if options.get("detector") == "fixed":
+        yield ["training", "guard"], "on --detector fixed"
+    if options.command in ("ber", "design"):
+        if not trains:
+            yield ["train_blocks"], "without a designer whose name ends in @train"
+    elif options.get("train_blocks") == 1:
         yield ["prefix"], "without --train-blocks"
 
 
@@ -174,8 +182,9 @@ def _files(options: Options) -> Idle:
     if options.command == "design":
         recording = Path(options.output or "").suffix.lower().startswith(".sigmf")
         if not (options.output_oversampling or recording):
+            prefix = [] if options.named[0].train else ["prefix"]
             yield (
-                ["prefix", "spacing_hz", "window"],
+                [*prefix, "spacing_hz", "window"],
                 "on the file without --output-oversampling or SigMF",
             )
         if (options.output_oversampling or 1) == 1 or not (is_limited(options) or options.window):

@@ -9,9 +9,9 @@ DESIGNER_HELP = (
     "conventional, solver[:ITERATIONS], predictor[:STEPS], CHECKPOINT.safetensors[:STEPS], "
     "gps[:GROUPS], per-slot[:CANDIDATES], or your own as module.Class, FILE.py:Class or FILE.yaml. "
     "A+B starts B from A, as in predictor+solver:5. A@offsets[:EVM] and A@rotations choose the "
-    "perturbation for one designer. Whole transmitters too: clip[:LEVEL_DB], ace[:LEVEL_DB], ofdm, "
-    "ocdm, single-carrier, otfs[:DOPPLER_BINS], or your own; predictor@ofdm designs for that "
-    "modulator."
+    "perturbation for one designer, and A@train designs --train-blocks as one. Whole transmitters "
+    "too: clip[:LEVEL_DB], ace[:LEVEL_DB], ofdm, ocdm, single-carrier, otfs[:DOPPLER_BINS], or "
+    "your own; predictor@ofdm designs for that modulator."
 )
 LEARNED = ("predictor", "checkpoint")
 BOUNDED = ("solver", *LEARNED, "own")
@@ -20,7 +20,10 @@ _BUILT_IN = re.compile(
     r"(conventional|ofdm|ocdm|single-carrier)()"
     r"|(solver|predictor|gps|per-slot|otfs)(?::(\d*))?|(clip|ace)(?::(\d*\.?\d*))?"
 )
-_SUFFIX = re.compile(r"(.+)@(?:(ofdm|ocdm)|(rotations|offsets)(?:(?<=offsets):(\d*\.?\d+))?)")
+_SUFFIX = re.compile(
+    r"(.+)@(?:(?P<modulator>ofdm|ocdm)|(?P<train>train)"
+    r"|(?P<perturbation>rotations|offsets(?::\d*\.?\d+)?))"
+)
 
 
 class NamePart(NamedTuple):
@@ -39,6 +42,7 @@ class Named(NamedTuple):
     modulator: str | None
     # Rotations, or offsets with any bound; None follows the flags.
     perturbation: NamePart | None = None
+    train: bool = False  # whether it designs a whole train as one
 
     @property
     def is_bounded(self) -> bool:
@@ -64,17 +68,21 @@ def parse_names(words: Iterable[str]) -> list[Named]:
 
 
 def _parse(name: str) -> Named:
-    inner, modulator, perturbation = name, None, None
+    inner, endings = name, dict[str | None, str]()
     while found := _SUFFIX.fullmatch(inner):
-        if modulator if found[2] else perturbation:
+        if found.lastgroup in endings:
             raise ValueError(f"the designer {name!r} has two endings of one kind after @")
-        inner, modulator = found[1], modulator or found[2]
-        perturbation = NamePart(found[3], found[4] or "") if found[3] else perturbation
-    named = Named(name, tuple(map(_part, _split(inner, "+"))), modulator, perturbation)
-    if perturbation and not named.is_bounded:
-        raise ValueError(
-            f"the designer {name!r} has no bounds, so it takes no @{perturbation.kind}"
-        )
+        inner, endings[found.lastgroup] = found[1], inner.rpartition("@")[2]
+    kind, _, bound = endings.get("perturbation", "").partition(":")
+    named = Named(
+        label=name,
+        chain=tuple(map(_part, _split(inner, "+"))),
+        modulator=endings.get("modulator"),
+        perturbation=NamePart(kind, bound) if kind else None,
+        train="train" in endings,
+    )
+    if (kind or named.train) and not named.is_bounded:
+        raise ValueError(f"the designer {name!r} has no bounds, so it takes no @{kind or 'train'}")
     return named
 
 

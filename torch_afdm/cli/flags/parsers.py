@@ -33,6 +33,7 @@ def design() -> Parser:
     flag("method", str, f"solver if unset; predictor with limits or its flags. {DESIGNER_HELP}")
     groups.add_designers(parser)
     groups.add_problem(parser)
+    groups.add_train(parser)
     groups.add_limits(parser)
     flag("sidelobe_gain_db", 0.0, "With either limit, the wanted fall of the sidelobes in dB.")
     named = "A name or a file, for limits and safe angles; the symbols' if unset. "
@@ -66,6 +67,8 @@ def compare() -> Parser:
     flag("symbols", str, "A file of your own blocks, all used in their place.")
     groups.add_reading(parser)
     groups.add_problem(parser)
+    groups.add_train(parser, "Blocks in a train, for the objective, the zone and A@train.")
+    flag("prefix", int, "Samples between those blocks; the zone's last lag if unset.")
     groups.add_receivers(parser)
     parser.topic("Output")
     flag("ber", float, "Add the BER at this SNR in dB, over the paper's channel.")
@@ -89,6 +92,7 @@ def ber() -> Parser:
     groups.add_sweep(parser, "0:5:25", papr_weight=1.0)
     parser.topic("Sweep")
     flag("ebno_db", [verbatim], "Eb/N0 in dB, in place of the SNRs, without the prefix.")
+    groups.add_train(parser)
     groups.add_channel(parser)
     flag("prefix", int, "Prefix in samples; the largest delay if unset.")
     groups.add_receivers(parser)
@@ -107,11 +111,13 @@ def ber() -> Parser:
 def cfar() -> Parser:
     parser = Parser(
         "cfar",
-        "Measure detection (pd per target, pd_all for all at once) and false alarms (pfa). The SNR "
-        "is the strongest echo's, per sample. The block passes through any amplifier. "
+        "Measure detection (pd, the targets' mean; pd_all, all at once; and each target's own), "
+        "false alarms (pfa), and the errors of range and speed. The SNR is the strongest echo's, "
+        "per sample. The block passes through any amplifier. Where no flag sets the zone, a "
+        "designer that ends in @train takes the one that the search needs. "
         "Run the same command again to resume; torchrun -m torch_afdm cfar shares the work.",
         "--snr-db -10:5:10 --measured-pfa 1e-3",
-        "--delays 5 9 --rcs 1 0.1 --dopplers 0 1.5 --detector os --snr-db 20",
+        "--train-blocks 16 --taper chebwin:70 --designers conventional predictor@offsets@train",
     )
     flag = parser.flag
     groups.add_sweep(parser, "-10:5:10", papr_weight=0.0)
@@ -123,15 +129,17 @@ def cfar() -> Parser:
     flag("measured_pfa", [float], "Set each threshold for these rates, measured beside targets.")
     flag("training", 8, "Training cells on each side.")
     flag("guard", 2, "Guard cells on each side.")
-    flag("detector", "ca", "ca for cell averaging, or os for an ordered statistic.")
+    flag("detector", "ca", "ca averages cells, os orders them, and fixed knows the noise's power.")
     flag("train_blocks", 1, "Blocks that are processed coherently.")
     flag("prefix", int, "Samples between those blocks; the largest delay if unset.")
     flag("regularisation", float, "Use the reciprocal filter with this term; matched if unset.")
+    flag("taper", str, "A window over frequencies and blocks by SciPy's name: hann, chebwin:70.")
+    flag("search_delay", int, "Largest delay to search, in samples; all if unset.")
     flag("search_doppler", float, "Largest shift to search; the targets' if unset.")
-    flag("carrier_hz", groups.CARRIER_HZ, "Carrier frequency in Hz, for the map's axes.")
-    flag("spacing_hz", groups.SPACING_HZ, "Subcarrier spacing in Hz, for the map's axes.")
+    flag("carrier_hz", groups.CARRIER_HZ, "Carrier frequency in Hz, for the speeds.")
+    flag("spacing_hz", groups.SPACING_HZ, "Subcarrier spacing in Hz, for ranges and speeds.")
     parser.flag_of["blocks"] = "--train-blocks"
-    parser.stands_for["search_doppler"] = "max_doppler"
+    parser.stands_for |= {"search_doppler": "max_doppler", "search_delay": "max_delay"}
     return parser
 
 

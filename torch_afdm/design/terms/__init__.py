@@ -7,6 +7,7 @@ from .amplified import Distortion, Leakage
 from .base import Origin, Term, TermKernel
 from .papr import SmoothPAPR
 from .sidelobes import Sidelobes, ZoneSidelobes
+from .train import TrainSidelobes, TrainZone
 
 __all__ = [
     "Distortion",
@@ -16,5 +17,7 @@ __all__ = [
     "SmoothPAPR",
     "Term",
     "TermKernel",
+    "TrainSidelobes",
+    "TrainZone",
     "ZoneSidelobes",
 ]

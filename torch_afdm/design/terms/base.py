@@ -67,6 +67,7 @@ class Term:
         """Return the term, non-negative ``[...]``, for blocks ``[..., n]`` of unit mean power.
 
         ``origin.signal`` is the same blocks unperturbed, and ``origin.rms`` their true amplitude.
+        In a train's problem the blocks are ``[..., blocks, n]``, and each still gets a value.
         """
         raise NotImplementedError
 

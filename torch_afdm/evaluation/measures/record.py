@@ -19,14 +19,15 @@ from torch_afdm.regions.kinds import kind_of
 from torch_afdm.sending.band_powers import BandPowers, band_powers
 from torch_afdm.sending.chain import Chain, Transmission
 from torch_afdm.sending.limits import evm_and_aclr
-from torch_afdm.sensing.radar import ambiguity
+from torch_afdm.sending.trains import as_trains
+from torch_afdm.sensing.maps import ambiguity
 from torch_afdm.waveform.metrics import decibels, papr_db, sidelobes, stream_papr_db
 from torch_afdm.waveform.spectral import power
 from ..results.scores import Score
 from ..running.transmitters import as_given, on_device_of
 from .peaks import PeakHistogram
 from .timing import timed
-from .zone import zone_db, zone_lobes
+from .zone import train_lobes, zone_db, zone_lobes
 
 # Blocks whose peaks are kept one by one.
 _KEPT = 10**6
@@ -34,9 +35,24 @@ _KEPT = 10**6
 _DRAWN_SAMPLES, _DRAWN_SHIFTS = 2**14, 49
 
 
-def drawn_reach(dopplers: tuple[float, ...]) -> float:
-    """Return the largest shift of a score's surface."""
-    return max(map(abs, dopplers)) + 1
+def drawn_reach(problem: Problem) -> float | None:
+    """Return the largest shift of a score's surface. A block at rest has none."""
+    fastest = max(map(abs, problem.dopplers or (0.0,)))
+    if blocks := problem.engine.train_blocks:
+        return max(2 * fastest, 4 / blocks)
+    return fastest + 1 if fastest else None
+
+
+def _surface(s: Tensor, problem: Problem) -> Tensor | None:
+    """Return the mean power of the ambiguity function, for the first of the blocks."""
+    if (reach := drawn_reach(problem)) is None:
+        return None
+    shifts = np.linspace(-reach, reach, _DRAWN_SHIFTS).tolist()
+    drawn, prefix = s, None
+    if length := problem.engine.train_blocks:
+        drawn, prefix = s.reshape(-1, length, problem.n), problem.prefix
+    drawn = drawn[: 1 + _DRAWN_SAMPLES // problem.n]
+    return power(ambiguity(drawn, shifts, problem.acf, prefix=prefix)).mean(0).cpu()
 
 
 class Record:
@@ -62,14 +78,17 @@ class Record:
         idle = part is chain.modulator or (plain and designer is None)
         if not (idle or self.seconds):
             # This checks the output, and leaves compilation out of the time.
-            chain.send(x if chain.block_settings else x[:16])
+            chain.send(x if chain.block_settings else x[: chain.train_blocks or 16])
             clocked = designer if plain else part
             assert isinstance(clocked, nn.Module)
             self.backend = backend_of(clocked, on_device_of(clocked, x))
         chosen: Tensor | None
         if plain and designer is not None:
-            chosen, seconds = timed(partial(call_designer, designer), on_device_of(designer, x))
+            given = as_trains(on_device_of(designer, x), chain.train_blocks)
+            chosen, seconds = timed(partial(call_designer, designer), given)
             chosen = chosen.to(x.device)
+            if chain.train_blocks:
+                chosen = chosen.expand(given.shape).reshape(x.shape)
             sent = chain.send(x, chosen)
         else:
             sent, seconds = timed(chain.send, x)
@@ -100,10 +119,14 @@ class Record:
         if self.peaks.numel():
             self.peaks[:, self.done : self.done + len(x)] = peaks[:2]
         self.done += len(x)
+        length = problem.engine.train_blocks
+        symbols, signal = as_trains(x, length), as_trains(s, length)
         if own_kind and modulator is problem.afdm and sent.only_perturbs():
-            objective = problem(x, theta).double()
+            objective = problem(symbols, as_trains(theta, length))
         else:
-            objective = problem.engine.objective(x).value_of(s, modulator(x)).double()
+            objective = problem.engine.objective(symbols).value_of(signal, modulator(symbols))
+        # Each block counts with the figures of its train.
+        objective = objective.double().reshape(-1).repeat_interleave(length or 1)
         lobes = sidelobes(s, problem.acf).double()
         # Rotations and offsets have no correlation with each other.
         if reference is None or reference.dtype != theta.dtype:
@@ -114,13 +137,12 @@ class Record:
             "lobes": torch.stack([lobes, lobes.sqrt()], -2),
             "products": (both @ both.mH).real.unsqueeze(0),
         }
-        if problem.dopplers:
+        if length:
+            rows["zone"] = length * train_lobes(signal.reshape(-1, length, problem.n), problem)
+        elif problem.dopplers:
             rows["zone"] = zone_lobes(s, problem.acf, problem.dopplers)
-        if problem.dopplers and self.surface is None:
-            reach = drawn_reach(problem.dopplers)
-            shifts = np.linspace(-reach, reach, _DRAWN_SHIFTS).tolist()
-            drawn = s[: 1 + _DRAWN_SAMPLES // problem.n]
-            self.surface = power(ambiguity(drawn, shifts, problem.acf)).mean(0).cpu()
+        if self.surface is None:
+            self.surface = _surface(s, problem)
         if problem.pa is not None:
             self.bands = band_powers(problem.pa, sent, problem.oversampling).added_to(self.bands)
         for name, values in rows.items():
@@ -131,7 +153,9 @@ class Record:
         means = {name: total / self.blocks for name, total in self.sums.items()}
         objective, square = means["objective"].tolist()
         products = means["products"]
-        variance = max(square - objective**2, 0) / (self.blocks - 1 or math.nan)
+        length = self.problem.engine.train_blocks
+        units = self.blocks // (length or 1)
+        variance = max(square - objective**2, 0) / (units - 1 or math.nan)
         peaks, weights = self.peaks, self.problem.lag_weights
         if not peaks.numel():
             even = torch.linspace(0, 1, min(_KEPT, 100_001), dtype=torch.float64)
@@ -139,7 +163,7 @@ class Record:
         papr, papr_4x = np.quantile(peaks.numpy(), 0.99, axis=1).tolist()
         scale = float(products.diagonal().prod().sqrt())
         lobes = means["lobes"]
-        zoned = self.problem.dopplers or weights is not None
+        zoned = length or self.problem.dopplers or weights is not None
         return Score(
             objective=objective,
             objective_error=math.sqrt(variance),

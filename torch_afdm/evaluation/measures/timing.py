@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from torch_afdm.design.backend import CompiledDesigner
 from torch_afdm.design.problem import Problem, problem_of
+from torch_afdm.sending.trains import as_trains, whole_trains
 from ..results.scores import Cost
 
 STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -21,11 +22,11 @@ Output = TypeVar("Output")
 
 
 def timed(work: Callable[[Tensor], Output], x: Tensor) -> tuple[Output, float]:
-    """Return the output for blocks ``[blocks, n]``, and the seconds that each block took."""
+    """Return the output for blocks ``[..., blocks, n]``, and the seconds that each block took."""
     begun = time.perf_counter()
     output = work(x)
     x[:1, :1].cpu()  # The copy waits for a GPU.
-    return output, (time.perf_counter() - begun) / len(x)
+    return output, (time.perf_counter() - begun) / x.shape[:-1].numel()
 
 
 @torch.no_grad()
@@ -34,13 +35,18 @@ def trace(problem: Problem, designers: list[AtDepth], x: Tensor) -> list[Cost]:
     compiled = all(isinstance(d, CompiledDesigner) and not d.obstacle(x) for *_, d in designers)
     # A zone of many shifts gets as many fewer blocks.
     per_block = problem.n * (1 + len(problem.dopplers or ()) // 8)
-    x = x[: max(1, (_COMPILED_SYMBOLS if compiled else _TORCH_SYMBOLS) // per_block)]
+    count = max(1, (_COMPILED_SYMBOLS if compiled else _TORCH_SYMBOLS) // per_block)
+    length = problem.engine.train_blocks
+    x = as_trains(x[: whole_trains(count, length)], length)
     costs: dict[nn.Module, Cost] = {}
     # They take turns, so that a change in the machine's speed bends no curve.
     turns = designers * (5 if compiled else 1)
     for name, depth, designer in tqdm(turns, "curves", leave=False, disable=None, delay=1):
         theta, seconds = timed(designer, x)
         own = problem_of(designer) or problem  # It may have the other kind of perturbation.
-        cost = costs.get(designer) or Cost(name, depth, len(x), float(own(x, theta).mean()))
+        if length:
+            own = own.replace(train_blocks=length, prefix=problem.prefix)
+        blocks = x.shape[:-1].numel()
+        cost = costs.get(designer) or Cost(name, depth, blocks, float(own(x, theta).mean()))
         costs[designer] = cost._replace(microseconds=min(1e6 * seconds, cost.microseconds))
     return list(costs.values())

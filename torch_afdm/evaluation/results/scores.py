@@ -13,11 +13,13 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torch_afdm.design.backend import COMPILED
-from torch_afdm.drawing.axes import draw_surface, ones_twos_fives
+from torch_afdm.drawing.axes import decades, ones_twos_fives
 from torch_afdm.drawing.figures import Panel, own_axes
 from torch_afdm.drawing.peaks import ccdf, draw_ccdf
 from torch_afdm.drawing.styles import styles
+from torch_afdm.parts.base import settings_of
 from torch_afdm.waveform.metrics import decibels
+from .ambiguity import draw_ambiguity
 from .base import Result
 from .curves import draw_lobes
 from .files import Row, document
@@ -26,6 +28,7 @@ from .tables import AMPLIFIER_COLUMNS, Table, rate_text, share_of_data, table_of
 # Shares of blocks above each stored PAPR: even in the bulk, and ever finer in the tail.
 _SHARES = np.r_[np.linspace(1, 0.1, 46)[:-1], np.geomspace(0.1, 1e-6, 51), 0]
 _IN_TORCH = "In torch, wholly or in part, so this time is not like for like with a compiled one"
+_ZONE = "lag_weights", "doppler_reach", "band", "acf"
 _LABELLED = 1, 2, 4, 5, 8, 10, 20, 32, 50, 500  # depths; more would crowd each other
 _COLUMNS = {
     "designer": ("designer", ""),
@@ -67,10 +70,11 @@ class Score:
         papr_stream_db: As ``papr_4x_db``, but for blocks that are sent at the sample rate with a
             guard of n/4, and interpolated by a radio as one stream.
         zone_db: Mean sidelobe power over the problem's lag weights and Doppler shifts, if any.
+            For a train it is the whole train's, while the other sidelobes are each block's.
         backend: In words, whether all that was timed ran compiled, or why not.
-        surface: With Doppler shifts, the ambiguity function's mean power ``[49, n]``, for shifts
-            evenly spread to one spacing beyond the largest, on both sides. A file holds only
-            that of the lowest objective.
+        surface: With Doppler shifts or a train, the ambiguity function's mean power ``[49, n]``,
+            for shifts evenly spread to ``doppler_reach`` on both sides. A file holds only that of
+            the lowest objective.
     """
 
     objective: float
@@ -125,6 +129,8 @@ class Scores(Result, dict[str, Score]):
     Attributes:
         lag_weights: The problem's, ``[n - 1]``, if it has any.
         doppler_reach: The largest shift of the scores' surfaces, in subcarrier spacings.
+        band: The least and the largest shift of the zone, if they are known.
+        acf: The problem's, if it is known.
         tradeoff: Designers at several depths, which the command adds.
         rates: By designer, each BER or Pd that the command adds, with the ends of its interval.
     """
@@ -133,6 +139,8 @@ class Scores(Result, dict[str, Score]):
     path: Path | None = None
     lag_weights: Sequence[float] | None = None
     doppler_reach: float | None = None
+    band: Sequence[float] | None = None
+    acf: str | None = None
     tradeoff: Sequence[Cost] = ()
     rates: Mapping[str, Row] = {}
 
@@ -146,8 +154,7 @@ class Scores(Result, dict[str, Score]):
 
     def curves(self) -> dict[str, object]:
         curves = {k: _curves(v, k == self._best) for k, v in self.items() if v.peaks_db.numel()}
-        zone = {"lag_weights": self.lag_weights, "doppler_reach": self.doppler_reach}
-        return {"curves": curves, "zone": zone}
+        return {"curves": curves, "zone": settings_of(self, *_ZONE)}
 
     def parts(self) -> list[Table | str]:
         rows, columns = self.rows(), dict(_COLUMNS)
@@ -155,6 +162,8 @@ class Scores(Result, dict[str, Score]):
             columns[key] = "Pd" if key == "pd" else f"BER {key[4:]}".strip(), ""
             for row in (row for row in rows if row[key] is not None):
                 row[key] = rate_text(key, row[key], row[f"{key}_high"])
+        if self._is_of_trains:  # Their objective spans decades.
+            columns["objective"] = "objective", "#.3g"
         marked = any(map(_in_torch, self.values()))
         for row, score in zip(rows, self.values(), strict=True):
             row["microseconds"] = f"{score.microseconds:.2f}"
@@ -183,7 +192,8 @@ class Scores(Result, dict[str, Score]):
             panels["acf"] = Panel(title, self._draw_lobes, zone)
         if (surface := self[self._best].surface) is not None:
             title = f"Mean ambiguity function: {self._best}"
-            panels["ambiguity"] = Panel(title, partial(self._draw_ambiguity, surface))
+            draw = partial(draw_ambiguity, decibels(surface).numpy(), **settings_of(self, *_ZONE))
+            panels["ambiguity"] = Panel(title, draw)
         return panels
 
     def plot(
@@ -196,11 +206,17 @@ class Scores(Result, dict[str, Score]):
     def _best(self) -> str:
         return min(self, key=lambda name: self[name].objective)
 
+    @property
+    def _is_of_trains(self) -> bool:
+        return self.settings.get("train_blocks", 1) != 1
+
     def _caption(self) -> str:
         known, text = self.settings, ""
         if known:
             kind = "" if known.get("symbols") else f"{known['constellation']} "
             text = f"{known['blocks']:,} {kind}blocks of {known['n']}. "
+        if self._is_of_trains:
+            text += f"The objective and the zone are those of trains of {known['train_blocks']}. "
         text += "PAPR is at CCDF 1e-2. At 4x it is that of each block alone, then of critically "
         text += "sampled blocks as a stream."
         if any(score.agreement is not None for score in self.values()):
@@ -219,13 +235,6 @@ class Scores(Result, dict[str, Score]):
             height = np.divide(weights, max(weights) or 1)
             edge = axes.get_xaxis_transform()
             axes.fill_between(lags, height, step="mid", color="0.92", zorder=0, transform=edge)
-
-    def _draw_ambiguity(self, surface: Tensor, axes: Axes) -> None:
-        levels = decibels(surface)
-        lags = np.arange(surface.shape[1])
-        shifts = np.linspace(-1, 1, len(surface)) * (self.doppler_reach or 1)
-        draw_surface(axes, lags, shifts, levels.numpy(), float(levels.median()) + 5, 15)
-        axes.set(xlabel="Lag (samples)", ylabel="Doppler shift (subcarrier spacings)")
 
     def _costs(self, name: str) -> list[Cost]:
         """Return a designer at its depths, or else alone. The baselines would flatten the scale."""
@@ -252,6 +261,8 @@ class Scores(Result, dict[str, Score]):
         axes.margins(0.1)
         if axes.lines:
             ones_twos_fives(axes)
+            if self._is_of_trains:
+                decades(axes, "y")
 
 
 def _in_torch(score: Score) -> bool:
@@ -265,8 +276,7 @@ def scores_of(content: dict[str, Any], path: Path) -> Scores:
     scores = Scores({k: _score(row, content.get("curves", {}).get(k)) for k, row in rows.items()})
     scores.settings = content["settings"]
     scores.path = path
-    zone = content.get("zone", {})
-    scores.lag_weights, scores.doppler_reach = zone.get("lag_weights"), zone.get("doppler_reach")
+    vars(scores).update({name: content.get("zone", {}).get(name) for name in _ZONE})
     scores.version = content["format_version"]
     scores.tradeoff = [Cost(**cost) for cost in content.get("tradeoff", ())]
     scores.rates = {k: {key: row[key] for key in row if key not in own} for k, row in rows.items()}

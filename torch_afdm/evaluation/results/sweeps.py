@@ -23,12 +23,13 @@ from .curves import RATES, draw_rates
 from .files import FORMAT_VERSION, Row, document
 from .maps import RadarMap
 from .tables import AMPLIFIER_COLUMNS, Table, rate_text, share_of_data, table_of
+from .targets import UNITS, TargetScore, draw_errors, table_of_targets, targets_of
 
 _MAIN = {"ber": "ber", "cfar": "pd"}
 _TITLES = {
     "ber": "Bit error rate, with 95% intervals",
     "bler": "Block error rate, with 95% intervals",
-    "pd": "Detection per target, with 95% intervals",
+    "pd": "Detection, the targets' mean, with 95% intervals",
     "pd_all": "Detection of all targets, with 95% intervals",
     "pfa": "False alarms beside the targets",
 }
@@ -96,9 +97,11 @@ class Sweep(Result):
         reused: At how many SNRs the points came from that file.
         probes: What each part answered to a fixed input; the file is checked against them.
         unchecked_snr_db: The SNRs whose points came from a file without probes.
-        example: One range-Doppler map of a CFAR run, for the figure.
+        example: One whole range-Doppler map of a CFAR run.
         amplifier: By designer, both EVMs and the ACLR as in :class:`Score`, on up to 2,000
             blocks. None unless the amplifier runs oversampled.
+        targets: Of a CFAR run, each target's :class:`TargetScore`, by SNR and designer.
+        maps: Of a CFAR run, each designer's map about the targets, for the figure.
     """
 
     kind: str
@@ -111,6 +114,11 @@ class Sweep(Result):
     example: RadarMap | None = field(default=None, compare=False)
     amplifier: Mapping[str, Row] | None = field(default=None, compare=False)
     version: int = field(default=FORMAT_VERSION, compare=False)
+    targets: list[TargetScore] = field(default_factory=list, compare=False)
+    maps: Mapping[str, RadarMap] = field(default_factory=dict, compare=False)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"targets": [], "maps": {}} | state)
 
     def curve(
         self,
@@ -149,10 +157,15 @@ class Sweep(Result):
         }
         if self.amplifier:
             content["amplifier"] = self.amplifier
+        if self.targets:
+            content["targets"] = [target.as_dict() for target in self.targets]
         return content
 
     def curves(self) -> dict[str, object]:
-        return {"map": self.example.as_list()} if self.example else {}
+        curves: dict[str, object] = {"map": self.example.as_list()} if self.example else {}
+        if self.maps:
+            curves["maps"] = {name: one.as_list() for name, one in self.maps.items()}
+        return curves
 
     def parts(self) -> list[Table | str]:
         rows = self.rows()
@@ -166,10 +179,17 @@ class Sweep(Result):
         for name, link in self.settings.get("links", {}).items():
             if "pilots=0, empty=0" not in link["frame"]:
                 notes.append(f"{name}: {share_of_data(link['frame'])}")
-        return [*notes, *tables]
+        if self.kind != "cfar":
+            return [*notes, *tables]
+        of_targets = [table_of_targets(self.targets)] if self.targets else []
+        return [*notes, self._radar_note(), *tables, *of_targets]
 
     def panels(self) -> dict[str, Panel]:
-        """Return one for each measure. CFAR also has ``map``, and at measured rates ``roc``."""
+        """Return one for each measure, and those of a CFAR run.
+
+        They are ``range`` and ``speed`` for the errors, ``map:NAME`` for each designer, ``map``
+        for one whole map, and at measured rates ``roc``.
+        """
         measures = dict.fromkeys([_MAIN[self.kind], *(point.measure for point in self.points)])
         panels = {
             name: Panel(title, partial(self._draw_rates, name), name != "pd_all")
@@ -178,8 +198,12 @@ class Sweep(Result):
         }
         if "measured_pfa" in self.settings:
             panels["roc"] = Panel("Detection against measured false alarms", self._draw_roc)
+        for quantity in (q for q in UNITS if any(target.errors(q) for target in self.targets)):
+            draw = partial(draw_errors, self.targets, quantity)
+            panels[quantity] = Panel(f"Error of each target's {quantity}", draw)
+        panels |= {f"map:{name}": Panel(one.title, one.draw) for name, one in self.maps.items()}
         if self.example:
-            panels["map"] = Panel(self.example.title, self.example.draw)
+            panels["map"] = Panel(self.example.title, self.example.draw, not self.maps)
         return panels
 
     def plot(
@@ -195,6 +219,15 @@ class Sweep(Result):
         """
         measure = measure and check.choice("measure", measure, self.panels())
         return super().plot(ax, panel=panel or measure)
+
+    def _radar_note(self) -> str:
+        note = "pd is the mean over the targets, and pd_all counts trials in which all are found."
+        if (loss_db := self.settings.get("taper_loss_db")) is not None:
+            note += f" The taper costs {loss_db:.2f} dB of SNR."
+        snrs = {point.snr_db for point in self.points} - {t.snr_db for t in self.targets}
+        if lacking := ", ".join(f"{snr:g}" for snr in sorted(v for v in snrs if v is not None)):
+            note += f" The stored points at {lacking} dB have no figures for each target."
+        return note
 
     def _draw_rates(self, measure: str, axes: Axes) -> None:
         settings, curves = self.settings, {}
@@ -262,7 +295,15 @@ def sweep_of(content: dict[str, Any], path: Path) -> Sweep:
     if gaps := incomplete(sweep):
         where = ", ".join("noise alone" if snr is None else f"{snr:g} dB" for snr in gaps)
         warn(f"{path} lacks some of its points at {where}; resuming the run measures those again")
-    return replace(sweep, example=example, amplifier=amplifier, version=version)
+    sweep = replace(sweep, example=example, amplifier=amplifier, version=version)
+    if kind != "cfar":
+        return sweep
+    designers, count = sweep.settings["designers"], len(sweep.settings["scene"]["delays"])
+    return replace(
+        sweep,
+        targets=targets_of(content.get("targets", ()), designers, count),
+        maps={name: RadarMap.of(one) for name, one in content.get("maps", {}).items()},
+    )
 
 
 def axis_of(settings: Mapping[str, object]) -> str:

@@ -16,6 +16,7 @@ from torch_afdm.link.roles import Channel
 from torch_afdm.link.sender import Sender
 from torch_afdm.parts.fingerprints import describe
 from torch_afdm.sending.chain import Chain
+from torch_afdm.sending.trains import whole_trains
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
@@ -134,5 +135,7 @@ def bits_per_block(link: Link) -> int:
 
 def _batch(sender: Sender, blocks: int) -> tuple[int, ...]:
     """Return the shape of so many blocks. Settings per block allow only their own."""
-    settings = sender.chain.block_settings
-    return (blocks,) if settings is None else tuple(settings.shape)
+    chain = sender.chain
+    if (settings := chain.block_settings) is None:
+        return (whole_trains(blocks, chain.train_blocks),)
+    return tuple(torch.broadcast_shapes(settings.shape, (chain.train_blocks or 1,)))

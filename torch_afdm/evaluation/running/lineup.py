@@ -12,6 +12,7 @@ from torch_afdm.parts.base import settings_of
 from torch_afdm.parts.fingerprints import describe
 from torch_afdm.sending.band_powers import band_powers
 from torch_afdm.sending.limits import evm_and_aclr
+from torch_afdm.sending.trains import train_blocks_of
 from torch_afdm.waveform.afdm import AFDM
 from . import components
 from .blocks import random_blocks
@@ -83,6 +84,11 @@ class Lineup:
         """In the order of the results."""
         return list(self.links or map(Curve, self.senders))
 
+    @property
+    def train_blocks(self) -> int | None:
+        """The fewest blocks that make whole trains for all senders, if any designs trains."""
+        return train_blocks_of(*(sender.transmitter for sender in self.senders.values()))
+
     def settings(self) -> dict[str, object]:
         """Return them as a file holds them. Its default name is a digest of them, in this order."""
         settings: dict = {"designers": {}}
@@ -104,7 +110,8 @@ class Lineup:
                 if sender.pa is None or sender.oversampling == 1:
                     continue
                 chain, sums = replace(sender.chain, pa=None), None
-                for x in random_blocks(sender.constellation, sender.frame, blocks, seed):
+                draws = sender.constellation, sender.frame, blocks, seed, self.train_blocks
+                for x in random_blocks(*draws):
                     sent = chain.send(x.to(self.device))
                     sums = band_powers(sender.pa, sent, sender.oversampling).added_to(sums)
                 table[name] = evm_and_aclr(sums, sender.oversampling)

@@ -5,7 +5,7 @@ import json
 import logging
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from torch import Tensor
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import SettingError
 from torch_afdm.numerics.seeds import stream
+from torch_afdm.sending.trains import whole_trains
 from torch_afdm.storage.atomic import write_together
 from torch_afdm.upgrades.formats import has_outdated_evm
 from ..measures.rates import Tally
@@ -22,12 +23,14 @@ from ..results.base import writers
 from ..results.files import FORMAT_VERSION, result_files
 from ..results.maps import RadarMap
 from ..results.sweeps import Point, Sweep, axis_of
+from ..results.targets import TargetScore
 from .lineup import Curve, Lineup
 from .processes import ProcessGroup
 from .progress import Progress
 from .resuming import open_sweep
 
 _BATCH_SYMBOLS = 2**16
+EACH_TARGET = "pd of one target"
 
 
 class Measure(NamedTuple):
@@ -47,6 +50,8 @@ class Task(NamedTuple):
     # From a number of trials and a generator to failures, ``[curves, measures, trials]``.
     trial: Callable[[int, torch.Generator], Tensor]
     deciding: int = 1  # how many of the first measures must have enough failures to stop
+    # From the points of the measure ``EACH_TARGET`` to all that is reported of each target.
+    targets: Callable[[list[Point]], list[TargetScore]] | None = None
 
 
 @dataclass
@@ -64,7 +69,10 @@ class Experiment:
     snr_over_ebno_db: Mapping[Curve, float] | None = None
     weight: int = 1  # the memory that a block takes, over the usual
     span: int = 1  # the blocks in one trial: those of a codeword
+    multiple: int = 1  # of which a batch's trials must be one, to make whole trains
     example: RadarMap | None = None
+    maps: Mapping[str, RadarMap] = field(default_factory=dict)
+    radio: Mapping[str, float] = field(default_factory=dict)  # the units of the targets' errors
 
     def __post_init__(self) -> None:
         self.group = ProcessGroup(self.distributed)
@@ -73,7 +81,7 @@ class Experiment:
             **self.lineup.settings(),
             **self.settings,
             "target_errors": check.integer("target_errors", self.target_errors, 1),
-            "max_blocks": check.integer("max_blocks", self.max_blocks, self.span),
+            "max_blocks": check.integer("max_blocks", self.max_blocks, self.span * self.multiple),
             "seed": check.integer("seed", self.seed, 0),
         }
         self.settings = json.loads(json.dumps(settings))
@@ -81,7 +89,7 @@ class Experiment:
 
     def run(self, tasks: Sequence[Task], output: str | Path | None, progress: bool) -> Sweep:
         """Measure the tasks that ``output`` does not hold yet, saving after each."""
-        sweep = Sweep(self.kind, self.settings, [], example=self.example)
+        sweep = Sweep(self.kind, self.settings, [], example=self.example, maps=self.maps)
         group = self.group
         with contextlib.ExitStack() as locks:
             if output is not None:
@@ -105,16 +113,25 @@ class Experiment:
                     group.from_leader(lambda: write_together(files))
 
             sweep.points[:] = map(self._labelled, stored)
+            kept = (target for target in sweep.targets if target.snr_db in measured)
+            sweep.targets[:] = (target.for_radio(**self.radio) for target in kept)
             shown = Progress(self.kind, len(missing), self.max_blocks, progress and group.leads)
             for task in missing:
-                sweep.points.extend(self._measure(task, shown))
+                points = self._measure(task, shown)
+                sweep.points.extend(point for point in points if point.measure != EACH_TARGET)
+                if task.targets:
+                    sweep.targets.extend(
+                        task.targets([p for p in points if p.measure == EACH_TARGET])
+                    )
+                    sweep.targets.sort(key=lambda target: target.snr_db)
                 sweep.points.sort(key=lambda point: (point.snr_db is not None, self._level(point)))
                 save()
             if not missing:
                 save()
         wanted = {task.level_db for task in tasks}
         points = [point for point in sweep.points if self._level(point) in wanted]
-        return replace(sweep, points=points, reused=reused)
+        targets = [target for target in sweep.targets if target.snr_db in wanted]
+        return replace(sweep, points=points, targets=targets, reused=reused)
 
     def batch_sizes(self, blocks: int) -> list[int]:
         """Return how so many blocks are split to fit the memory."""
@@ -124,7 +141,7 @@ class Experiment:
     @property
     def _batch_size(self) -> int:
         n = max(sender.frame.n for sender in self.lineup.senders.values())
-        return max(1, _BATCH_SYMBOLS // (n * self.weight * self.span))
+        return whole_trains(max(1, _BATCH_SYMBOLS // (n * self.weight * self.span)), self.multiple)
 
     def _labelled(self, point: Point) -> Point:
         """Return a point with an Eb/N0 if, and only if, this run was asked for in those terms."""
@@ -183,7 +200,7 @@ class Experiment:
     def _batches(self, task: Task) -> Iterator[Tensor]:
         """Yield each batch's tallies in order, so that no result depends on who computed it."""
         rank, world = self.group.rank, self.group.size
-        trials = self.max_blocks // self.span
+        trials = self.max_blocks // (self.span * self.multiple) * self.multiple
         count = -(-trials // self._batch_size)
         for first in range(0, count, world):
             own = torch.zeros(len(self.curves), len(task.measures), 5, dtype=torch.int64)

@@ -71,7 +71,13 @@ def _resumed(sweep: Sweep, path: Path, lineup: Lineup) -> Sweep:
             "be checked against what the designers and other stages do now: if you have edited "
             "any, name another output"
         )
-    return replace(sweep, points=points, unchecked_snr_db=unchecked, version=stored.version)
+    return replace(
+        sweep,
+        points=points,
+        targets=stored.targets,
+        unchecked_snr_db=unchecked,
+        version=stored.version,
+    )
 
 
 def _fingerprint(sweep: Sweep) -> Fingerprint:

@@ -17,6 +17,7 @@ from torch_afdm.design.problem import problem_of
 from torch_afdm.link.estimator import PilotEstimator
 from torch_afdm.parts.roles import Modulator, declared, modules_of
 from torch_afdm.sending.adapter import Adapter, designer_in, find_layer
+from torch_afdm.sending.trains import train_blocks_of
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
@@ -103,7 +104,7 @@ def is_transmitter(part: nn.Module | None) -> bool:
     if problem_of(part) is not None:
         return False
     with torch.no_grad(), torch.random.fork_rng([]), warnings.catch_warnings(action="ignore"):
-        x = on_device_of(part, Constellation().sample(2, modulator.n))
+        x = on_device_of(part, Constellation().sample(train_blocks_of(part) or 2, modulator.n))
         output = call_designer(part, x)
         if not output.is_complex():
             return False

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..batch import Blocks, fetch, group_size, load, store_rows
+from ..batch import Blocks, fetch, load, store_rows
 from ..elementary import dot, power
 from ..jit import entry, inlined, inner
 from ..lanes import WIDTH, Lanes, Rows, conj, pair, splat, sqrt, where
@@ -71,8 +71,8 @@ def differentiate(address: int, batch: Blocks, request: Request) -> bool:
     d_weights = after(d_levels, work.term_count + network.width + 1)
     sums = after(d_weights, weights)
     _clear(d_weights, 2 * weights)
-    count = group_size(work)
-    for first in range(batch.first, batch.stop, group_size(work)):
+    count = work.unit
+    for first in range(batch.first, batch.stop, work.unit):
         if batch.stop - first < count:  # Its last lanes repeat a block, which must count once.
             copy(sums, d_weights, weights)
             _clear(d_weights, weights)

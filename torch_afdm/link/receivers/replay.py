@@ -40,7 +40,8 @@ class ReplayReceiver(ChunkedReceiver):
     distorted multicarrier symbols by iterative decoding". Then the least reliable symbols are
     changed for as long as the misfit falls, after Chase, IEEE Trans. Inf. Theory 18(1), 1972.
     The LLRs mix those of that search and of the rounds, so at a low SNR they are those of EP.
-    The transmitter must be deterministic. No gradient passes through this receiver.
+    The transmitter must be deterministic, and design each block on its own. No gradient passes
+    through this receiver.
 
     Args:
         attempts: How often it may try, for a block that its best guess does not explain.
@@ -55,6 +56,11 @@ class ReplayReceiver(ChunkedReceiver):
     @torch.no_grad()
     def forward(self, received: Tensor, taps: Tensor, noise_var: Tensor, sender: Sender) -> Tensor:
         """Return the LLRs; the arguments are those of any receiver."""
+        if sender.chain.train_blocks:
+            raise ValueError(
+                "replay cannot work on a train: it runs the transmitter on guesses of one block, "
+                "but each block's design depends on all the others. Use the MMSE or EP receiver"
+            )
         if sender.side_information is None:
             x = sender.trial_blocks(received)[:8]
             if not torch.allclose(sender.samples(x), sender.samples(x), atol=1e-4):

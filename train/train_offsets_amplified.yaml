@@ -1,0 +1,29 @@
+# The recipe of checkpoints/train_offsets_amplified.safetensors.
+output: runs/train_offsets_amplified
+trainer:
+  max_steps: 2500
+model:
+  definition: train_amplified
+  stages:
+    - {log_objective: 1}
+  learning_rate: 0.005
+  warm_share: 0.1
+data:
+  coverage:
+    n: [16, 4096]
+    train_blocks: [1, 4096]
+    max_offset: [0.02, 0.4]
+    papr_weight: [0, 1]
+    oversampling: [1, 2, 4]
+    mu: [5, 50]
+    lag_weights: true
+    doppler: [0, 4]
+    distortion_weight: [0, 1]
+    leakage_weight: [0, 1]
+    pa: any
+    ibo_db: [1, 14]
+  constellations: [bpsk, qpsk, 8psk, 16qam, 64qam, 256qam]
+  batch_symbols: 4096
+  paper_share: 0.3
+  irregular_share: 0.3
+  validation_batches: 8
