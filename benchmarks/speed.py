@@ -1,10 +1,12 @@
 """All speed figures, each beside its target: ``make bench``."""
 
+import copy
 import itertools
 import os
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +23,7 @@ import torch_afdm as ta
 from benchmarks import peers, release
 from benchmarks.release import qpsk
 from benchmarks.timing import calls, hardware, race, ratio
-from tests import remote
+from tests import reference, remote
 from torch_afdm.design.objective import Objective
 from torch_afdm.evaluation.results.tables import table
 
@@ -172,6 +174,44 @@ def zone() -> Iterator[Row]:
         {k: partial(ta.load_predictor(p, steps=16), qpsk(2048)) for k, p in problems.items()}
     )
     yield Row("predictor, five Doppler shifts over none", ratio(times, "moving", "still"), "x", 5)
+
+
+@torch.no_grad()
+def train() -> Iterator[Row]:
+    """The longer train has the same zone, and so ten times the shifts and ten times the cells."""
+    afdm, lags = ta.AFDM(256), (torch.arange(1, 256) <= 18).double()
+    zone = {"lag_weights": lags, "dopplers": [-0.06, 0.06], "max_offset": 0.08, "prefix": 18}
+    works, bytes_held = {}, {}
+    for blocks, rows in ((64, 41), (640, 410)):
+        problem = ta.Problem(afdm, papr_weight=0.0, train_blocks=blocks, **zone)
+        x, shifts = qpsk(blocks, 256), torch.linspace(-0.06, 0.06, rows, dtype=torch.float64)
+        s, layer = afdm(x), ta.PerturbedAFDM(ta.load_predictor(problem))
+        works["design", blocks] = partial(layer, x)
+        works["map", blocks] = partial(ta.range_doppler, s, s, shifts, prefix=18)
+        works["fft", blocks] = partial(scipy.fft.fft, s.numpy())
+        works["torch's fft", blocks] = partial(torch.fft.fft, s)
+        copy.deepcopy(layer)(x)  # Compilation is no part of the memory.
+        for name in ("design", "map"):
+            tracemalloc.start()  # It sees NumPy's memory, and the profiler sees torch's.
+            works[name, blocks]()
+            in_numpy = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            bytes_held[name, blocks] = in_numpy + peak_bytes(works[name, blocks])
+        cells = works["map", blocks]()[::10, :19].numpy()
+        exact = reference.train_map(s.numpy(), s.numpy(), shifts[::10].numpy(), range(19), 18)
+        error = np.abs(cells - exact).max() / s.abs().square().sum().item()
+        yield Row(f"map of {blocks} blocks, largest error over its peak", error, "", 1e-5)
+    times = race(works, count=3)
+    for blocks in (64, 640):
+        cost = ratio(times, ("design", blocks), "F") / (4 * blocks)
+        yield Row(f"train of {blocks} blocks of 256, 16 steps, per 64 symbols", cost, "F", 200)
+        cost = ratio(times, ("map", blocks), ("fft", blocks))
+        yield Row("  its map, in SciPy's FFTs of the train", cost, "x", 50)
+        yield Row("  in torch's", ratio(times, ("map", blocks), ("torch's fft", blocks)), "x")
+    for name in ("design", "map"):
+        longer, shorter = (name, 640), (name, 64)
+        yield Row(f"{name}, ten times the blocks: time", ratio(times, longer, shorter), "x", 10)
+        yield Row("  peak memory", bytes_held[longer] / bytes_held[shorter], "x", 10)
 
 
 @torch.no_grad()
@@ -426,6 +466,7 @@ if __name__ == "__main__":
             scaling,
             sizes,
             zone,
+            train,
             amplifiers,
             backward,
             learning,

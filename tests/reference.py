@@ -174,3 +174,21 @@ def saturating_correction(s, acf, lag_weights, saturation):
     ripple = (bins[:, 1:n] @ (lag_weights * lags)).real
     damping = (1 + saturation * np.abs(z) ** 2 / n) / (1 + saturation)
     return 4 / (size * n**2) * bins[:, :n].conj().T @ (z * ripple / damping)
+
+
+def train_map(received, train, shifts, lags, prefix):
+    """Return the map ``[shifts, lags]`` of one train ``[blocks, n]``, sample by sample."""
+    blocks, n = train.shape
+    times = (np.arange(blocks)[:, None] * (n + prefix) + np.arange(n)).ravel() / n
+    products = [(received * np.roll(train, lag, -1).conj()).ravel() for lag in lags]
+    return np.exp(2j * np.pi * np.outer(shifts, times)) @ np.transpose(products)
+
+
+def train_zone(train, lag_weights, low, high, prefix, points=200):
+    """Return a train's mean sidelobe power over its zone, by Simpson's rule over the shifts."""
+    lags = np.flatnonzero(lag_weights) + 1
+    # A target at a shift looks to the filter at rest as one at rest does at the opposite shift.
+    cells = train_map(train, train, -np.linspace(low, high, 2 * points + 1), lags, prefix)
+    simpson = np.r_[1, np.tile([4, 2], points)[:-1], 1] / (6 * points)
+    weights = np.asarray(lag_weights)[lags - 1]
+    return simpson @ abs(cells) ** 2 @ weights / weights.sum() / (abs(train) ** 2).sum() ** 2

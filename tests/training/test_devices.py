@@ -34,6 +34,10 @@ RECIPES |= {
     "imitation": f'{ONE_PROBLEM} --model.stages [{{"imitation":1}}] --model.warm_share 1',
     "cached targets": f'{ONE_PROBLEM} --model.stages [{{"imitation":1}}] --data.targets t '
     "--data.target_blocks 8",
+    "cached trains": f'{ONE_PROBLEM} --model.stages [{{"imitation":1}}] --data.targets t '
+    "--data.target_blocks 9 --data.coverage.train_blocks 2",
+    "bits of trains": f'{ONE_PROBLEM} --model.stages [{{"bits":1}}] --model.receiver mmse '
+    "--data.coverage.train_blocks 2 --data.symbols x.npy",
     "own symbols": f"{ONE_PROBLEM} --data.symbols x.npy --trainer.precision 64-true",
     "measured amplifier": "distortion --data.pa_input c.npz --data.coverage.ibo_db 12",
     "frame and EP": 'single --model.stages [{"bits":1}] --model.receiver ep --data.pilots [0,8]',

@@ -28,6 +28,7 @@ from torch_afdm.parts.roles import Amplifier
 from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain
 from torch_afdm.sending.limits import Drive, Limits, first_crossing, least_backoff
+from torch_afdm.sending.trains import train_blocks_of, whole_trains
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
@@ -37,7 +38,7 @@ from .measures.zone import zone_db, zone_lobes
 from .results.base import saved
 from .results.files import claimed_output
 from .results.powers import PowerScore, PowerScores
-from .running.transmitters import Designers, as_transmitters
+from .running.transmitters import Designers, as_transmitters, check_designers
 from .running.work import check_work
 
 MAX_SYMBOLS = 2**25
@@ -118,6 +119,9 @@ def measure_power(
         AFDM(afdm.n), papr_weight=1.0, acf=acf, lag_weights=lag_weights, dopplers=dopplers
     )
     check_work(blocks, zone)
+    check_designers(designers)
+    length = train_blocks_of(*designers.values())
+    blocks = whole_trains(blocks, length)
     shape = blocks, layout.count * constellation.bits_per_symbol
     bits = torch.randint(2, shape, generator=stream("power", check.integer("seed", seed, 0)))
     bits = bits.to(device := check.device(device))
@@ -143,7 +147,7 @@ def measure_power(
         if (found := least_backoff(pa, sent, oversampling, limits)) is None:
             return None
         backoff_db, drive = found
-        few = blocks // _THINNING
+        few = whole_trains(blocks // _THINNING, length)
         softer = at_backoff(pa, backoff_db)
         snr_db = needed_snr(link(transmitter, softer), bits[:few], information, seed)
         snr_db = snr_db + drive.power_db[0] + backoff_db

@@ -167,7 +167,8 @@ class _Fit(NamedTuple):
         self, count: int, mapped: Callable[[Tensor], Tensor], shifts: Tensor, energy: Tensor
     ) -> _Targets:
         """``mapped`` gives the map of a residual at the shifts, and ``energy`` is each train's."""
-        residual, fields = self.received, [[], [], []]  # type: ignore[var-annotated]
+        residual, none = self.received, energy.double().unsqueeze(-1)[:, :0]
+        found = _Targets(none.to(torch.complex128), none, none)
         for index in range(count):
             cells = oversample(mapped(residual), 2)[..., : math.ceil(2 * self.max_delay) + 1]
             peaks = power(cells).flatten(1).argmax(-1, keepdim=True)
@@ -178,11 +179,8 @@ class _Fit(NamedTuple):
                 ((peaks % cells.shape[-1]).double() / 2).clamp(max=self.max_delay),
                 to_device(shifts, cells)[peaks // cells.shape[-1]],
             )
-            found = _Targets(
-                *(torch.cat([*old, v], -1) for old, v in zip(fields, new, strict=True))
-            )
+            found = _Targets(*(torch.cat(pair, -1) for pair in zip(found, new, strict=True)))
             found, residual = self._refined(found, _STEPS if index + 1 < count else _LAST_STEPS)
-            fields = [[values] for values in found]
         return found
 
     def _refined(self, found: _Targets, steps: int) -> tuple[_Targets, Tensor]:

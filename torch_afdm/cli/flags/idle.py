@@ -103,6 +103,8 @@ def _without_sidelobes(options: Options) -> Idle:
     aside = ", though it may select another predictor" if learned else ""
     reason = f"on an objective without sidelobes{aside}: lower --papr-weight"
     yield ["lags", "lag_weights"], reason
+    if options.command == "ber" and any(named.train for named in options.named):
+        yield ["train_blocks"], reason
     if options.command == "ber" and not learned:
         yield ["acf"], reason
     if "speed_kmh" in options:

@@ -43,5 +43,5 @@ def draw_ambiguity(
     edges = np.flatnonzero(np.diff(np.r_[zone[: last + 1], False])) + 0.5
     for first, end in edges.reshape(-1, 2):
         corners = np.array([[first, end, end, first, first], [low, low, high, high, low]])
-        axes.plot(*corners, color="#FF7F0E", linewidth=1, label="Zone")
-        axes.plot(*-corners, color="#FF7F0E", linewidth=1, linestyle=":", label="Its mirror image")
+        axes.plot(*corners, color="#FF7F0E", linewidth=0.7, label="Zone")
+        axes.plot(*-corners, color="#FF7F0E", linewidth=0.7, linestyle=":", label="Its mirror image")
