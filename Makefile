@@ -36,7 +36,8 @@ figures: .venv/.installed
 	$(BIN)/torch-afdm reproduce
 	$(COMPARE)
 	$(BIN)/python -m benchmarks.results tradeoff
-	cp results/paper/*.png results/compare.png results/offsets.png docs/figures/
+	$(BIN)/python -m benchmarks.sensing curve pictures
+	cp results/paper/*.png $(patsubst %,results/%.png,compare offsets depth maps ambiguity) docs/figures/
 	for share in 12 8; do \
 		$(BIN)/torch-afdm train shaping --data.coverage.theta_safe pi/$$share --overwrite true && \
 		cp runs/shaping/constellation.png docs/figures/shaping_$$share.png || exit 1; \

@@ -1,5 +1,6 @@
 """The figures of docs/sensing.md: ``python -m benchmarks.sensing [PART ...]``."""
 
+import dataclasses
 import functools
 import math
 import sys
@@ -17,7 +18,7 @@ from benchmarks.timing import race
 from torch_afdm.amplifiers.output import amplify_in_band
 from torch_afdm.drawing.figures import Panel, figure_of
 from torch_afdm.drawing.styles import styles
-from torch_afdm.evaluation import Scene, compare
+from torch_afdm.evaluation import Scene, compare, measure_cfar
 from torch_afdm.evaluation.measures.radar import Radar
 from torch_afdm.evaluation.power import needed_snr
 from torch_afdm.evaluation.results.tables import table
@@ -244,6 +245,16 @@ def curve() -> Iterator[str]:
     yield table(["EVM", "0", *map(str, budgets)], rows)
 
 
+def pictures() -> Iterator[str]:
+    designers = {"conventional": None, "predictor@offsets:0.08@train": designed(TRAIN)}
+    scene = dataclasses.replace(radar(SCENES[0]).scene, rcs=[1, 1e-5], detector="fixed", pfa=PFA)
+    sweep = measure_cfar(AFDM, designers, [30], scene=scene, pa=PA, oversampling=4, max_blocks=2)
+    Path("results").mkdir(exist_ok=True)
+    sweep.figure(*(f"map:{name}" for name in designers)).savefig("results/maps.png")
+    zones(TRAIN, designers, trains=8).figure("ambiguity").savefig("results/ambiguity.png")
+    yield "Wrote results/maps.png and results/ambiguity.png"
+
+
 def peaks() -> Iterator[str]:
     base = TRAIN.replace(oversampling=4, max_offset=0.15)
     designers = {
@@ -298,7 +309,7 @@ def false_alarms() -> Iterator[str]:
 if __name__ == "__main__":
     torch.set_grad_enabled(False)
     torch.set_num_threads(1)
-    parts = (costs, depths, curve, peaks, estimates, false_alarms, weakest)
+    parts = (costs, depths, curve, pictures, peaks, estimates, false_alarms, weakest)
     for name in sys.argv[1:] or [part.__name__ for part in parts]:
         for text in globals()[name]():
             print(text, flush=True)

@@ -26,7 +26,7 @@ OWNERS = {
     "power": (measure_power, ta.tune_for_limits, ta.JakesChannel, *DESIGNING),
     "export": (*DESIGNING, compare),
 }
-ARGUMENTS = {"code_blocks": "blocks", "train_blocks": "blocks", "search_doppler": "max_doppler"}
+ARGUMENTS = {"code_blocks": "blocks", "search_doppler": "max_doppler"}
 # Python has no default for these, or has objects, which the tests below compare.
 NO_NUMBER = {"snr_db", "designers", "output", "precision", "constellation", "channel", "receiver"}
 
@@ -57,6 +57,8 @@ def test_each_flag_with_a_default_has_that_of_its_argument(command):
         defaults = [default for default in defaults if default is not inspect.Parameter.empty]
         if name == "device" and not defaults:
             defaults = [torch.get_default_device().type]
+        if name == "train_blocks":  # In each command, as in the scene, 1 is no train.
+            defaults = [Scene().blocks]
         assert (tuple(value) if isinstance(value, list) else value) == defaults[0], name
 
 

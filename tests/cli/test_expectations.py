@@ -19,7 +19,6 @@ from tests.blocks import problem, qpsk, seeded
 from torch_afdm.cli.main import COMMANDS
 from torch_afdm.evaluation import (
     compare,
-    comparison,
     load_results,
     measure_ber,
     measure_cfar,
@@ -67,7 +66,7 @@ def test_an_own_designer_needs_no_checkpoint(cli, flags):
 
 
 def test_compare_takes_all_of_ones_own_symbols(monkeypatch):
-    monkeypatch.setattr(comparison, "BATCH_SYMBOLS", 7 * 20)
+    monkeypatch.setattr("torch_afdm.evaluation.running.blocks.BATCH_SYMBOLS", 7 * 20)
     x, task = ta.Constellation("16qam").sample(3, 10, 20, generator=seeded()), problem(20)
     with pytest.warns(UserWarning, match="safe angle of .* is 16.9"):
         [score] = compare(task, {"it": ta.NMLSSPG(task, 2)}, symbols=x).values()

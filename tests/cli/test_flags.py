@@ -94,7 +94,7 @@ CASES = {
     "--training": ("2", ""),
     "--guard": ("0", ""),
     "--detector": ("os", ""),
-    "--train-blocks": ("2", ""),
+    "--train-blocks": ("2", "--designers solver@train --train-blocks 4 --papr-weight 0.1"),
     "--taper": ("chebwin:60", ""),
     "--search-delay": ("12", ""),
     "--regularisation": ("0.1", ""),

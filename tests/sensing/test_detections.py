@@ -79,6 +79,6 @@ def test_a_measured_rate_is_the_nominal_one_in_white_noise_and_resumes(cli):
     assert (found["measure"], found["target_pfa"]) == ("pd", 0.01)
     assert found["rate"] == pytest.approx(nominal["rate"], abs=0.03)
     assert "reused 1 of 2" in cli(f"{line} -9 --measured-pfa 0.01").err
-    assert len(load_results("r").figure().axes) == 5
+    assert len(load_results("r").figure().axes) == 7
     assert "measured_pfa" in cli(f"{line} --measured-pfa 0.02", 2).err.replace("-", "_")
     assert "--max-blocks to 793,651" in cli(f"{line} --measured-pfa 1e-6", 2).err

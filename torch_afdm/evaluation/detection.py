@@ -120,13 +120,7 @@ def measure_cfar(
             "cfar", lineup, settings, target_errors, max_blocks, seed, distributed, weight=weight
         )
         trials = Trials(radar, list(senders.values()), device)
-        if rates:
-            tasks = [_measured_task(trials, snr, rates, experiment) for snr in snrs]
-        else:
-            tasks = [Task(snr, _measures(trials), partial(trials.nominal, snr)) for snr in snrs]
-        tasks = [
-            task._replace(targets=partial(_target_scores, trials, experiment)) for task in tasks
-        ]
+        tasks = [_task(trials, snr, rates, experiment) for snr in snrs]
         if not rates:
             in_noise = Measure("pfa", [int(radar.searched.sum())] * len(senders))
             tasks.append(Task(None, [in_noise], trials.in_noise))
@@ -167,17 +161,20 @@ def _check_design(name: str, sender: Sender, radar: Radar) -> None:
 
 def _measures(trials: Trials, target_pfa: float | None = None) -> list[Measure]:
     radar, curves = trials.radar, len(trials.senders)
+    of_each = Measure(EACH_TARGET, [1] * curves, inverted=True, target_pfa=target_pfa)
     return [
         Measure("pd", [len(radar.zones)] * curves, inverted=True, target_pfa=target_pfa),
         Measure("pd_all", [1] * curves, inverted=True, target_pfa=target_pfa),
         Measure("pfa", [int(radar.elsewhere.sum())] * curves, target_pfa=target_pfa),
-        *[Measure(EACH_TARGET, [1] * curves, inverted=True, target_pfa=target_pfa)]
-        * len(radar.zones),
+        *(of_each for _ in radar.zones),
     ]
 
 
-def _measured_task(trials: Trials, snr_db: float, rates: list[float], run: Experiment) -> Task:
-    """Return a task that sets its thresholds when it starts. The lowest rate says when it ends."""
+def _task(trials: Trials, snr_db: float, rates: list[float], run: Experiment) -> Task:
+    """With measured rates, a task sets its thresholds at its start, and the lowest ends it."""
+    targets = partial(_target_scores, trials, run)
+    if not rates:
+        return Task(snr_db, _measures(trials), partial(trials.nominal, snr_db), targets=targets)
     cells = int(trials.radar.elsewhere.sum())
     most = MAX_SAMPLES // trials.radar.samples
     needed = trials_needed(rates[0], cells, run.target_errors, run.max_blocks, most)
@@ -188,7 +185,7 @@ def _measured_task(trials: Trials, snr_db: float, rates: list[float], run: Exper
         return trials.scaled(snr_db, count, generator, rates[0], factors())
 
     measures = [measure for rate in rates for measure in _measures(trials, rate)]
-    return Task(snr_db, measures, trial, deciding=3)
+    return Task(snr_db, measures, trial, deciding=3, targets=targets)
 
 
 def _target_scores(trials: Trials, run: Experiment, points: list[Point]) -> list[TargetScore]:

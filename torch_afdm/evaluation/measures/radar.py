@@ -190,7 +190,7 @@ class Radar:
         )
         if scene.detector != _FIXED:
             return cells
-        return cells / noise_gain(clean.view(len(clean), -1, self.n), **filtering)[:, None, None]
+        return cells / noise_gain(clean.reshape(len(clean), -1, self.n), **filtering)[:, None, None]
 
     def alarms(self, cells: Tensor) -> Tensor:
         """Return which cells of the maps exceed their thresholds, at the scene's nominal rate."""

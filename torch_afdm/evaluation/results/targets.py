@@ -20,7 +20,7 @@ _COLUMNS = {
     "designer": ("designer", ""),
     "snr_db": ("SNR dB", "g"),
     "target_pfa": ("set for Pfa", "g"),
-    "target": ("target", "d"),
+    "target": ("target", "g"),
     "pd": ("Pd", ""),
     "low": ("95% interval", ""),
     "range_rmse_m": ("range RMSE m", ".3g"),
@@ -99,7 +99,8 @@ def targets_of(rows: Iterable[dict], designers: Iterable[str], count: int) -> li
     targets = [TargetScore(**row) for row in rows]
     for target in targets:
         check.choice("a target's designer", target.designer, list(designers))
-        check.integer("a target's number", target.target, 1, count)
+        if target.target not in range(1, count + 1):
+            raise ValueError(f"there is a target {target.target!r}, but the scene has {count}")
         check.number("a target's SNR", target.snr_db)
         check.number("a target's low", target.low, 0, 1)
         check.number("a target's high", target.high, 0, 1)
@@ -136,7 +137,7 @@ def draw_errors(targets: Sequence[TargetScore], quantity: str, axes: Axes) -> No
         axes.plot([*points], errors, **style)
         if name == next(iter(designers)) and 1 < len(numbers) <= _NUMBERED:
             place = [*points][-1], errors[-1]
-            axes.annotate(str(number), place, (5, 0), textcoords="offset points", va="center")
+            axes.annotate(f"{number:g}", place, (5, 0), textcoords="offset points", va="center")
     axes.set(xlabel="SNR (dB)", ylabel=f"RMSE of the {quantity} ({UNITS[quantity][1]})")
     axes.margins(x=0.08)
     decades(axes, "y")
