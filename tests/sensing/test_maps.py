@@ -138,6 +138,17 @@ def test_nearly_independent_cells_get_the_closed_forms(pfa):
     )
 
 
+@pytest.mark.slow
+def test_a_map_and_its_averaging_detector_compile_as_one_graph():
+    def alarms(train):
+        cells = ta.range_doppler(train, train, torch.linspace(-0.1, 0.1, 21), prefix=4)
+        return ta.ca_cfar(cells.abs().square(), 1e-2)
+
+    train = gaussian(4, 32)
+    assert alarms(train).any()
+    assert torch.equal(torch.compile(alarms, backend="eager", fullgraph=True)(train), alarms(train))
+
+
 def test_the_simulated_gpu_gives_the_same_maps_and_estimates():
     afdm, shifts = ta.AFDM(16), torch.linspace(-0.02, 0.02, 31)
     target = ta.Paths([1], [2.3], [0.004])

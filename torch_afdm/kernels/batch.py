@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .elementary import power
-from .jit import inlined, inner
+from .jit import expanded, inlined, inner
 from .lanes import (
     WIDTH,
     Rows,
@@ -65,7 +65,7 @@ def blocks_in(work: Work, batch: Blocks, first: int) -> int:
     return min(work.capacity, batch.stop - first)
 
 
-@inlined
+@expanded
 def load_unit(work: Work, batch: Blocks, first: int) -> bool:
     """Do :func:`load` for each group of the unit that begins at block ``first``."""
     finite = True

@@ -34,6 +34,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _for_any_constant(_njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS))
 
 
+def expanded(function: Callable[..., Any]) -> Any:
+    """Paste a function into its caller. Compiled apart, it would optimise its callees again."""
+    return _njit(function, inline="always", **_OPTIONS)
+
+
 def _for_any_constant(dispatcher: Any) -> Any:
     """Keep Numba from compiling a function again for each constant that it is called with."""
     typed = dispatcher.get_call_template

@@ -4,7 +4,7 @@ An evaluation is :func:`synthesise`, then :func:`backpropagate`, which fills ``w
 """
 
 from .batch import Blocks, store, store_signal
-from .jit import inlined, inner
+from .jit import expanded, inlined, inner
 from .lanes import Lanes, Rows, conj, maximum, splat
 from .rows import after
 from .structs import address_of, call
@@ -148,7 +148,7 @@ def write_results(work: Work, batch: Blocks, first: int, place: int) -> None:
         _write_result(group, batch, first + group.start, after(group.spare, place))
 
 
-@inlined
+@expanded
 def _write_result(work: Work, batch: Blocks, first: int, theta: Rows) -> None:
     if not batch.modulate:
         store(work, batch, first, theta)

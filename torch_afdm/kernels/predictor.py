@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .batch import Blocks, load_unit
 from .elementary import power
-from .jit import entry, inlined, inner
+from .jit import entry, expanded, inlined, inner
 from .lanes import Lanes, Rows, maximum, pair, splat, sqrt
 from .network import Network, decode, encode, network_rows
 from .objective import (
@@ -97,7 +97,7 @@ def unroll(work: Work, network: Network, warm: bool, records: int) -> None:
             _step(group_of(work, index), network, record)
 
 
-@inlined
+@expanded
 def _begin(work: Work, network: Network, warm: bool) -> None:
     state, widest = state_of(work), splat(0)
     for m in range(work.rows):
@@ -109,7 +109,7 @@ def _begin(work: Work, network: Network, warm: bool) -> None:
     copy(state.origin, work.signal, work.rows if work.late else 0)
 
 
-@inlined
+@expanded
 def _step(work: Work, network: Network, record: int) -> None:
     """Move a group that is synthesised, and whose controls are set."""
     state, early = state_of(work), work_at(work.early)

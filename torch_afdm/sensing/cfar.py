@@ -68,7 +68,10 @@ def ca_thresholds(
     """Return what each cell must exceed in :func:`ca_cfar`."""
     window = _Window(cells, training, guard, edge, noise)
     pfa = check.fraction("pfa", pfa)
-    factor = window.tabulated(lambda cells: averaging_factor(cells, pfa))
+    if noise is None:  # This form can be traced.
+        factor = torch.expm1(-math.log(pfa) / window.counts())
+    else:
+        factor = window.tabulated(lambda cells: averaging_factor(cells, pfa))
     return factor * sum(window.around(window.cells, 0.0))
 
 
@@ -151,6 +154,10 @@ class _Window:
         self.cells = cells.to(torch.promote_types(cells.dtype, torch.float32))
         self._sizes = cells.shape[-axes:]
         self._correlations = _correlations(noise, self._sizes, self.reaches)
+
+    def counts(self) -> Tensor:
+        """Return how many training cells each cell has."""
+        return sum(self.around(self.cells.new_ones(self._sizes), 0.0))  # type: ignore[return-value]
 
     def tabulated(self, function: Callable[[Neighbourhood], object]) -> Tensor:
         """Return a function of each cell's neighbourhood. Few differ, all of them near an edge."""

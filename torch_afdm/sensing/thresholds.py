@@ -38,8 +38,6 @@ Neighbourhood = tuple[Extents, ...]
 @functools.lru_cache(1024)
 def averaging_factor(cells: Neighbourhood, pfa: float) -> float:
     """Return the factor on the sum of the training cells. It is exact."""
-    if all(axis.is_white for axis in cells):
-        return math.expm1(-math.log(pfa) / _count(cells))
     roots, powers = _independent_parts(cells)
     tilt = _tilt(roots[0], powers, pfa)
     return float(tilt * (roots[0] ** 2 / (1 + tilt * powers)).sum())

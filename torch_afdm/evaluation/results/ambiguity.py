@@ -40,8 +40,9 @@ def draw_ambiguity(
     if band is None:
         return
     low, high = band
+    line: dict = {"color": "#FF7F0E", "linewidth": 0.7}
     edges = np.flatnonzero(np.diff(np.r_[zone[: last + 1], False])) + 0.5
     for first, end in edges.reshape(-1, 2):
         corners = np.array([[first, end, end, first, first], [low, low, high, high, low]])
-        axes.plot(*corners, color="#FF7F0E", linewidth=0.7, label="Zone")
-        axes.plot(*-corners, color="#FF7F0E", linewidth=0.7, linestyle=":", label="Its mirror image")
+        axes.plot(*corners, **line, label="Zone")
+        axes.plot(*-corners, **line, linestyle=":", label="Its mirror image")
