@@ -94,6 +94,8 @@ def test_it_is_differentiable_and_its_gradients_are_those_of_autograd(max_offset
         (32, 16, {"papr_weight": torch.linspace(0.1, 0.6, 16), "oversampling": 2}),
         (16, 18, {"papr_weight": torch.tensor([[0.0], [0.2], [0.7]]), "dopplers": [-1, 0.5]}),
         (16, 5, {"pa": ta.RappPA(3.0), "distortion_weight": 0.3, "lag_weights": None}),
+        (16, 40, {"pa": ta.RappPA(3.0), "distortion_weight": 0.7}),  # Three groups of 16 blocks.
+        (16, 20, {"pa": ta.RappPA(3.0), "oversampling": 4, "leakage_weight": 0.5}),
     ],
 )
 @torch.no_grad()

@@ -45,6 +45,7 @@ class Needs(NamedTuple):
     numbers: Sequence[float] | NDArray = ()
     table: Any = ()  # complex, with n entries for each block's worth of rows
     helper: Callable[[], int] = int  # a second kernel: an amplifier's measure, or a backward pass
+    kept: int = 0  # complex rows as scratch, but each group's own, so they last between its calls
 
 
 class Moves(NamedTuple):
@@ -118,6 +119,7 @@ class Space:
             numbers=self._keep(term.numbers, np.float32),
             table=self._keep(term.table, np.complex64),
             scratch=self._rows(2 * term.scratch * rows),
+            kept=0,
             value=0,
             scale=0,
             move=0,
@@ -133,7 +135,11 @@ class Space:
         signal, spectrum = self._rows(2 * factor * rows), self._rows(2 * rows)
         values, scales, bounds = self._rows(count), self._rows(count), self._rows(rows)
         slots = [
-            slot._replace(value=values + index * ROW_BYTES, scale=scales + index * ROW_BYTES)
+            slot._replace(
+                kept=self._rows(2 * terms[index].kept * rows),
+                value=values + index * ROW_BYTES,
+                scale=scales + index * ROW_BYTES,
+            )
             for index, slot in enumerate(slots)
         ]
         capacity = min(WIDTH, shared["unit"] - start)

@@ -95,6 +95,7 @@ class Slot(NamedTuple):
     numbers: Floats
     table: Complexes
     scratch: ComplexRows  # All groups have the same.
+    kept: ComplexRows  # Each has its own.
     value: RealRows  # one row each
     scale: RealRows
     move: Int  # the row of its move's first control, or 0 if it gives its gradient

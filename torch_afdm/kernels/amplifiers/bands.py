@@ -1,8 +1,8 @@
 """An amplifier's output, in the channels that a term asks for.
 
 An amplifier is a sum of branches: a memoryless function of the samples, and then a filter, which
-is a table here. The scratch rows begin with a spectrum for the term's own use, and then the
-output's in each channel. The term's ``measure`` replaces the outputs by their gradients.
+is a table here. The scratch rows begin with the output's spectrum in each channel. The term's
+``measure`` replaces the outputs by their gradients.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,7 +41,7 @@ class Bands(NamedTuple):
         rate, count = self.oversampling, len(self.channels)
         shifts = np.multiply.outer(np.arange(rate) / rate, self.frequencies)
         table = clockwise(shifts)[:, None] * responses * self.gains / rate
-        rows = 1 + count + scratch
+        rows = count + scratch
         return Needs(
             evaluate=evaluate,
             oversampling=rate,
@@ -68,7 +68,7 @@ def amplitude_of(work: Work, slot: Slot) -> Lanes:
 @inlined
 def own_rows(work: Work, slot: Slot) -> Rows:
     """Return the amplifier's part of the scratch rows."""
-    return after(slot.scratch, (1 + int(slot.numbers[0])) * work.rows)
+    return after(slot.scratch, int(slot.numbers[0]) * work.rows)
 
 
 @inner
@@ -77,7 +77,7 @@ def gather(work: Work, slot: Slot, samples: Rows, part: int) -> None:
     rows, count = work.rows, int(slot.numbers[0])
     fft(work, samples)
     for channel in range(count):
-        output = after(slot.scratch, (1 + channel) * rows)
+        output = after(slot.scratch, channel * rows)
         start = (part * count + channel) * rows
         for m in range(rows):
             deposit(output, m, samples[m] * at(work, slot.table, start + m), part)
@@ -88,7 +88,7 @@ def scatter(work: Work, slot: Slot, samples: Rows, part: int) -> None:
     """Run :func:`gather` backwards, from the gradients that ``measure`` left."""
     rows, count = work.rows, int(slot.numbers[0])
     for channel in range(count):
-        output = after(slot.scratch, (1 + channel) * rows)
+        output = after(slot.scratch, channel * rows)
         start = (part * count + channel) * rows
         for m in range(rows):
             deposit(samples, m, output[m] * conj(at(work, slot.table, start + m)), channel)

@@ -10,17 +10,16 @@ from ..elementary import power
 from ..jit import linked
 from ..lanes import conj, pair, real, splat, where
 from ..layout import Needs, Shape
-from ..rows import after
 from ..work import REFERENCE, block_sum, deposit, slot_at, work_at
 
 
 def prepare(
     shape: Shape, oversampling: int, equalizer: bytes, amplifier: str, *settings: Any
 ) -> Needs:
-    """The term's own scratch rows keep the unperturbed spectrum."""
+    """The kept rows hold the unperturbed spectrum."""
     gains = np.frombuffer(equalizer, np.complex64)[shape.order] if equalizer else 1.0
     bands = Bands(shape, oversampling, [0], measure, in_frequency=True, gains=gains)
-    return importlib.import_module(amplifier).prepare(bands, *settings)
+    return importlib.import_module(amplifier).prepare(bands, *settings)._replace(kept=1)
 
 
 @linked
@@ -29,7 +28,7 @@ def measure(address: int, own: int, mode: int) -> None:
     rows = work.rows
     spectrum = work.spectrum
     mean = 1 / (work.n * work.n)
-    origin, output = slot.scratch, after(slot.scratch, rows)
+    origin, output = slot.kept, slot.scratch
     gain = pair(0, 0)
     for m in range(rows):
         gain += conj(spectrum[m]) * output[m]

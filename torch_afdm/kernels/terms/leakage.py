@@ -8,7 +8,6 @@ from ..elementary import power
 from ..jit import linked
 from ..lanes import splat
 from ..layout import Needs, Shape
-from ..rows import after
 from ..work import block_sum, slot_at, work_at
 
 
@@ -21,7 +20,7 @@ def prepare(shape: Shape, oversampling: int, amplifier: str, *settings: Any) -> 
 @linked
 def measure(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
-    output = after(slot.scratch, work.rows)
+    output = slot.scratch
     mean = 1 / (work.n * work.n)
     total = splat(0)
     scale = slot.scale[0] * (2 * mean)
