@@ -121,7 +121,7 @@ def trials(sender: Sender, purpose: str, count: int) -> Iterator[Trials]:
         symbols, scenes = stream(purpose, "symbols", index), stream(purpose, "scenes", index)
         x = ta.Constellation(sender.constellation).sample(BATCH, BLOCKS, N, generator=symbols)
         train = sender.transmitter(x)
-        echo = functools.partial(ta.echo, AFDM, amplify_in_band(PA, train, 4), prefix=PREFIX)
+        echo = functools.partial(ta.echo, AFDM, amplify_in_band(PA, train, 4, 0.0), prefix=PREFIX)
         strong, weak = (
             ta.draw_targets([BATCH], [delay], [POWER], [shift], scenes)
             for delay, shift in (STRONG, WEAK)

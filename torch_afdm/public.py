@@ -2,6 +2,7 @@
 
 from torch_afdm.amplifiers.measures import aclr_db, bussgang_gain, evm_db
 from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.amplifiers.predistortion import predistort
 from torch_afdm.amplifiers.rapp import RappPA
 from torch_afdm.channels.jakes import JakesChannel
 from torch_afdm.channels.paths import Paths
@@ -47,6 +48,7 @@ from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.single_carrier import SingleCarrier
 from torch_afdm.waveform.spectral import oversample
 from torch_afdm.waveform.stream import stream_aclr_db, to_stream
+from torch_afdm.waveform.subband import DFTSpreadOFDM
 
 __all__ = [
     "AFDM",
@@ -60,6 +62,7 @@ __all__ = [
     "ClipAndFilter",
     "Constellation",
     "Coverage",
+    "DFTSpreadOFDM",
     "Designer",
     "DirectPredictor",
     "EPReceiver",
@@ -108,6 +111,7 @@ __all__ = [
     "os_cfar",
     "oversample",
     "papr_db",
+    "predistort",
     "range_doppler",
     "save_predictor",
     "sidelobes",

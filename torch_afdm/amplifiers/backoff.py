@@ -35,6 +35,11 @@ def at_backoff(pa: Amplifier, backoff_db: float) -> Amplifier:
     return own[0](backoff_db) if own else _Softer(pa, backoff_db)
 
 
+def driven_softer(pa: Amplifier, backoff_db: float) -> Amplifier:
+    """Return ``pa(g s) / g``, whatever the amplifier's own method would do."""
+    return _Softer(pa, backoff_db)
+
+
 def backoff_of(pa: RappPA | MemoryPolynomialPA) -> float:
     """Return in dB how far one of our amplifiers saturates above unit power."""
     return pa.ibo_db if isinstance(pa, RappPA) else 20 * math.log10(pa.peak)

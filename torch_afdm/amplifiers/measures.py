@@ -1,15 +1,14 @@
 """An amplifier's gain, error and leakage on each block."""
 
-import math
-
-import torch
 from torch import Tensor
 
 import torch_afdm.arguments.check as check
 from torch_afdm.parts.roles import Amplifier
+from torch_afdm.waveform.channel_plan import ChannelPlan, aclr_of
 from torch_afdm.waveform.metrics import decibels, safe_ratio
-from torch_afdm.waveform.spectral import power
-from .output import amplify_in_band, channel_spectra
+from torch_afdm.waveform.pulses import checked_roll_off
+from torch_afdm.waveform.spectral import fft, power
+from .output import amplify, amplify_in_band
 
 
 def bussgang_gain(clean: Tensor, amplified: Tensor) -> Tensor:
@@ -28,7 +27,12 @@ def bussgang_gain(clean: Tensor, amplified: Tensor) -> Tensor:
 
 
 def evm_db(
-    pa: Amplifier, signal: Tensor, reference: Tensor | None = None, oversampling: int = 4
+    pa: Amplifier,
+    signal: Tensor,
+    reference: Tensor | None = None,
+    oversampling: int = 4,
+    *,
+    roll_off: float = 0.0,
 ) -> Tensor:
     """Return each block's in-band error power over its signal power, in dB, ``[...]``.
 
@@ -40,8 +44,9 @@ def evm_db(
         reference: The blocks that the receiver expects, ``signal`` by default. Pass ``afdm(x)``
             so that the rotation by theta counts as an error, as it does at the receiver.
         oversampling: The amplifier's rate over the sample rate.
+        roll_off: That of the modulator's pulse.
     """
-    amplified = amplify_in_band(pa, signal, oversampling)
+    amplified = amplify_in_band(pa, signal, oversampling, roll_off)
     gain = bussgang_gain(signal, amplified).unsqueeze(-1)
     reference = signal if reference is None else reference
     check.blocks("reference", reference, signal.shape[-1])
@@ -49,17 +54,28 @@ def evm_db(
     return decibels(safe_ratio(error, power(reference).sum(-1), 0.0))
 
 
-def aclr_db(pa: Amplifier, signal: Tensor, oversampling: int = 4) -> Tensor:
+def aclr_db(
+    pa: Amplifier,
+    signal: Tensor,
+    oversampling: int = 4,
+    *,
+    roll_off: float = 0.0,
+    occupancy: float | None = None,
+) -> Tensor:
     """Return each block's in-band power over that in its worse adjacent channel, in dB, ``[...]``.
 
-    The adjacent channels are as wide as the signal and touch it. Blocks count as periodic, so
+    Each channel is measured through the pulse's matched filter. Blocks count as periodic, so
     the leakage is the amplifier's alone, without that of the steps between blocks.
 
     Args:
         pa: The amplifier.
         signal: Blocks to amplify, complex ``[..., n]``.
         oversampling: The amplifier's rate over the sample rate; three channels need at least 3.
+        roll_off: That of the modulator's pulse.
+        occupancy: The sample rate over the spacing of the channels. None has their pulses touch.
     """
+    check.blocks("signal", signal)
     check.integer("oversampling", oversampling, 3)
-    main, lower, upper = (power(band).sum(-1) for band in channel_spectra(pa, signal, oversampling))
-    return decibels(safe_ratio(main, torch.maximum(lower, upper), math.inf))
+    plan = ChannelPlan.of(signal.shape[-1], oversampling, checked_roll_off(roll_off), occupancy)
+    spectrum = fft(amplify(pa, signal, oversampling, roll_off))
+    return aclr_of(plan.checked().powers(spectrum)).to(signal.real.dtype)

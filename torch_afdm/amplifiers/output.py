@@ -1,4 +1,4 @@
-"""The output of any amplifier for periodic blocks, in their band and beside it."""
+"""The output of any amplifier for periodic blocks."""
 
 import math
 
@@ -9,7 +9,8 @@ import torch_afdm.arguments.check as check
 from torch_afdm.arguments.warning import warn
 from torch_afdm.numerics.devices import cast
 from torch_afdm.parts.roles import Amplifier, declared
-from torch_afdm.waveform.spectral import advance, decimate, fft, ifft, in_band, oversample
+from torch_afdm.waveform.pulses import warn_if_unseen
+from torch_afdm.waveform.spectral import advance, decimate, fft, ifft, oversample
 
 
 def warn_if_too_wide(pa: Amplifier, oversampling: int) -> None:
@@ -21,11 +22,12 @@ def warn_if_too_wide(pa: Amplifier, oversampling: int) -> None:
         )
 
 
-def amplify(pa: Amplifier, signal: Tensor, oversampling: int) -> Tensor:
+def amplify(pa: Amplifier, signal: Tensor, oversampling: int, roll_off: float) -> Tensor:
     """Return the steady-state output ``[..., oversampling * n]`` for periodic blocks."""
-    fine = oversample(signal, oversampling)
+    fine = oversample(signal, oversampling, roll_off)
     if check.holds_values(signal):
         warn_if_too_wide(pa, oversampling)
+        warn_if_unseen(roll_off, oversampling)
     return steady_state(pa, fine)
 
 
@@ -41,18 +43,16 @@ def steady_state(pa: Amplifier, fine: Tensor) -> Tensor:
 
 
 def amplify_in_band(
-    pa: Amplifier | None, signal: Tensor, oversampling: int, equalizer: Tensor | None = None
+    pa: Amplifier | None,
+    signal: Tensor,
+    oversampling: int,
+    roll_off: float,
+    equalizer: Tensor | None = None,
 ) -> Tensor:
-    """Return the output at the sample rate, ``[..., n]``, behind any gains for its frequencies.
+    """Return the output ``[..., n]`` behind the matched filter, and any gains for its frequencies.
 
     None is a linear amplifier.
     """
-    output = signal if pa is None else decimate(amplify(pa, signal, oversampling), oversampling)
-    return output if equalizer is None else ifft(fft(output) * cast(equalizer, output))
-
-
-def channel_spectra(pa: Amplifier, signal: Tensor, oversampling: int) -> list[Tensor]:
-    """Return the output's spectrum ``[..., n]`` in its own channel, the one below and above."""
-    spectrum = fft(amplify(pa, signal, oversampling)) / math.sqrt(oversampling)
-    n = signal.shape[-1]
-    return [in_band(spectrum.roll(shift, -1), n) for shift in (0, n, -n)]
+    if pa is not None:
+        signal = decimate(amplify(pa, signal, oversampling, roll_off), oversampling, roll_off)
+    return signal if equalizer is None else ifft(fft(signal) * cast(equalizer, signal))

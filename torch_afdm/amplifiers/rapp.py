@@ -59,12 +59,10 @@ class RappPA(Part):
     def forward(self, s: Tensor) -> Tensor:
         """Amplify complex samples of any shape."""
         check.complex_tensor("signal", s)
-        # On a logarithmic scale neither curve can overflow, however deep the saturation.
-        level = (power(s) / self.nominal_power + torch.finfo(s.dtype).tiny ** 0.5).log()
+        level = level_of(self, s)
         drive = self.smoothness * (level - math.log(10 ** (self.ibo_db / 10)))
         gain = (nn.functional.logsigmoid(-drive) / (2 * self.smoothness)).exp()
-        bend = torch.sigmoid(self.phase_order * (level / 2 - math.log(self.phase_knee)))
-        return s * gain * phasor(self.phase_gain * self.phase_knee**self.phase_order * bend)
+        return s * gain * phasor(phase_shift(self, level))
 
     def at_backoff(self, backoff_db: float) -> Self:
         """Return this amplifier driven softer: ``pa(g s) / g``, with ``g = 10^(-backoff_db / 20)``.
@@ -89,3 +87,17 @@ class RappPA(Part):
 
     def extra_repr(self) -> str:
         return as_arguments(RappPA.settings(self))
+
+
+def level_of(pa: RappPA, s: Tensor) -> Tensor:
+    """Return the logarithm of each sample's power over the nominal one.
+
+    On that scale neither curve can overflow, however deep the saturation.
+    """
+    return (power(s) / pa.nominal_power + torch.finfo(s.dtype).tiny ** 0.5).log()
+
+
+def phase_shift(pa: RappPA, level: Tensor) -> Tensor:
+    """Return the AM/PM curve at such levels, in radians."""
+    bend = torch.sigmoid(pa.phase_order * (level / 2 - math.log(pa.phase_knee)))
+    return pa.phase_gain * pa.phase_knee**pa.phase_order * bend

@@ -34,25 +34,31 @@ def fitted_response(wanted: Tensor, received: Tensor) -> tuple[Tensor, float]:
     return torch.where(known, response, 1.0), 1 / max(blocks * (2 * reach + 1), 2)
 
 
+def samples_like(pa: Amplifier) -> Tensor:
+    """Return an empty complex tensor with the precision and the device of an amplifier."""
+    own = itertools.chain(pa.parameters(), pa.buffers()) if isinstance(pa, nn.Module) else ()
+    like = next((t.real for t in own if t.real.is_floating_point()), torch.empty(0))
+    return like.new_empty(0, dtype=torch.promote_types(like.dtype, torch.complex64))
+
+
 @torch.no_grad()
-def equalizer_of(pa: Amplifier, n: int, oversampling: int) -> Tensor | None:
+def equalizer_of(pa: Amplifier, n: int, oversampling: int, roll_off: float) -> Tensor | None:
     """Return the gains ``[n]`` that flatten an amplifier's response to signals of unit power.
 
     They leave its mean gain as it is. An amplifier without memory needs none, and gets None.
     """
-    own = itertools.chain(pa.parameters(), pa.buffers()) if isinstance(pa, nn.Module) else ()
-    like = next((t.real for t in own if t.real.is_floating_point()), torch.empty(0))
+    like = samples_like(pa)
     device = like.device
-    dtype = torch.promote_types(like.dtype, torch.complex64)
     generator = stream("response")
     blocks = max(_VALUES, _TRIAL_SYMBOLS // n)
     s = torch.randn(blocks, n, dtype=torch.complex64, generator=generator, device="cpu")
-    s = s.to(device, dtype)
+    s = s.to(like)
     order = torch.randperm(n * oversampling, generator=generator, device="cpu").to(device)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", OVERDRIVEN)  # These blocks are nobody's own.
         samples = s[0].repeat(oversampling)
         if torch.allclose(pa(samples[None, order]), pa(samples[None])[:, order], 1e-5, 1e-6):
             return None
-        response, _ = fitted_response(fft(s), fft(amplify_in_band(pa, s, oversampling)))
+        output = amplify_in_band(pa, s, oversampling, roll_off)
+        response, _ = fitted_response(fft(s), fft(output))
     return (response.mean() / response).to(torch.complex64)

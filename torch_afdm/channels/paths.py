@@ -10,6 +10,7 @@ from torch.nn.functional import normalize
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import SettingTypeError
 from torch_afdm.arguments.warning import warn
+from torch_afdm.waveform.pulses import checked_roll_off, raised_cosine
 from torch_afdm.waveform.spectral import phasor
 
 # Samples of the pulse on each side of a fractional delay.
@@ -26,11 +27,12 @@ class Paths:
     ``r[k] = sum_p gain_p exp(-j 2 pi doppler_p k / n) s[k - delay_p]``, where k is 0 at the first
     sample after the prefix. The three arguments broadcast with each other.
 
-    If any delay is fractional, each path acts through a sinc pulse that is cut 6 samples before
-    the first delay and after the last, and rescaled to unit energy. To keep that causal, all
-    arrive 6 samples later. That is ``bulk_delay``, and ``max_delay`` counts all the taps. A delay
-    that only rounding keeps from being whole counts as whole. All three arguments may need a
-    gradient; such delays count as fractional.
+    If any delay is fractional, each path acts through the modulator's pulse and its matched filter.
+    That is a raised cosine; or without a roll-off a sinc, which is rescaled to unit energy. It is
+    cut 6 samples before zero and after the last delay. To keep it causal, all paths arrive 6
+    samples later. That is ``bulk_delay``, and ``max_delay`` counts all the taps. A delay that only
+    rounding keeps from being whole counts as whole. All three arguments may need a gradient; such
+    delays count as fractional.
 
     Args:
         gains: Complex amplitudes, ``[..., paths]``.
@@ -69,11 +71,20 @@ class Paths:
             math.ceil(delays.detach().max()) if delays.numel() else 0
         ) + 2 * self.bulk_delay
 
-    def taps(self, n: int) -> Tensor:
-        """Return the gain of each delay over a block: complex ``[..., n, max_delay + 1]``."""
+    def taps(self, n: int, roll_off: float = 0.0) -> Tensor:
+        """Return the gain of each delay over a block: complex ``[..., n, max_delay + 1]``.
+
+        ``roll_off`` is that of the modulator's pulse.
+        """
+        roll_off = checked_roll_off(roll_off)
         lags = torch.arange(self.max_delay + 1, device=self.delays.device) - self.bulk_delay
         offsets = lags - self.delays.unsqueeze(-1)
-        pulses = normalize(offsets.sinc(), dim=-1) if self.bulk_delay else offsets == 0
+        if not self.bulk_delay:
+            pulses = offsets == 0
+        elif roll_off:
+            pulses = raised_cosine(offsets, roll_off)
+        else:
+            pulses = normalize(offsets.sinc(), dim=-1)
         # A path's phase at sample a * width + k is a product, which needs only 2 sqrt(n) phasors.
         width = math.isqrt(check.integer("n", n, 1) - 1) + 1
         k = torch.arange(width, dtype=torch.float64, device=pulses.device)

@@ -9,6 +9,7 @@ import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import SettingError
 from torch_afdm.numerics.devices import cast
 from torch_afdm.parts.roles import Modulator
+from torch_afdm.waveform.pulses import roll_off_of
 from torch_afdm.waveform.spectral import power
 from .paths import Paths
 
@@ -16,7 +17,7 @@ from .paths import Paths
 MAX_TAPS = 2**28
 
 
-def as_taps(channel: Paths | Tensor, n: int, like: Tensor | None = None) -> Tensor:
+def as_taps(channel: Paths | Tensor, n: int, roll_off: float, like: Tensor | None = None) -> Tensor:
     """Return a channel as taps ``[..., n, taps]``, with the dtype and device of any ``like``."""
     if isinstance(channel, Paths):
         if channel.max_delay > n:
@@ -26,11 +27,12 @@ def as_taps(channel: Paths | Tensor, n: int, like: Tensor | None = None) -> Tens
                 f"a delay of {channel.max_delay:,} samples at n={n:,} needs too much memory: "
                 f"the limit on their product is {MAX_TAPS:,}"
             )
+        pulse = {"roll_off": roll_off} if roll_off else {}  # A subclass need not take one.
         if like is None:
-            return channel.taps(n)
+            return channel.taps(n, **pulse)
         channel = copy.copy(channel)  # Taps in double precision would take twice the time.
         channel.gains = channel.gains.to(like.dtype)
-        return cast(channel.taps(n), like)
+        return cast(channel.taps(n, **pulse), like)
     check.complex_tensor("taps", channel)
     if channel.ndim < 2 or channel.shape[-2] not in (1, n) or not 0 < channel.shape[-1] <= n + 1:
         raise ValueError(
@@ -42,7 +44,9 @@ def as_taps(channel: Paths | Tensor, n: int, like: Tensor | None = None) -> Tens
     return channel.expand(*channel.shape[:-2], n, -1)
 
 
-def apply_channel(signal: Tensor, channel: Paths | Tensor, prefix: int) -> Tensor:
+def apply_channel(
+    signal: Tensor, channel: Paths | Tensor, prefix: int, *, roll_off: float = 0.0
+) -> Tensor:
     """Send prefixed blocks through a channel, and return what is left without the prefix.
 
     Args:
@@ -50,13 +54,14 @@ def apply_channel(signal: Tensor, channel: Paths | Tensor, prefix: int) -> Tenso
         channel: :class:`Paths`, or taps ``[..., n, taps]`` with
             ``r[k] = sum_l taps[k, l] s[k - l]`` and k = 0 just after the prefix.
         prefix: Its length in samples, at least the channel's largest delay.
+        roll_off: That of the modulator's pulse, through which a fractional delay acts.
 
     Returns:
         Complex ``[..., n]``.
     """
     check.blocks("signal", signal)
     n = signal.shape[-1] - check.integer("prefix", prefix, 0, signal.shape[-1] - 1)
-    taps = as_taps(channel, n, signal)
+    taps = as_taps(channel, n, roll_off, signal)
     check.common_shape("the channel's batch", taps.shape[:-2], "the signal's", signal.shape[:-1])
     if (reach := taps.shape[-1] - 1) > prefix:
         raise SettingError(f"`prefix` is {prefix} samples, but the channel delays by up to {reach}")
@@ -86,10 +91,10 @@ def channel_matrix(afdm: Modulator, paths: Paths | Tensor) -> Tensor:
     """Return the time-domain matrix H ``[..., n, n]`` with ``r = H s`` after prefix removal.
 
     Args:
-        afdm: The modulator, whose c1 sets the phase of the prefix.
+        afdm: The modulator, for its prefix and its pulse.
         paths: :class:`Paths`, or taps as for :func:`apply_channel`.
     """
-    taps = cyclic_taps(afdm, as_taps(paths, afdm.n))
+    taps = cyclic_taps(afdm, as_taps(paths, afdm.n, roll_off_of(afdm)))
     k = torch.arange(afdm.n, device=taps.device)
     columns = (k[:, None] - torch.arange(taps.shape[-1], device=taps.device)) % afdm.n
     matrix = taps.new_zeros(*taps.shape[:-1], afdm.n)

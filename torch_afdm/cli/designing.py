@@ -4,6 +4,7 @@ import itertools
 import logging
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -13,6 +14,7 @@ from tqdm import tqdm
 
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.backoff import backoff_of
+from torch_afdm.amplifiers.predistortion import PredistortedPA
 from torch_afdm.design.backend import backend_of
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import MAX_OVERSAMPLING, Problem, with_rotations
@@ -22,15 +24,15 @@ from torch_afdm.evaluation.results.tables import share_of_data, table
 from torch_afdm.evaluation.running.transmitters import is_transmitter
 from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.io.designs import Design, write_arrays
-from torch_afdm.io.recordings import write_sigmf
+from torch_afdm.io.recordings import modulator_fields, write_sigmf
 from torch_afdm.io.symbols import SymbolFile
 from torch_afdm.parts.base import settings_of
+from torch_afdm.parts.roles import Modulator
 from torch_afdm.regions.kinds import kind_of
 from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain, Transmission
-from torch_afdm.sending.limits import Limits
 from torch_afdm.sending.trains import as_trains, whole_trains
-from torch_afdm.waveform.afdm import AFDM, framed
+from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import (
     Constellation,
     points_of,
@@ -38,11 +40,14 @@ from torch_afdm.waveform.constellation import (
     warn_unless_unit_power,
 )
 from torch_afdm.waveform.metrics import papr_db, stream_papr_db
+from torch_afdm.waveform.prefixes import framed
+from torch_afdm.waveform.pulses import pulse_settings, roll_off_of
 from torch_afdm.waveform.stream import to_stream, windowed
+from torch_afdm.waveform.subband import with_guard_band
 from .builders.designers import build_designers, problem_for
 from .builders.problem import build_problem
 from .builders.run import open_symbols, recorded
-from .builders.tuning import tuned, within_limits
+from .builders.tuning import limits_of, tuned, within_limits
 from .flags.options import Options, is_limited, takes_offsets
 
 _PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
@@ -59,25 +64,28 @@ def _named(source: SymbolFile) -> str:
     raise ValueError(f"{source.path} shows none of the usual constellations: give --constellation")
 
 
-def _arrays(afdm: AFDM, theta: Tensor) -> dict[str, NDArray]:
-    """Return a perturbation as a file holds it. Only rotations are a change of c2."""
+def _arrays(afdm: Modulator, theta: Tensor) -> dict[str, NDArray]:
+    """Return a perturbation as a file holds it. Only an AFDM's rotations are a change of c2."""
     kind = kind_of(theta)
     arrays = {kind.array_name: theta.cpu().numpy()}
-    if (angles := kind.rotations(theta)) is not None:
+    if isinstance(afdm, AFDM) and (angles := kind.rotations(theta)) is not None:
         arrays["delta_c2"] = afdm.delta_c2(angles).cpu().numpy()
     return arrays
 
 
 def _problem(options: Options, source: SymbolFile) -> Problem:
-    """Return that of the flags, with the method's unit and its kind of perturbation."""
-    named = options.named[0]._replace(modulator=None)
+    """Return that of the flags, with the method's modulator, unit and kind of perturbation."""
+    named = options.named[0]
     problem = problem_for(named, options, build_problem(options, source))
+    if isinstance(reason := with_guard_band(problem.afdm, source.frame), str):
+        raise ValueError(f"--method {options.method} has no form for this frame: {reason}")
     return problem if takes_offsets(named, options) else with_rotations(problem)
 
 
 def _tuned_settings(options: Options, problem: Problem) -> dict[str, object]:
     """Return what the search within limits has found, by the flags that would give it."""
-    backoff_db = backoff_of(problem.pa) - (options.ibo_db or 0)  # type: ignore[arg-type]
+    pa = problem.pa.pa if isinstance(problem.pa, PredistortedPA) else problem.pa
+    backoff_db = backoff_of(pa) - (options.ibo_db or 0)  # type: ignore[arg-type]
     text = "for %s, back the amplifier off by %.2f dB"
     logging.getLogger(__name__).info(text, options.constellation, backoff_db)
     region = problem.engine.region
@@ -95,6 +103,19 @@ def _window(options: Options, guard: int, factor: int) -> int:
     return check.integer("window", options.window, 0, guard)
 
 
+def _predistorted(problem: Problem, factor: int) -> PredistortedPA | None:
+    """Return the amplifier whose predistorter the written samples pass, if they pass any."""
+    pa = problem.pa
+    if not isinstance(pa, PredistortedPA) or factor == 1:
+        return None
+    if pa.memory and factor != problem.oversampling:
+        raise ValueError(
+            f"the predistorter's taps are samples at --oversampling {problem.oversampling}, so "
+            f"--output-oversampling must be the same, but is {factor}"
+        )
+    return pa
+
+
 class Job:
     """Designs a file chunk by chunk, and keeps count of the objective, the peaks and the limits."""
 
@@ -102,12 +123,13 @@ class Job:
         source = open_symbols(options.input, options)
         limits = None
         found = {}
+        # The problem holds the method's modulator, so the rest of its name gives a designer.
+        inner = [named._replace(modulator=None) for named in options.named]
         if is_limited(options):
             constellation = options.constellation or _named(source)
             options = within_limits(options.with_defaults(constellation=constellation))
-            limits = Limits(options.aclr_db, options.evm)
-            method = options.named[0]
-            problem = tuned(method, options, _problem(options, source), options.sidelobe_gain_db)
+            limits = limits_of(options)
+            problem = tuned(inner[0], options, _problem(options, source), options.sidelobe_gain_db)
             problem = problem.to(options.device)
             found = _tuned_settings(options, problem)
         else:
@@ -115,7 +137,8 @@ class Job:
         source.keep_together(problem.train_blocks)
         self.options, self.recording = options, recording
         self.source, self.problem = source, problem
-        (self.label, self.designer), *others = build_designers(options, problem).items()
+        designers = build_designers(replace(options, named=inner), problem)
+        (self.label, self.designer), *others = designers.items()
         if others or is_transmitter(self.designer):
             raise ValueError(
                 f"--method {options.method} is no single designer with a theta to write"
@@ -126,12 +149,13 @@ class Job:
         self.ready = options.output_oversampling is not None
         factor = options.output_oversampling if self.ready else 1
         self.factor = check.integer("output_oversampling", factor, 1, MAX_OVERSAMPLING)
+        self.predistorted = _predistorted(problem, self.factor)
         guard = problem.n // 4 if options.prefix is None else options.prefix
         self.guard = check.integer("prefix", guard, 0, problem.n)
         window = _window(options, self.guard, self.factor)
         self.window = window if self.ready or recording else 0
         self.settings = {
-            **recorded(options, problem, source),
+            **recorded(options, source),
             **found,
             "max_offset": problem.max_offset,
             "window": window,
@@ -154,15 +178,18 @@ class Job:
             framing["oversampling"] = self.factor
         if self.window:
             framing["window"] = self.window
+        shaping = pulse_settings(afdm) | ({"predistorted": True} if self.predistorted else {})
         if self.recording:
             names = "method", "max_offset", "side_information_bits"
             design = {
                 name: self.settings[name] for name in names if self.settings[name] is not None
             }
-            write_sigmf(output, self._designs(), rate, afdm.settings() | design | framing)
+            write_sigmf(
+                output, self._designs(), rate, modulator_fields(afdm) | design | framing | shaping
+            )
             return
         sampling = {"oversampling": self.factor, "sample_rate_hz": rate}
-        numbers = framing | sampling if self.ready else {}
+        numbers = (framing | sampling if self.ready else {}) | shaping
         write_arrays(output, self._designs(), self.source.blocks, self.settings, numbers)
 
     def report(self) -> str:
@@ -185,6 +212,8 @@ class Job:
             lines.append(
                 f"A window of {self.window} samples leaves {left} of the prefix to the channel."
             )
+        if self.predistorted:
+            lines.append("The signal is written predistorted, which raises the peaks above these.")
         lines += self.emission.report()
         if self.emission.limits and self.factor == 1:
             lines.append(
@@ -219,16 +248,23 @@ class Job:
         with tqdm(total=source.blocks, unit="block", disable=None, leave=False, delay=1) as bar:
             for sent in pieces:
                 rows = signal = sent.clean
+                earlier = torch.cat([before, signal[:-1]])
                 if len(signal):
                     self._count(sent)
                 if self.window:
-                    earlier = torch.cat([before, signal[:-1]])
-                    before = signal[-1:]
                     rows = windowed(afdm, signal, earlier, self.guard, self.window, self.factor)
                 elif self.ready or self.recording:
                     rows = framed(afdm, signal, self.guard, acf, self.factor)
+                if self.predistorted and len(signal):
+                    rows = self._predistort(self.predistorted, rows, before)
+                before = signal[-1:]
                 bar.update(len(signal))
                 yield Design(_arrays(afdm, sent.perturbation_or_zeros), rows.cpu().numpy())
+
+    def _predistort(self, pa: PredistortedPA, rows: Tensor, before: Tensor) -> Tensor:
+        """Predistort rows of the stream. The block before them fills the predistorter's memory."""
+        history = framed(self.problem.afdm, before, self.guard, self.problem.acf, self.factor)
+        return pa.predistort(torch.cat([history, rows]).flatten()).view(-1, rows.shape[-1])[1:]
 
     def _pieces(self, start: int) -> Iterator[Transmission]:
         """Design a chunk in pieces, since oversampling would multiply its memory."""
@@ -251,11 +287,12 @@ class Job:
         length = problem.train_blocks
         values = problem(as_trains(x, length), as_trains(sent.perturbation_or_zeros, length))
         self.objective += float(values.sum()) * (length or 1)
-        self.peaks["conventional"].add(papr_db(afdm(x), self.rate))
-        self.peaks["designed"].add(papr_db(signal, self.rate))
+        pulse = self.rate, roll_off_of(afdm)
+        self.peaks["conventional"].add(papr_db(afdm(x), *pulse))
+        self.peaks["designed"].add(papr_db(signal, *pulse))
         if self.rate > 1:
             frames = framed(afdm, signal, self.guard, problem.acf)
-            self.peaks["stream"].add(stream_papr_db(frames, signal, self.rate))
+            self.peaks["stream"].add(stream_papr_db(frames, signal, *pulse))
         emission.add_blocks(sent)
         if self.factor > 1 and (emission.limits or self.window):
             # The amplifier's model has its own rate, to which a radio would interpolate.

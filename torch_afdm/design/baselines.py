@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_afdm.arguments.check as check
+from torch_afdm.arguments.errors import SettingTypeError
 from torch_afdm.parts.base import ExactModule, settings_of
 from torch_afdm.parts.roles import is_wrapper
 from torch_afdm.sending.adapter import designer_in
@@ -35,6 +36,10 @@ class _Selection(ExactModule, read_only=("afdm", "oversampling", "side_informati
         self, afdm: AFDM, oversampling: int, side_information_bits: int, problem: Problem | None
     ) -> None:
         super().__init__()
+        if not isinstance(afdm, AFDM):
+            raise SettingTypeError(
+                f"{type(self).__name__} chooses c2, so `afdm` must be an AFDM, but is {afdm!r}"
+            )
         self.afdm = afdm
         self.oversampling = check.integer("oversampling", oversampling, 1)
         self.side_information_bits = side_information_bits
@@ -63,7 +68,7 @@ class _Selection(ExactModule, read_only=("afdm", "oversampling", "side_informati
             oversampling = problem.oversampling
             if not wants_peaks_alone(problem):
                 return theta, problem(x, theta)
-        return theta, papr_db(self.afdm(x, theta), oversampling)
+        return theta, papr_db(self.afdm(x, theta), oversampling, self.afdm.roll_off)
 
     def settings(self) -> dict[str, object]:
         return settings_of(self, "oversampling", "side_information_bits")

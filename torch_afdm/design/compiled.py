@@ -20,11 +20,10 @@ from torch_afdm.kernels.batch import Blocks, Tables
 from torch_afdm.kernels.frozen import Frozen, freeze
 from torch_afdm.kernels.jobs import KernelJob, Runner
 from torch_afdm.kernels.lanes import WIDTH
-from torch_afdm.kernels.layout import Moves, Needs, Shape
+from torch_afdm.kernels.layout import Moves, Needs, Shape, Waveform
 from torch_afdm.kernels.network import Network
 from torch_afdm.numerics.bridge import dense, in_threads
 from torch_afdm.regions.base import Region
-from torch_afdm.waveform.afdm import AFDM, chirps
 from .controls import Controls
 from .spg import Rules, Solution
 from .terms import Term, TermKernel
@@ -33,7 +32,6 @@ from .terms import Term, TermKernel
 _TASK_SIZE = 2**15
 # Up to this many symbols threads cost time, since torch's own still spin after its last operation.
 _SERIAL_SIZE = 2**17
-_EXACT = torch.empty(0, dtype=torch.complex128, device="cpu")
 _SINGLE = torch.empty(0, dtype=torch.complex64, device="cpu")
 _REAL, _COMPLEX = torch.float32, torch.complex64
 # A job, and the tensors that it points to.
@@ -55,18 +53,17 @@ class Kernels:
 
     def __init__(
         self,
-        afdm: AFDM,
+        waveform: Waveform,
         terms: Sequence[tuple[Tensor, Term]],
         region: Region,
         train_blocks: int | None,
     ) -> None:
-        self.n, self._train_blocks = afdm.n, train_blocks
+        self.n, self._train_blocks = len(waveform.pre_chirp), train_blocks
         unit = train_blocks or WIDTH
         self._task_blocks = max(1, _TASK_SIZE // (self.n * unit)) * unit
         self.dtype = region.zeros(_SINGLE).dtype
         kernels = [kernel for _, term in terms if (kernel := term.kernel())]
-        self._chirps = [chirp.numpy() for chirp in chirps(afdm, _EXACT)]
-        self._region, self._kernels = region, kernels
+        self._waveform, self._region, self._kernels = waveform, region, kernels
         self._runner = self._new_runner(_prepare)
         self._terms = [term for _, term in terms]
         weights = torch.broadcast_tensors(*(terms[k][0].cpu() for k in self._runner.order))
@@ -198,7 +195,7 @@ class Kernels:
     def _new_runner(self, prepare: Callable[[TermKernel, Shape], Needs]) -> Runner:
         terms = [(functools.partial(prepare, kernel), kernel.warning) for kernel in self._kernels]
         region = importlib.import_module(self._region.kernel)
-        return Runner(self._chirps, region, terms, self._train_blocks)
+        return Runner(self._waveform, region, terms, self._train_blocks)
 
     def _steer(self, controls: Controls, settings: list[float]) -> _Steered:
         names = [term.name for term in self._terms]

@@ -13,9 +13,12 @@ from torch_afdm.arguments.errors import SettingError
 from torch_afdm.kernels.radices import radices
 from torch_afdm.numerics.bridge import is_disabled, needs_gradient
 from torch_afdm.numerics.devices import chunk_size
+from torch_afdm.parts.roles import Modulator, is_ours, modules_of
 from torch_afdm.regions.base import Region
 from torch_afdm.upgrades.names import with_old_engine_names
-from torch_afdm.waveform.afdm import AFDM, paired
+from torch_afdm.waveform.afdm import is_chirped, paired
+from torch_afdm.waveform.bases import check_unitary, trial_symbols
+from torch_afdm.waveform.pulses import roll_off_of
 from .objective import Objective, Precomputed
 from .terms import Term
 
@@ -44,7 +47,7 @@ class Engine:
 
     def __init__(
         self,
-        modulator: AFDM,
+        modulator: Modulator,
         terms: Callable[[], Terms],
         region: Region,
         *,
@@ -59,14 +62,19 @@ class Engine:
         self.unit = (train_blocks, self.n) if train_blocks else (self.n,)  # the shape that has a J
         self.per_block = bool(region.batch or weights_batch)
         self._oversampling, self._weights_batch = oversampling, weights_batch
+        self._is_foreign = not (is_ours(modulator) or is_chirped(modulator))
+        self._is_checked = not self._is_foreign
         self._compiled: Kernels | str | None = None  # the kernels, or why there are none
-        self._made_for: object = None  # the terms' settings, if they can change
+        self._made_for: object = None  # what they rest on, if that can change
 
     def check(self, x: Tensor, theta0: Tensor | None = None) -> Tensor | None:
         """Check a designer's arguments, but for the values of x. Return ``theta0`` shaped as x."""
         usual = isinstance(x, Tensor) and x.dtype is torch.complex64
         if not (usual and x.ndim and x.shape[-1] == self.n):
             check.blocks("symbols", x, self.n)
+        if not self._is_checked and check.holds_values(x):
+            check_unitary(self.modulator, x)
+            self._is_checked = True
         if self.train_blocks and x.shape[-2:] != self.unit:
             raise SettingError(
                 f"`symbols` has shape {list(x.shape)}, but a problem with `train_blocks` takes "
@@ -90,7 +98,7 @@ class Engine:
     def value(self, x: Tensor, theta: Tensor) -> Tensor:
         """Return the objective ``[...]`` of checked arguments, with its fastest backward pass."""
         # Under torch.func the plain formulas serve better: they allow forward mode as well.
-        if not needs_gradient(x, theta) or check.is_transformed():
+        if not needs_gradient(x, theta) or check.is_transformed() or self._modulator_learns():
             return self.objective(x).value(theta)
         worthwhile = check.holds_values(x) and not x.requires_grad and x.numel() >= KERNEL_SYMBOLS
         if worthwhile and self.region.has_gradient_kernel and not self.train_blocks:
@@ -149,14 +157,31 @@ class Engine:
             return f"the symbols are {x.dtype}, not complex64"
         if not x.is_cpu:
             return f"the symbols are on {x.device}, not on the CPU"
+        if self._modulator_learns():
+            return "the modulator has weights that can learn"
         if self._compiled is None or self._made_for is not None:
             terms = self.terms()
             settings = [(weight.tolist(), term.kernel()) for weight, term in terms]
-            if settings != self._made_for:
+            response = self._modulator_response(x)
+            if (settings, response) != self._made_for:
                 self._compiled = self._compile(terms)
             changeable = self.overridden or any(k and k.changeable for _, k in settings)
-            self._made_for = settings if changeable else None
+            self._made_for = (settings, response) if changeable or response else None
         return self._compiled  # type: ignore[return-value]
+
+    def _modulator_learns(self) -> bool:
+        if not self._is_foreign:
+            return False
+        parts = modules_of(self.modulator)
+        return any(weights.requires_grad for part in parts for weights in part.parameters(False))
+
+    def _modulator_response(self, x: Tensor) -> tuple[bytes, float] | None:
+        """Return what a user's modulator does now, since it may be changed in place."""
+        if not self._is_foreign:
+            return None
+        with torch.no_grad():
+            blocks = self.modulator(trial_symbols(self.modulator, x))
+        return blocks.numpy(force=True).tobytes(), roll_off_of(self.modulator)
 
     def _compile(self, terms: Terms) -> "Kernels | str":
         if radices(self.n) is None:
@@ -172,4 +197,8 @@ class Engine:
             return "NUMBA_DISABLE_JIT is set"
         # Numba is slow to import, so this is the first that is seen of it.
         compiled = importlib.import_module("torch_afdm.design.compiled")
-        return compiled.Kernels(self.modulator, terms, self.region, self.train_blocks)
+        tables = importlib.import_module("torch_afdm.design.waveform_tables")
+        waveform = tables.waveform_of(self.modulator, max(rates))
+        if isinstance(waveform, str):
+            return waveform
+        return compiled.Kernels(waveform, terms, self.region, self.train_blocks)

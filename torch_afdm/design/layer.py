@@ -9,12 +9,19 @@ from torch import Tensor, nn
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import SettingTypeError
 from torch_afdm.parts.base import Part, as_arguments
-from torch_afdm.parts.roles import Designer, first_declared, side_information_bits
+from torch_afdm.parts.roles import (
+    Designer,
+    Modulator,
+    first_declared,
+    is_ours,
+    side_information_bits,
+)
 from torch_afdm.regions.base import Region
 from torch_afdm.regions.kinds import kind_of, modulate, only_on
 from torch_afdm.regions.rotations import Rotations
 from torch_afdm.sending.observer import observable, observer_of
 from torch_afdm.waveform.afdm import AFDM, paired
+from torch_afdm.waveform.modulators import are_alike
 from .backend import CompiledDesigner
 from .calling import call_designer
 from .problem import problem_of
@@ -26,11 +33,11 @@ if TYPE_CHECKING:
 class PerturbedAFDM(Part):
     """Modulate symbols with the perturbation that a designer chooses for them.
 
-    Real rotations give ``afdm(x, theta)``, and complex offsets give ``afdm(x + d)``.
+    Real rotations give ``afdm(x exp(j theta))``, and complex offsets give ``afdm(x + d)``.
 
     Args:
         designer: A :class:`Designer`, or None for conventional AFDM.
-        afdm: The modulator. By default it is ``designer.problem.afdm`` or ``designer.afdm``, and
+        afdm: Any modulator. By default it is ``designer.problem.afdm`` or ``designer.afdm``, and
             for a designer with neither, ``AFDM(n)`` for the n of the input.
         detach: Make the perturbation a constant to autograd. Our designers then run compiled, and
             gradients reach the symbols through the modulator alone, and the designer not at all.
@@ -45,16 +52,16 @@ class PerturbedAFDM(Part):
     detach = False
 
     def __init__(
-        self, designer: Designer | None, afdm: AFDM | None = None, *, detach: bool = False
+        self, designer: Designer | None, afdm: Modulator | None = None, *, detach: bool = False
     ) -> None:
         super().__init__()
         if designer is not None and not isinstance(designer, nn.Module):
             raise SettingTypeError(f"`designer` must be an nn.Module, but is {designer!r}")
         own = first_declared(designer, "problem.afdm", "afdm")
-        if afdm and own and (own.n, own.c1, own.c2) != (afdm.n, afdm.c1, afdm.c2):
+        if afdm and own and not are_alike(own, afdm):
             raise ValueError(f"the designer was made for {own}, but the modulator is {afdm}")
         self.designer: Designer | None = designer
-        self.afdm: AFDM | None = afdm or own
+        self.afdm: Modulator | None = afdm or own
         if detach:  # All attributes of a user's subclass count as its settings.
             self.detach = True
 
@@ -152,14 +159,13 @@ class PerturbedAFDM(Part):
 
     def _unfused(self) -> str | None:
         """Return why the designer's kernel cannot stand for designer and modulator, if so."""
-        designer, afdm = self._modules.get("designer"), self._modules.get("afdm")
+        designer, afdm = self._modules.get("designer"), self.afdm
         if not isinstance(designer, CompiledDesigner):
             return "only the solver and the unrolled predictors have a kernel"
-        own = designer.engine.modulator
-        if type(afdm) is not AFDM or not (
-            afdm is own or (afdm.n, afdm.c1, afdm.c2) == (own.n, own.c1, own.c2)
-        ):
-            return "its modulator is not the plain AFDM of its designer"
+        if not (isinstance(afdm, nn.Module) and is_ours(afdm)):
+            return "its modulator is a user's own"
+        if not are_alike(afdm, designer.engine.modulator):
+            return "its modulator is not that of its designer"
         if type(self).design is not PerturbedAFDM.design:
             return f"{type(self).__name__} has a design of its own"
         if _has_hooks(designer) or _has_hooks(afdm):

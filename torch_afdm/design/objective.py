@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_afdm.numerics.devices import cast
+from torch_afdm.parts.roles import Modulator
 from torch_afdm.regions.base import FeasibleSet, Region
-from torch_afdm.waveform.afdm import AFDM, chirps
+from torch_afdm.waveform.bases import Basis
 from torch_afdm.waveform.metrics import normalised
-from torch_afdm.waveform.spectral import dot, fft, ifft
+from torch_afdm.waveform.spectral import dot
 from .terms import Origin, Term
 
 # A reference value below this is rounding noise, as in a block without sidelobes. Such a term
@@ -42,7 +43,7 @@ class Objective:
     """
 
     terms: tuple[Term, ...]
-    chirps: tuple[Tensor, Tensor]  # each [n], applied before and after the inverse DFT
+    basis: Basis
     symbols: Tensor  # [..., n], pre-chirped and at unit mean power
     kind: type[Region]
     feasible: FeasibleSet  # about those symbols
@@ -54,7 +55,7 @@ class Objective:
     @classmethod
     def of(
         cls,
-        afdm: AFDM,
+        modulator: Modulator,
         x: Tensor,
         weighted: Sequence[tuple[Tensor, Term]],
         kind: type[Region],
@@ -62,15 +63,15 @@ class Objective:
         train_blocks: int | None = None,
     ) -> Self:
         """Bind weighted terms, and for a designer the bounds, to the symbols ``[..., n]``."""
-        pre, post = chirps(afdm, x)
-        unit, rms = normalised(pre * x)
-        origin = Origin(post * ifft(unit), rms)
+        basis = Basis.of(modulator, x)
+        unit, rms = normalised(basis.chirp * x)
+        origin = Origin(basis.modulate(unit), rms)
         terms = tuple(term for _, term in weighted)
         references = torch.stack([term.value(origin.signal, origin) for term in terms], -1)
         weights = [cast(weight, references).expand(x.shape[:-1]) for weight, _ in weighted]
         return cls(
             terms=terms,
-            chirps=(pre, post),
+            basis=basis,
             symbols=unit,
             kind=kind,
             feasible=kind.feasible_set(unit, bounds),
@@ -98,11 +99,11 @@ class Objective:
 
     def to_normalised(self, theta: Tensor) -> Tensor:
         """Return a user's perturbation as one of ``symbols``."""
-        return self.kind.to_normalised(theta, self.chirps[0], self.origin.rms)
+        return self.kind.to_normalised(theta, self.basis.chirp, self.origin.rms)
 
     def from_normalised(self, theta: Tensor) -> Tensor:
         """Undo :meth:`to_normalised`."""
-        return self.kind.from_normalised(theta, self.chirps[0], self.origin.rms)
+        return self.kind.from_normalised(theta, self.basis.chirp, self.origin.rms)
 
     def value(self, theta: Tensor) -> Tensor:
         """Return J ``[...]`` of a user's perturbation, by the plain formulas."""
@@ -117,9 +118,7 @@ class Objective:
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return J ``[...]`` and its gradient ``[..., n]``, at a designer's step."""
         perturbed = self.feasible.apply(theta)
-        values, pulled = _pull_back(
-            self.terms, self.chirps[1], perturbed, self._slopes, self.origin
-        )
+        values, pulled = _pull_back(self.terms, self.basis, perturbed, self._slopes, self.origin)
         return self._combine(values), self.feasible.pull_back(perturbed, pulled)
 
     def shares(self, theta: Tensor, controls: Sequence[Mapping[str, Tensor] | None]) -> Tensor:
@@ -128,14 +127,13 @@ class Objective:
         A term whose ``controls`` are None gives its share of the gradient.
         """
         theta, gain = self._at_unit_power(theta)
-        chirp = self.chirps[1]
         perturbed = self.feasible.apply(theta)
-        s, scales = chirp * ifft(perturbed), self._slopes.split(1, -1)
+        s, scales = self.basis.modulate(perturbed), self._slopes.split(1, -1)
         shares = [
             _move(term, s, self.origin, scale, None, own)
             for term, scale, own in zip(self.terms, scales, controls, strict=True)
         ]
-        slopes = self.feasible.pull_back(perturbed, fft(chirp.conj() * torch.stack(shares)))
+        slopes = self.feasible.pull_back(perturbed, self.basis.demodulate(torch.stack(shares)))
         return (slopes if gain is None else slopes * gain.conj()).movedim(0, -1)
 
     def direction(self, theta: Tensor, steering: Steering) -> Tensor:
@@ -143,9 +141,9 @@ class Objective:
 
         For a train it is that of the sum of its blocks' J, so that no step depends on its length.
         """
-        chirp, scales = self.chirps[1], self.scales.split(1, -1)
+        scales = self.scales.split(1, -1)
         perturbed = self.feasible.apply(theta)
-        s = chirp * ifft(perturbed)
+        s = self.basis.modulate(perturbed)
 
         def add_move(total: Tensor | None, i: int, at: Tensor) -> Tensor:
             scale, controls = scales[i] * steering.gains[i], steering.controls[i]
@@ -166,7 +164,7 @@ class Objective:
         for i in late:
             total = add_move(total, i, s)
         assert total is not None
-        return self.feasible.pull_back(perturbed, fft(chirp.conj() * total))
+        return self.feasible.pull_back(perturbed, self.basis.demodulate(total))
 
     def differentiable_value(self, theta: Tensor) -> Tensor:
         """Return :meth:`value`, with the closed-form gradients as its backward pass."""
@@ -177,7 +175,7 @@ class Objective:
         if closed:
             terms = tuple(self.terms[i] for i in closed)
             chosen = torch.stack([scales[..., i] for i in closed], -1)
-            inputs = self.symbols, theta, chosen, self.chirps[1], terms, self.kind
+            inputs = self.symbols, theta, chosen, self.basis, terms, self.kind
             value = value + _ClosedForm.apply(*inputs)[0]
         for i, term in enumerate(self.terms):
             if not term.closed_form:
@@ -198,7 +196,7 @@ class Objective:
         return theta, None if gain is None else self.to_normalised(gain)
 
     def _values(self, terms: Sequence[Term], theta: Tensor) -> Tensor:
-        s = self.chirps[1] * ifft(self.feasible.apply(theta))
+        s = self.basis.modulate(self.feasible.apply(theta))
         return torch.stack([term.value(s, self.origin) for term in terms], -1)
 
     def _look_ahead(self, s: Tensor, slope: Tensor | None, steering: Steering) -> Tensor:
@@ -228,31 +226,31 @@ class _ClosedForm(torch.autograd.Function):
         symbols: Tensor,
         theta: Tensor,
         scales: Tensor,
-        chirp: Tensor,
+        basis: Basis,
         terms: tuple[Term, ...],
         kind: type[Region],
     ) -> tuple[Tensor, Tensor]:
         feasible = kind.feasible_set(symbols, None)
         perturbed = feasible.apply(theta)
-        values, pulled = _pull_back(terms, chirp, perturbed, scales)
+        values, pulled = _pull_back(terms, basis, perturbed, scales)
         return (scales * values).sum(-1), feasible.pull_back(perturbed, pulled).contiguous()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
-        ctx.terms, ctx.kind = inputs[-2:]
+        ctx.basis, ctx.terms, ctx.kind = inputs[-3:]
         ctx.mark_non_differentiable(output[1])
-        ctx.save_for_backward(*inputs[:-2], output[1])
+        ctx.save_for_backward(*inputs[:-3], output[1])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        symbols, theta, scales, chirp, gradient = ctx.saved_tensors
+        symbols, theta, scales, gradient = ctx.saved_tensors
         grad = grads[0].unsqueeze(-1)
         if not (torch.is_grad_enabled() or ctx.needs_input_grad[0]):
             return None, grad * gradient, None, None, None, None
         # A second derivative needs the gradient's own graph; the symbols need more than was kept.
         feasible = ctx.kind.feasible_set(symbols, None)
         perturbed = feasible.apply(theta)
-        values, pulled = _pull_back(ctx.terms, chirp, perturbed, scales * grad)
+        values, pulled = _pull_back(ctx.terms, ctx.basis, perturbed, scales * grad)
         gradient = feasible.pull_back(perturbed, pulled)
         grad_symbols = ctx.kind.gradient_for_symbols(theta, pulled, gradient)
         return grad_symbols, gradient, grad * values, None, None, None
@@ -286,19 +284,19 @@ class Precomputed(torch.autograd.Function):
 
 def _pull_back(
     terms: Sequence[Term],
-    chirp: Tensor,
+    basis: Basis,
     perturbed: Tensor,
     scales: Tensor,
     origin: Origin = None,  # type: ignore[assignment]  # A closed form reads none.
 ) -> tuple[Tensor, Tensor]:
     """Return the terms ``[..., terms]``, and their scaled sum's gradient for the symbols."""
-    s = chirp * ifft(perturbed)
+    s = basis.modulate(perturbed)
     values, gradients = [], []
     for i, term in enumerate(terms):
         value, gradient = term.value_and_gradient(s, origin, scales[..., i : i + 1], None)
         values.append(value)
         gradients.append(gradient)
-    return torch.stack(values, -1), fft(chirp.conj() * sum(gradients[1:], gradients[0]))
+    return torch.stack(values, -1), basis.demodulate(sum(gradients[1:], gradients[0]))
 
 
 def _move(

@@ -12,11 +12,15 @@ from torch_afdm.amplifiers.response import equalizer_of
 from torch_afdm.arguments.errors import SettingError, SettingTypeError
 from torch_afdm.numerics.series import Band
 from torch_afdm.parts.base import ExactModule, settings_of
-from torch_afdm.parts.roles import Amplifier, declared
+from torch_afdm.parts.roles import Amplifier, Modulator, declared
 from torch_afdm.regions.offsets import Offsets
 from torch_afdm.regions.rotations import Rotations
-from torch_afdm.waveform.afdm import AFDM, paired, warn_unless_cyclic
+from torch_afdm.waveform.afdm import AFDM, paired
+from torch_afdm.waveform.channel_plan import ChannelPlan
 from torch_afdm.waveform.metrics import ACF_PADDING
+from torch_afdm.waveform.modulators import is_modulator
+from torch_afdm.waveform.prefixes import warn_unless_cyclic
+from torch_afdm.waveform.pulses import roll_off_of, warn_if_unseen
 from .controls import offers
 from .engine import Engine
 from .objective import Objective
@@ -45,7 +49,7 @@ _ARGUMENTS = (
     "distortion_weight",
 )
 # A subclass's constructor need not take these, so they are passed on only if they are set.
-_OPTIONAL = "dopplers", "leakage_weight", "extra_terms", "equalized"
+_OPTIONAL = "dopplers", "leakage_weight", "extra_terms", "equalized", "occupancy"
 _TRAIN = "train_blocks", "prefix"
 MAX_TRAIN_BLOCKS = 4096
 # A train's blocks times the Doppler cells of its zone. Its tables have a few times as many entries.
@@ -53,7 +57,7 @@ _MAX_TRAIN_TABLE = 2**22
 
 
 class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_offset")):
-    """Minimise peaks and sidelobes over rotations with ``|theta| <= theta_safe``, ``theta[0] = 0``.
+    """Minimise peaks and sidelobes over rotations with ``|theta| <= theta_safe``.
 
     The objective is ``(1 - rho - kappa) (lambda PAPR + (1 - lambda) WISL) + rho D + kappa L``,
     where each term is divided by its value at theta = 0. The settings are read-only; see
@@ -68,7 +72,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
     term is its mean over the blocks, and each block keeps its own bounds.
 
     Args:
-        afdm: The modulator.
+        afdm: Any :class:`Modulator`. The peaks and the amplifier follow its pulse. With an AFDM,
+            ``theta[0]`` is 0, since no change of c2 moves that subcarrier.
         theta_safe: Largest rotation in radians, from 0 to pi: a number, or a tensor that
             broadcasts to ``[..., n]``. A zero freezes its subcarrier, as a pilot needs.
         papr_weight: lambda, from 0 (sidelobes only) to 1 (peaks only): a number, or one per
@@ -93,6 +98,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
             is, stays as it is and is left out of the norms; ``theta_safe`` has no other effect.
         train_blocks: The blocks in a train, up to 4,096. None designs each block on its own.
         prefix: Samples before each block of a train. None takes the last lag that has a weight.
+        occupancy: The sample rate over the spacing of the channels, for the leakage. None takes
+            ``1 / (1 + roll_off)``, at which their pulses touch.
 
     Example:
         >>> problem = Problem(AFDM(n=4), papr_weight=1.0)
@@ -103,13 +110,14 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
     max_offset: float | Tensor | None = None
     train_blocks: int | None = None
     prefix: int | None = None
+    occupancy: float | None = None
     _train: TrainZone | None = None
     _equalized = False
     _equalizer: Tensor | None = None
 
     def __init__(
         self,
-        afdm: AFDM,
+        afdm: Modulator,
         theta_safe: float | Tensor = math.pi / 8,
         papr_weight: float | Tensor = 0.5,
         mu: float = 20.0,
@@ -126,10 +134,14 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
         max_offset: float | Tensor | None = None,
         train_blocks: int | None = None,
         prefix: int | None = None,
+        occupancy: float | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(afdm, AFDM):
-            raise SettingTypeError(f"`afdm` must be an AFDM, but is of type {type(afdm).__name__}")
+        if not is_modulator(afdm):
+            raise SettingTypeError(
+                "`afdm` must be an AFDM, or another module with n, demodulate and add_prefix, but "
+                f"is of type {type(afdm).__name__}"
+            )
         if pa is not None and not callable(pa):
             raise SettingTypeError(f"`pa` must be an amplifier such as RappPA(), but is {pa!r}")
         self.afdm, self.n = afdm, afdm.n
@@ -143,14 +155,16 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
         self.distortion_weight = check.number("distortion_weight", distortion_weight, 0, 1)
         self.dopplers = None if dopplers is None else _dopplers(dopplers, afdm.n)
         self.leakage_weight = check.number("leakage_weight", leakage_weight, 0, 1)
+        if occupancy is not None:
+            self.occupancy = ChannelPlan.of(self.n, 1, roll_off_of(afdm), occupancy).occupancy
         self._check_amplified_terms()
         if max_offset is not None:
             self.max_offset = _number_or_tensor("max_offset", max_offset, 1)
-        self._bounds64 = _bounds(self.theta_safe, self.max_offset, afdm.n)
+        self._bounds64 = _bounds(self.theta_safe, self.max_offset, afdm)
         self.extra_terms = _extra_terms(extra_terms)
         self._equalized = bool(equalized)
         if equalized and pa is not None and self.distortion_weight:
-            self._equalizer = equalizer_of(pa, afdm.n, self.oversampling)
+            self._equalizer = equalizer_of(pa, afdm.n, self.oversampling, roll_off_of(afdm))
         if train_blocks is not None:
             self._train = self._train_zone(train_blocks, prefix)
             self.train_blocks, self.prefix = self._train.blocks, self._train.prefix
@@ -160,6 +174,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
         kinds = Sidelobes | TrainSidelobes
         if acf == "periodic" and any(isinstance(term, kinds) for _, term in self._terms()):
             warn_unless_cyclic(afdm, UNSEEN_SIDELOBES)
+        if any(isinstance(term, SmoothPAPR | Distortion) for _, term in self._terms()):
+            warn_if_unseen(roll_off_of(afdm), self.oversampling)
 
     @property
     def equalized(self) -> bool:
@@ -266,6 +282,7 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
             "leakage_weight",
             "max_offset",
             *(_TRAIN if self._train else ()),
+            *(["occupancy"] if self.occupancy else ()),
         )
 
     def extra_repr(self) -> str:
@@ -301,7 +318,7 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
         if mu is not None:
             sharpness = _sharpness(mu, theta.real)
             terms = [
-                (weight, SmoothPAPR(sharpness, t.oversampling) if type(t) is SmoothPAPR else t)
+                (weight, t.at_sharpness(sharpness) if type(t) is SmoothPAPR else t)
                 for weight, t in terms
             ]
         return self.engine.objective(x, terms), theta
@@ -357,6 +374,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
                 "`leakage_weight` needs an oversampling of 3 or more to see the adjacent "
                 f"channels, but it is {self.oversampling}"
             )
+        if self.leakage_weight:
+            channel_plan(self).checked()
 
     def _terms(self) -> list[tuple[Tensor, Term]]:
         """Return the terms that have a weight, each with its weight: a scalar or ``[...]``."""
@@ -365,19 +384,20 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
         if (weights := self.lag_weights) is not None:
             weights = weights / weights.max().clamp(min=torch.finfo(weights.dtype).tiny)
         rest = own * rest if rest > 1e-12 else 0.0
+        plan = channel_plan(self)
         sidelobes: Term = Sidelobes(self.acf, weights)
         if self._train:
             sidelobes = TrainSidelobes(self._train, weights)
         elif self.dopplers:
             sidelobes = ZoneSidelobes(self.acf, weights, self.dopplers)
         terms: list[tuple[float | Tensor, Term]] = [
-            (rest * self.papr_weight, SmoothPAPR(self.mu, self.oversampling)),
+            (rest * self.papr_weight, SmoothPAPR(self.mu, plan.rate, plan.roll_off)),
             (rest * (1 - self.papr_weight), sidelobes),
         ]
         if self.pa is not None:
-            distortion = Distortion(self.pa, self.oversampling, self._equalizer)
+            distortion = Distortion(self.pa, plan, self._equalizer)
             terms.append((own * self.distortion_weight, distortion))
-            terms.append((own * self.leakage_weight, Leakage(self.pa, self.oversampling)))
+            terms.append((own * self.leakage_weight, Leakage(self.pa, plan)))
         # Adding a number to a tensor on a GPU needs no copy, which would wait for the device.
         zero = self._bounds64.new_zeros(())
         return [
@@ -399,6 +419,12 @@ def check_problem(problem: Problem) -> Problem:
 def problem_of(designer: object) -> Problem | None:
     """Return the problem that a designer declares, inside any wrappers."""
     return next((p for p in declared(designer, "problem") if isinstance(p, Problem)), None)
+
+
+def channel_plan(problem: Problem) -> ChannelPlan:
+    """Return the problem's channels, at its oversampling."""
+    plan = ChannelPlan.of(problem.n, problem.oversampling, roll_off_of(problem.afdm))
+    return plan._replace(occupancy=problem.occupancy or plan.occupancy)
 
 
 def with_rotations(problem: Problem) -> Problem:
@@ -496,14 +522,18 @@ def _lag_weights(weights: Tensor, n: int) -> Tensor:
     return weights
 
 
-def _bounds(theta_safe: float | Tensor, max_offset: float | Tensor | None, n: int) -> Tensor:
+def _bounds(
+    theta_safe: float | Tensor, max_offset: float | Tensor | None, modulator: Modulator
+) -> Tensor:
+    n = modulator.n
     bounds = torch.as_tensor(theta_safe, dtype=torch.float64)
     if bounds.ndim and bounds.shape[-1] not in (1, n):
         raise SettingError(
             f"`theta_safe` has {bounds.shape[-1]} entries on its last axis, but needs 1 or n={n}"
         )
     if max_offset is None:
-        return bounds * (torch.arange(n, device=bounds.device) > 0)
+        first = 1 if isinstance(modulator, AFDM) else 0
+        return bounds * (torch.arange(n, device=bounds.device) >= first)
     budget = torch.as_tensor(max_offset, dtype=torch.float64, device=bounds.device)
     check.common_shape("max_offset", budget.shape, "theta_safe's batch", bounds.shape[:-1])
     return (bounds > 0) * budget.unsqueeze(-1) * bounds.new_ones(n)

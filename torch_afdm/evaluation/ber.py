@@ -14,8 +14,7 @@ from torch_afdm.link.code import LDPC
 from torch_afdm.link.link import Link
 from torch_afdm.link.roles import Channel, Estimator, Receiver
 from torch_afdm.parts.base import settings_of
-from torch_afdm.parts.roles import Amplifier
-from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.parts.roles import Amplifier, Modulator
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
 from .links import measure_links
@@ -28,7 +27,7 @@ _PAPER_CHANNEL = JakesChannel()
 
 
 def measure_ber(
-    afdm: AFDM,
+    afdm: Modulator,
     designers: Designers,
     snr_db: Sequence[float] | None = None,
     *,
@@ -84,7 +83,8 @@ def measure_ber(
         code: As for :func:`measure_links`.
 
     Example:
-        >>> sweep = measure_ber(AFDM(), {"plain": None}, [0.0], channel=None)
+        >>> import torch_afdm as ta
+        >>> sweep = measure_ber(ta.AFDM(), {"plain": None}, [0.0], channel=None)
         >>> [point] = sweep.curve("plain")
         >>> point.low < 0.1587 < point.high  # Q(1)
         True
@@ -134,7 +134,7 @@ def measure_ber(
         )
 
 
-def _lineup(afdm: AFDM, links: dict[Curve, Link], device: torch.device) -> Lineup:
+def _lineup(afdm: Modulator, links: dict[Curve, Link], device: torch.device) -> Lineup:
     """Return that of links which differ only in their transmitters and their receivers."""
     senders = {curve.designer: link.sender for curve, link in links.items()}
     lineup = Lineup.of_designers(afdm, senders, device)

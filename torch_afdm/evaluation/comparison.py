@@ -16,7 +16,6 @@ from torch_afdm.parts.fingerprints import describe
 from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain
 from torch_afdm.sending.trains import check_whole_trains, train_blocks_of, whole_trains
-from torch_afdm.waveform.afdm import warn_unless_cyclic
 from torch_afdm.waveform.constellation import (
     Constellation,
     exact_points,
@@ -24,6 +23,7 @@ from torch_afdm.waveform.constellation import (
     warn_unless_unit_power,
 )
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
+from torch_afdm.waveform.prefixes import warn_unless_cyclic
 from .measures.record import Record, drawn_reach
 from .results.base import saved
 from .results.files import claimed_output

@@ -14,9 +14,8 @@ from torch_afdm.arguments.warning import warn
 from torch_afdm.design.problem import problem_of
 from torch_afdm.link.sender import Sender
 from torch_afdm.parts.base import settings_of
-from torch_afdm.parts.roles import Amplifier
+from torch_afdm.parts.roles import Amplifier, Modulator
 from torch_afdm.sensing.maps import map_axes
-from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
 from .measures.accuracy import rms_errors, trials_for
@@ -35,7 +34,7 @@ from .running.work import MAX_SAMPLES
 
 
 def measure_cfar(
-    afdm: AFDM,
+    afdm: Modulator,
     designers: Designers,
     snr_db: Sequence[float],
     *,

@@ -70,6 +70,7 @@ def _proposed(papr_weight: float, max_offset: float | None) -> dict[str, nn.Modu
 
 def _baselines(problem: Problem) -> dict[str, nn.Module]:
     afdm = problem.afdm
+    assert isinstance(afdm, AFDM)
     return {"GPS": GPS(afdm, 8, problem=problem), "per-slot": PerSlot(afdm, 16, problem=problem)}
 
 

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.backoff import at_backoff
-from torch_afdm.amplifiers.output import amplify, amplify_in_band
+from torch_afdm.amplifiers.output import amplify, steady_state
 from torch_afdm.amplifiers.response import equalizer_of
 from torch_afdm.arguments.warning import warn
 from torch_afdm.channels.jakes import JakesChannel
@@ -21,19 +21,22 @@ from torch_afdm.design.problem import Problem
 from torch_afdm.link.link import Link
 from torch_afdm.link.receivers.mmse import MMSEReceiver
 from torch_afdm.link.roles import Channel, Receiver
+from torch_afdm.numerics.devices import cast
 from torch_afdm.numerics.jackknife import left_out, standard_error
 from torch_afdm.numerics.seeds import stream
 from torch_afdm.parts.fingerprints import describe
-from torch_afdm.parts.roles import Amplifier
+from torch_afdm.parts.roles import Amplifier, Modulator
 from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain
 from torch_afdm.sending.limits import Drive, Limits, first_crossing, least_backoff
 from torch_afdm.sending.trains import train_blocks_of, whole_trains
 from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.channel_plan import ChannelPlan
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.metrics import decibels
-from torch_afdm.waveform.spectral import decimate, fft, power
+from torch_afdm.waveform.pulses import roll_off_of
+from torch_afdm.waveform.spectral import decimate, fft, ifft, power
 from .measures.zone import zone_db, zone_lobes
 from .results.base import saved
 from .results.files import claimed_output
@@ -58,7 +61,7 @@ class _Operation(NamedTuple):
 
 
 def measure_power(
-    afdm: AFDM,
+    afdm: Modulator,
     designers: Designers,
     pa: Amplifier,
     *,
@@ -78,10 +81,11 @@ def measure_power(
     acf: str = "periodic",
     lag_weights: Tensor | None = None,
     dopplers: Sequence[float] | Tensor | None = None,
+    occupancy: float | None = None,
 ) -> PowerScores:
     """Drive an amplifier as hard as the limits allow, with each transmitter on the same bits.
 
-    Gains and losses are over conventional AFDM, which is measured whether it is listed or not.
+    Gains and losses are over the plain modulator, which is measured whether it is listed or not.
 
     Args:
         afdm: The modulator.
@@ -105,12 +109,15 @@ def measure_power(
         acf: Of the sidelobes that are reported, as for :class:`~torch_afdm.Problem`.
         lag_weights: Likewise.
         dopplers: Likewise.
+        occupancy: The sample rate over the spacing of the channels, for every transmitter. None
+            takes ``1 / (1 + roll_off)`` of ``afdm``, at which its pulses touch.
     """
     constellation = constellation or Constellation()
-    limits = Limits.of(aclr_db, evm, constellation)
     layout = check_frame(frame, afdm.n)
     receiver = MMSEReceiver() if receiver is None else receiver
     check.integer("oversampling", oversampling, 3, 64)
+    plan = ChannelPlan.of(afdm.n, oversampling, roll_off_of(afdm), occupancy).checked()
+    limits = Limits.of(aclr_db, evm, constellation, plan.occupancy)
     check.fraction("information", information)
     blocks = usual_blocks(afdm.n) if blocks is None else blocks
     check.integer("blocks", blocks, 16 * _THINNING, MAX_SYMBOLS // afdm.n)
@@ -128,16 +135,15 @@ def measure_power(
     x = layout.fill(constellation.map(bits))
 
     def link(transmitter: Adapter, softer: Amplifier) -> Link:
-        rate = oversampling
-        if (gains := equalizer_of(softer, afdm.n, rate)) is not None:
-            softer = functools.partial(amplify_in_band, softer, oversampling=rate, equalizer=gains)
-            rate = 1
+        roll_off = roll_off_of(transmitter.modulator)
+        if (gains := equalizer_of(softer, afdm.n, oversampling, roll_off)) is not None:
+            softer = functools.partial(_equalized, softer, gains.repeat(oversampling))
         return Link(
             transmitter.module,
             constellation,
             pa=softer,
             channel=channel,
-            oversampling=rate,
+            oversampling=oversampling,
             receiver=receiver,
             frame=frame,
         )
@@ -151,8 +157,9 @@ def measure_power(
         softer = at_backoff(pa, backoff_db)
         snr_db = needed_snr(link(transmitter, softer), bits[:few], information, seed)
         snr_db = snr_db + drive.power_db[0] + backoff_db
-        amplified = amplify(softer, sent.clean[:few], oversampling)
-        lobes = zone_lobes(decimate(amplified, oversampling), acf, zone.dopplers).mean(0)
+        pulse = oversampling, roll_off_of(transmitter.modulator)
+        amplified = amplify(softer, sent.clean[:few], *pulse)
+        lobes = zone_lobes(decimate(amplified, *pulse), acf, zone.dopplers).mean(0)
         return _Operation(backoff_db, drive, snr_db, amplified, zone_db(lobes, zone.lag_weights))
 
     with (
@@ -171,7 +178,9 @@ def measure_power(
             "afdm": repr(afdm),
             "designers": {name: describe(part) for name, part in designers.items()},
             **{name: describe(part) for name, part in stages.items()},
-            **limits._asdict(),
+            "aclr_db": limits.aclr_db,
+            "evm": limits.evm,
+            **({"occupancy": plan.occupancy} if plan.occupancy != 1 else {}),
             "constellation": constellation.name,
             "oversampling": oversampling,
             "information": information,
@@ -182,6 +191,12 @@ def measure_power(
             "dopplers": zone.dopplers and list(zone.dopplers),
         }
         return saved(scores, output)
+
+
+def _equalized(pa: Amplifier, gains: Tensor, fine: Tensor) -> Tensor:
+    """Amplify periodic samples, and apply a gain to each of their frequencies."""
+    output = steady_state(pa, fine)
+    return ifft(fft(output) * cast(gains, output))
 
 
 def usual_blocks(n: int) -> int:

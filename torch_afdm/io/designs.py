@@ -19,7 +19,7 @@ ARRAYS = (".npz", ".mat")
 class Design(NamedTuple):
     """Some designed blocks, each array ``[blocks, n]``. With a guard, the signal is longer."""
 
-    perturbation: dict[str, NDArray]  # theta and delta_c2; or offsets
+    perturbation: dict[str, NDArray]  # theta, with an AFDM's delta_c2; or offsets
     signal: NDArray
 
 
@@ -32,13 +32,16 @@ def write_arrays(
 ) -> None:
     """Write a .npz or .mat file, with the settings as JSON text.
 
-    ``framing`` describes a signal that holds its guard. A file has the least version that can hold
-    it: 3 with offsets, else 2 with a guard, else 1.
+    ``framing`` describes the signal's guard, its pulse and its predistortion. A file has the least
+    version that can hold it: 4 with a pulse, predistorted or for another modulator's rotations;
+    else 3 with offsets; else 2 with a guard; else 1.
     """
     suffix = path.suffix.lower()
     with replacing(path) as scratch:
         parts = _write_parts(scratch.parent, _within_limit(path, chunks, blocks), blocks)
         version = 3 if "offsets" in parts else 2 if framing else 1
+        if {"roll_off", "predistorted"} & {*framing} or not {"offsets", "delta_c2"} & {*parts}:
+            version = 4
         notes: dict = {"format_version": version, **framing}
         notes["settings"] = json.dumps(settings)
         if suffix == ".mat":

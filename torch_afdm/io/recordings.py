@@ -7,7 +7,11 @@ import tarfile
 from collections.abc import Iterable
 from pathlib import Path
 
+from torch_afdm.parts.roles import Modulator
 from torch_afdm.storage.atomic import replacing_all
+from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.otfs import OTFS
+from torch_afdm.waveform.subband import Subband
 from .designs import Design
 
 SIGMF = (".sigmf", ".sigmf-meta", ".sigmf-data")
@@ -18,6 +22,15 @@ def recording_files(path: Path) -> list[Path]:
     if path.suffix.lower() == ".sigmf":
         return [path]
     return [path.with_suffix(".sigmf-data"), path.with_suffix(".sigmf-meta")]
+
+
+def modulator_fields(modulator: Modulator) -> dict[str, object]:
+    """Return the fields that say how one of our modulators makes its blocks."""
+    if isinstance(modulator, AFDM):
+        return modulator.settings()
+    inner = modulator.inner if isinstance(modulator, Subband) else modulator
+    assert isinstance(inner, OTFS)
+    return {"n": modulator.n, "used": inner.n, "doppler_bins": inner.doppler_bins}
 
 
 def write_sigmf(
@@ -31,7 +44,7 @@ def write_sigmf(
     files = recording_files(path)
     with replacing_all(files) as scratches:
         data, meta, notes = (scratches[0].with_suffix(end) for end in (*SIGMF[:0:-1], ".notes"))
-        digest = _write_blocks(data, notes, chunks, bool(settings["side_information_bits"]))
+        digest = _write_blocks(data, notes, chunks, settings)
         header = _header(digest, sample_rate, settings)
         with meta.open("w", encoding="utf-8") as file, notes.open(encoding="utf-8") as annotations:
             # A million annotations are too many to hold, so they are spliced in as text.
@@ -45,7 +58,9 @@ def write_sigmf(
                     archive.add(member, f"{path.stem}/{member.name}", filter=_anonymous)
 
 
-def _write_blocks(data: Path, notes: Path, chunks: Iterable[Design], with_theta: bool) -> str:
+def _write_blocks(
+    data: Path, notes: Path, chunks: Iterable[Design], settings: dict[str, object]
+) -> str:
     """Write the samples and the annotations, and return the SHA-512 of the samples."""
     digest, start = hashlib.sha512(), 0
     with data.open("wb") as samples, notes.open("w", encoding="utf-8") as annotations:
@@ -55,8 +70,8 @@ def _write_blocks(data: Path, notes: Path, chunks: Iterable[Design], with_theta:
             count = chunk.signal.shape[1]
             for block in range(len(chunk.signal)):
                 note: dict[str, object] = {"core:sample_start": start, "core:sample_count": count}
-                note["core:label"] = "AFDM"
-                if with_theta:
+                note["core:label"] = _waveform(settings)
+                if settings["side_information_bits"]:
                     theta = chunk.perturbation["theta"][block]
                     note["afdm:theta"] = theta.astype(float).round(7).tolist()
                 annotations.write(f"{',' if start else ''}\n  {json.dumps(note)}")
@@ -66,6 +81,12 @@ def _write_blocks(data: Path, notes: Path, chunks: Iterable[Design], with_theta:
     return digest.hexdigest()
 
 
+def _waveform(settings: dict[str, object]) -> str:
+    if "c2" in settings:
+        return "AFDM"
+    return "Single-carrier" if settings["doppler_bins"] == 1 else "OTFS"
+
+
 def _header(digest: str, sample_rate: float, settings: dict[str, object]) -> dict[str, object]:
     import sigmf  # Slow to import, and seldom needed.
 
@@ -73,12 +94,14 @@ def _header(digest: str, sample_rate: float, settings: dict[str, object]) -> dic
     version = "2.0.0" if "oversampling" in settings else "1.1.0"
     version = "2.1.0" if "window" in settings else version
     version = "2.2.0" if "max_offset" in settings else version
-    change = "offsets on their symbols" if "max_offset" in settings else "a perturbed c2"
+    version = "3.0.0" if {"roll_off", "predistorted", "used"} & {*settings} else version
+    change = "a perturbed c2" if "c2" in settings else "rotated symbols"
+    change = "offsets on their symbols" if "max_offset" in settings else change
     fields = {
         "core:datatype": "cf32_le",
         "core:sample_rate": sample_rate,
         "core:sha512": digest,
-        "core:description": f"AFDM blocks with {change}, each with its guard",
+        "core:description": f"{_waveform(settings)} blocks with {change}, each with its guard",
         "core:recorder": "torch-afdm",
         "core:extensions": [{"name": "afdm", "version": version, "optional": True}],
     }

@@ -5,13 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from numpy.typing import NDArray
-
 from torch_afdm.arguments.warning import warn
 from .batch import Blocks
 from .jit import entry
 from .lanes import WIDTH
-from .layout import Moves, Needs, Shape, Space
+from .layout import Moves, Needs, Shape, Space, Waveform
 
 # Fewer blocks than this are faster one by one, each spread over the lanes.
 _FEW = 4
@@ -34,7 +32,7 @@ class Runner:
     """The work spaces of one problem.
 
     Args:
-        chirps: Those before and after the inverse DFT, each ``[n]``.
+        waveform: The modulator and its pulse.
         region: The module of its kernel.
         terms: Each one's ``prepare`` for a shape, and the warning that its alert stands for.
         train_blocks: The blocks in a train, if the problem's unit is one.
@@ -42,14 +40,15 @@ class Runner:
 
     def __init__(
         self,
-        chirps: Sequence[NDArray],
+        waveform: Waveform,
         region: ModuleType,
         terms: Sequence[tuple[Callable[[Shape], Needs], str | None]],
         train_blocks: int | None,
     ) -> None:
-        n = len(chirps[0])
-        self._chirps, self._region, self._train_blocks = chirps, region, train_blocks
-        self._shapes = Shape.of(n, False), Shape.of(n, n % WIDTH == 0 and not train_blocks)
+        n = len(waveform.pre_chirp)
+        self._waveform, self._region, self._train_blocks = waveform, region, train_blocks
+        can_spread = n % WIDTH == 0 and not train_blocks and waveform.matrix is None
+        self._shapes = Shape.of(n, False), Shape.of(n, can_spread)
         needs = [[prepare(shape) for prepare, _ in terms] for shape in self._shapes]
         # The kernels have the terms in this order. The first to write must reach all the samples.
         self.order = sorted(range(len(terms)), key=lambda k: -needs[0][k].oversampling)
@@ -82,9 +81,10 @@ class Runner:
         needs, tape = self._needs[lone], 0
         if job.tape:
             tape_rows, *sizes = job.tape
-            tape = tape_rows(shape.rows, max(1, needs[0].oversampling), len(needs), *sizes)
+            sets = self._waveform.sample_sets(needs[0].oversampling)
+            tape = tape_rows(shape.rows, sets, len(needs), *sizes)
         return Space(
-            shape, self._chirps, self._region, needs, rows, job.moves, tape, self._train_blocks
+            shape, self._waveform, self._region, needs, rows, job.moves, tape, self._train_blocks
         )
 
     def warn_of(self, space: Space) -> None:

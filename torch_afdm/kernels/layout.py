@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array, vstack
 
 from .fft import transform
 from .lanes import WIDTH
+from .matrix import multiply
 from .radices import radices
 from .rows import ROW_BYTES
 from .work import Slot, Work
@@ -34,6 +36,30 @@ class Shape(NamedTuple):
         """The frequency at each place of a spectrum, in cycles per sample."""
         return np.fft.fftfreq(self.n)[self.order]
 
+    def polyphase(self, gains: NDArray) -> NDArray:
+        """Return the filters ``[..., rate, n]`` from each set of samples to a folded spectrum.
+
+        The gains ``[..., rate * n]`` are those of the oversampled block's bins.
+        """
+        aliases = gains.reshape(*gains.shape[:-1], -1, self.n)[..., self.order]
+        rate = aliases.shape[-2]
+        delays = clockwise(np.outer(np.arange(rate), self.order) / (rate * self.n))
+        return np.fft.fft(aliases, axis=-2) * delays
+
+
+class Waveform(NamedTuple):
+    """A modulator: a chirp, an inverse DFT or a matrix, and a chirp. Then comes its pulse."""
+
+    pre_chirp: NDArray  # [n]
+    post_chirp: NDArray
+    matrix: csr_array | None  # [n, n], in place of the inverse DFT
+    pulse: NDArray  # [oversampling * n]: its gain in each bin
+    shaped: bool  # whether the pulse also changes the signal at the samples' own times
+
+    def sample_sets(self, oversampling: int) -> int:
+        """Return how many sets of n samples a block needs, for terms of this oversampling."""
+        return oversampling + self.shaped if oversampling > 1 else 1
+
 
 class Needs(NamedTuple):
     """What a term's ``prepare`` asks for. Its kernel finds all of it in its ``Slot``."""
@@ -46,6 +72,7 @@ class Needs(NamedTuple):
     table: Any = ()  # complex, with n entries for each block's worth of rows
     helper: Callable[[], int] = int  # a second kernel: an amplifier's measure, or a backward pass
     kept: int = 0  # complex rows as scratch, but each group's own, so they last between its calls
+    behind: "Needs | None" = None  # a stage that takes the start of the scratch rows as its samples
 
 
 class Moves(NamedTuple):
@@ -59,15 +86,15 @@ class Moves(NamedTuple):
 class Space:
     """Memory for one thread's unit of blocks. ``address`` is that of its first group's ``Work``.
 
-    The chirps ``[n]`` precede and follow the inverse DFT. The terms' oversampling is 0, 1 or one
-    common factor, and never grows along the list. The solver or predictor gets ``spare`` rows in
-    each group, and a backward pass those of its ``tape``. A train takes as many groups as it needs.
+    The terms' oversampling is 0, 1 or that of the pulse, and never grows along the list. The solver
+    or predictor gets ``spare`` rows in each group, and a backward pass those of its ``tape``. A
+    train takes as many groups as it needs.
     """
 
     def __init__(
         self,
         shape: Shape,
-        chirps: Sequence[NDArray],
+        waveform: Waveform,
         perturbation: ModuleType,
         terms: Sequence[Needs],
         spare: int,
@@ -76,15 +103,18 @@ class Space:
         train_blocks: int | None,
     ) -> None:
         self._arrays: list[NDArray] = []
-        self._terms, self._moves = terms, moves
+        self._waveform, self._terms, self._moves = waveform, terms, moves
         self.alerts = np.zeros(len(terms), np.int64)
         n, rows = shape.n, shape.rows
         unit = train_blocks or (1 if rows < n else WIDTH)
         starts = range(0, unit, WIDTH)
         self._groups = np.zeros(len(starts), np.int64)
-        self._factor = max(1, *(term.oversampling for term in terms))
-        shifts = np.outer(np.arange(self._factor) / self._factor, shape.frequencies)
-        slots = [self._slot(index, rows) for index in range(len(terms))]
+        self._sets = waveform.sample_sets(max(term.oversampling for term in terms))
+        delays = shape.polyphase(waveform.pulse).conj()
+        if waveform.shaped:
+            delays = np.concatenate([np.ones((1, n)), delays])
+        slots = [self._slot(term, index, rows) for index, term in enumerate(terms)]
+        self._behind = [t.behind and self._slot(t.behind, k, rows) for k, t in enumerate(terms)]
         shared = {
             "n": n,
             "rows": rows,
@@ -97,23 +127,27 @@ class Space:
             "groups": self._groups.ctypes.data,
             "train": train_blocks is not None,
             **self._transform(shape),
+            **self._synthesis(shape),
             "places": self._keep(shape.order.argsort(), np.int64),
-            "pre_chirp": self._keep(chirps[0][shape.order], np.complex64),
-            "post_chirp": self._keep(chirps[1] / math.sqrt(n), np.complex64),
-            "delays": self._keep(clockwise(-shifts) / n, np.complex64),
+            "pre_chirp": self._keep(waveform.pre_chirp[shape.order], np.complex64),
+            "post_chirp": self._keep(waveform.post_chirp / math.sqrt(n), np.complex64),
+            "delays": self._keep(delays / n, np.complex64),
             "tape": self._rows(tape),
         }
         self._groups[:] = [self._group(shared, slots, start, spare) for start in starts]
         self.address = int(self._groups[0])
         self.size = sum(array.nbytes for array in self._arrays)
 
-    def _slot(self, index: int, rows: int) -> Slot:
+    def _slot(self, term: Needs, index: int, rows: int) -> Slot:
         """Return what a term has in common in all groups."""
-        term = self._terms[index]
         return Slot(
             evaluate=term.evaluate(),
             helper=term.helper(),
             oversampling=term.oversampling,
+            first=rows if self._waveform.shaped and term.oversampling > 1 else 0,
+            signal=0,
+            time_slope=0,
+            behind=0,
             adds_in_time=False,
             adds_in_frequency=False,
             numbers=self._keep(term.numbers, np.float32),
@@ -128,14 +162,17 @@ class Space:
 
     def _group(self, shared: dict[str, int], slots: list[Slot], start: int, spare: int) -> int:
         """Lay out the group that begins at this block of the unit, and return its address."""
-        terms, moves, factor = self._terms, self._moves, self._factor
+        terms, moves, sets = self._terms, self._moves, self._sets
         rows, count = shared["rows"], len(terms)
         timed = sum(term.oversampling > 0 for term in terms)
         spectral = sum(term.in_frequency for term in terms)
-        signal, spectrum = self._rows(2 * factor * rows), self._rows(2 * rows)
+        signal, spectrum = self._rows(2 * sets * rows), self._rows(2 * rows)
+        time_slope = self._rows(2 * sets * rows) if timed > 1 else signal
         values, scales, bounds = self._rows(count), self._rows(count), self._rows(rows)
         slots = [
             slot._replace(
+                signal=signal + 2 * slot.first * ROW_BYTES,
+                time_slope=time_slope + 2 * slot.first * ROW_BYTES,
                 kept=self._rows(2 * terms[index].kept * rows),
                 value=values + index * ROW_BYTES,
                 scale=scales + index * ROW_BYTES,
@@ -153,7 +190,7 @@ class Space:
             perturbed=self._rows(2 * rows),
             signal=signal,
             spectrum=spectrum,
-            time_slope=self._rows(2 * factor * rows) if timed > 1 else signal,
+            time_slope=time_slope,
             spectrum_slope=self._rows(2 * rows) if spectral > 1 else spectrum,
             given_bounds=bounds,
             bounds=self._rows(rows) if shared["size"] > rows else bounds,
@@ -183,15 +220,21 @@ class Space:
 
     def _view(self, slots: Sequence[Slot], chosen: Sequence[int]) -> dict[str, int]:
         """Return the fields that say which terms are evaluated together."""
-        terms, addresses, in_time, in_frequency = self._terms, [], False, False
+        terms, addresses, in_frequency = self._terms, [], False
+        written = set()  # the first rows of what the terms so far have left in time_slope
         for index in chosen:
-            slot = slots[index]._replace(adds_in_time=in_time, adds_in_frequency=in_frequency)
+            slot = slots[index]
+            slot = slot._replace(adds_in_time=slot.first in written, adds_in_frequency=in_frequency)
+            if behind := self._behind[index]:
+                slot = slot._replace(behind=self._keep(_fed_by(slot, behind), np.int64))
             addresses.append(self._keep(slot, np.int64))
-            in_time |= terms[index].oversampling > 0
+            if terms[index].oversampling:
+                written.add(slot.first)
             in_frequency |= terms[index].in_frequency
+        oversampling = max([1, *(terms[index].oversampling for index in chosen)])
         return {
-            "oversampling": max([1, *(terms[index].oversampling for index in chosen)]),
-            "in_time": in_time,
+            "sets": self._waveform.sample_sets(oversampling),
+            "in_time": 0 in written,
             "in_frequency": in_frequency,
             "term_count": len(addresses),
             "terms": self._keep(addresses, np.int64),
@@ -216,6 +259,20 @@ class Space:
             "stages": self._keep(clockwise(stages), np.complex64),
         }
 
+    def _synthesis(self, shape: Shape) -> dict[str, int]:
+        """Return the fields that take symbols to samples. A matrix is scaled as the FFT is."""
+        if self._waveform.matrix is None:
+            return {"synthesis": transform(), "starts": 0, "columns": 0, "entries": 0, "product": 0}
+        matrix = self._waveform.matrix[:, shape.order] * math.sqrt(shape.n)
+        both = vstack([matrix.conj().T, matrix], format="csr")
+        return {
+            "synthesis": multiply(),
+            "starts": self._keep(both.indptr, np.int64),
+            "columns": self._keep(both.indices, np.int64),
+            "entries": self._keep(both.data, np.complex64),
+            "product": self._rows(2 * shape.n),
+        }
+
     def _keep(self, values: Any, dtype: Any) -> int:
         """Return the address of a copy that lives as long as this space."""
         self._arrays.append(np.array(values, dtype, order="C"))
@@ -229,6 +286,19 @@ class Space:
         if first is not None:
             memory[offset : offset + ROW_BYTES].view(np.float32)[:] = first
         return memory.ctypes.data + offset
+
+
+def _fed_by(first: Slot, behind: Slot) -> Slot:
+    """Return the slot of a term's second stage, which works in place on the first one's outputs."""
+    return behind._replace(
+        signal=first.scratch,
+        time_slope=first.scratch,
+        adds_in_frequency=first.adds_in_frequency,
+        kept=first.kept,
+        value=first.value,
+        scale=first.scale,
+        move=first.move,
+    )
 
 
 def clockwise(turns: NDArray) -> NDArray:

@@ -17,10 +17,12 @@ from .work import (
     at,
     deposit,
     fft,
+    from_samples,
     group_of,
     ifft,
     perturb,
     slot_at,
+    to_samples,
     train_sum,
 )
 
@@ -86,9 +88,9 @@ def synthesise(work: Work, theta: Rows, applied: bool) -> None:
 def analyse(work: Work) -> None:
     """Make the rest that the terms read, once both signal and spectrum hold the samples."""
     rows, spectrum = work.rows, work.spectrum
-    if work.in_frequency or work.oversampling > 1:
+    if work.in_frequency or work.sets > 1:
         fft(work, spectrum)
-    for start in range(rows, work.oversampling * rows, rows):
+    for start in range(rows, work.sets * rows, rows):
         between = after(work.signal, start)
         for m in range(rows):
             between[m] = spectrum[m] * at(work, work.delays, start + m)
@@ -109,7 +111,7 @@ def collect(work: Work) -> None:
     """Take the gradients that the terms have left back to the samples."""
     rows, in_frequency = work.rows, work.spectrum_slope
     spectral = work.in_frequency
-    for start in range(rows, work.oversampling * rows, rows):
+    for start in range(rows, work.sets * rows, rows):
         between = after(work.time_slope, start)
         fft(work, between)
         for m in range(rows):
@@ -124,7 +126,7 @@ def collected(work: Work, row: int) -> Lanes:
     """Return a row of the gradient for the samples, after :func:`collect`."""
     if not work.in_time:
         return work.spectrum_slope[row]
-    if work.in_frequency or work.oversampling > 1:
+    if work.in_frequency or work.sets > 1:
         return work.time_slope[row] + work.spectrum_slope[row]
     return work.time_slope[row]
 
@@ -137,7 +139,7 @@ def to_symbols(work: Work, earlier: Rows, adds: bool) -> None:
         gradient = collected(work, k) + earlier[k] if adds else collected(work, k)
         work.signal[k] = gradient if direct else gradient * conj(at(work, work.post_chirp, k))
     if not direct:
-        fft(work, work.signal)
+        from_samples(work, work.signal)
 
 
 @inner
@@ -171,7 +173,7 @@ def _modulate(work: Work, theta: Rows, applied: bool) -> bool:
             work.perturbed[m] = work.signal[m] = work.symbols[m]
     if work.on_samples[0]:
         return False
-    ifft(work, work.signal)
+    to_samples(work, work.signal)
     return True
 
 

@@ -42,8 +42,8 @@ class Work(NamedTuple):
     capacity: Int  # and how many it holds
     train: Int  # whether the unit is a train
     members: RealRows  # one row: 1 in the lanes that hold a block of the train, and else 0
-    oversampling: Int
-    in_time: Int  # whether a term writes to time_slope
+    sets: Int  # of samples, in signal
+    in_time: Int  # whether a term writes to the first set of time_slope
     in_frequency: Int  # and to spectrum_slope
     term_count: Int
     terms: Ints  # the address of each Slot
@@ -52,13 +52,21 @@ class Work(NamedTuple):
     passes: Ints  # each one's radix, gap, and the address of its twiddles
     weave: Complexes  # the twiddles between the rows' transform and the lanes'
     stages: Complexes  # the signs and then the twiddles of the lanes' transform
+    synthesis: Int  # the address of the way from symbols to samples and back: the FFT, or a matrix
+    # The rows of its adjoint, and then its own: where each starts, and its columns and entries.
+    starts: Ints
+    columns: Ints
+    entries: Complexes
+    product: ComplexRows  # [1]
     places: Ints  # where each subcarrier lies
     pre_chirp: Complexes
     post_chirp: Complexes  # with the inverse DFT's 1 / sqrt(n)
-    delays: Complexes  # [oversampling]: spectra of the fractional shifts, over n
+    delays: Complexes  # [sets]: the pulse's filter for each set, over n
     symbols: ComplexRows  # [1]: pre-chirped, at unit mean power
     perturbed: ComplexRows  # [1]: the same after rotations; also room to stage blocks
-    signal: ComplexRows  # [oversampling]: the samples, then each set between them
+    # [sets]: the samples, then each set between them. A pulse that also changes the signal at the
+    # samples' own times has one more set for those, which comes second.
+    signal: ComplexRows
     spectrum: ComplexRows  # [1]: of the samples, unnormalised
     # The gradients for those two. With one writer, each lies in the place of what it is for.
     time_slope: ComplexRows
@@ -90,7 +98,11 @@ class Slot(NamedTuple):
     evaluate: Int  # the address of its kernel, which takes the work, this slot, and a mode
     helper: Int  # and of another such, if it has one
     oversampling: Int
-    adds_in_time: Int  # whether an earlier term has written to time_slope
+    first: Int  # the row of the work's signal at which its sets begin
+    signal: ComplexRows  # those sets, and their part of time_slope
+    time_slope: ComplexRows
+    behind: Int  # the address of the slot of a stage that reads this one's outputs, or 0
+    adds_in_time: Int  # whether an earlier term has written to that part
     adds_in_frequency: Int
     numbers: Floats
     table: Complexes
@@ -124,6 +136,18 @@ def ifft(work: Work, z: Rows) -> None:
 
 
 @inlined
+def to_samples(work: Work, z: Rows) -> None:
+    """Apply the modulator between its two chirps, in place."""
+    call(work.synthesis, address_of(work), address_of(z), 1)
+
+
+@inlined
+def from_samples(work: Work, z: Rows) -> None:
+    """Apply the adjoint of :func:`to_samples`."""
+    call(work.synthesis, address_of(work), address_of(z), 0)
+
+
+@inlined
 def perturb(work: Work, rows: Rows, action: int) -> None:
     """Have the perturbation act on the rows of a theta, or of its gradient."""
     call(work.perturbation, address_of(work), address_of(rows), action)
@@ -144,7 +168,7 @@ def at(work: Work, table: Complexes, row: int) -> Lanes:
 @inner
 def modulate(work: Work, z: Rows) -> None:
     """Take pre-chirped symbols to their samples, in place."""
-    ifft(work, z)
+    to_samples(work, z)
     for k in range(work.rows):
         z[k] = z[k] * at(work, work.post_chirp, k)
 
@@ -154,7 +178,7 @@ def demodulate(work: Work, z: Rows) -> None:
     """Undo :func:`modulate`."""
     for k in range(work.rows):
         z[k] = z[k] * conj(at(work, work.post_chirp, k))
-    fft(work, z)
+    from_samples(work, z)
 
 
 @inlined

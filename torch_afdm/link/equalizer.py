@@ -16,6 +16,7 @@ from torch_afdm.numerics.devices import chunk_size, to_device
 from torch_afdm.parts.roles import Modulator
 from torch_afdm.waveform.afdm import AFDM, chirps
 from torch_afdm.waveform.otfs import OTFS
+from torch_afdm.waveform.pulses import roll_off_of
 from torch_afdm.waveform.spectral import power
 from .backend import kernels_for
 from .dissection import Factor, inverse_factors
@@ -69,7 +70,7 @@ def mmse_equalize(
     n = afdm.n
     check.blocks("received", received, n)
     check.finite("received", received)
-    taps = as_taps(channel, n, received)
+    taps = as_taps(channel, n, roll_off_of(afdm), received)
     taps = pad(taps, (0, 1)) if taps.shape[-1] == 1 else taps
     place = noise_var.device if isinstance(noise_var, Tensor) else "cpu"
     noise = torch.as_tensor(noise_var, dtype=torch.float64, device=place)
@@ -83,7 +84,8 @@ def mmse_equalize(
         return received.new_zeros(*batch, n), received.real.new_zeros(*batch, n)
     received, noise = received.expand(*batch, n).reshape(-1, n), noise.expand(batch).reshape(-1)
     taps = taps.expand(*batch, -1, -1).reshape(-1, *taps.shape[-2:])
-    equalize = _in_dft_basis if isinstance(afdm, AFDM | OTFS) else _in_any_basis
+    is_of_dfts = type(afdm).demodulate in (AFDM.demodulate, OTFS.demodulate)
+    equalize = _in_dft_basis if is_of_dfts else _in_any_basis
     biased = equalize(afdm, received, taps, noise)  # type: ignore[arg-type]
     inverse_gain = biased.gains.clamp(min=_LEAST_NOISE).reciprocal()
     estimates, variances = biased.estimates * inverse_gain, biased.errors * inverse_gain

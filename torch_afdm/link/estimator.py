@@ -14,6 +14,7 @@ from torch_afdm.numerics.devices import cast, chunk_size
 from torch_afdm.parts.base import Part, as_arguments, settings_of
 from torch_afdm.waveform.alphabets import point_probabilities
 from torch_afdm.waveform.constellation import exact_points
+from torch_afdm.waveform.pulses import roll_off_of
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power, rotate
 from .dissection import inverse_cholesky
 from .roles import Receiver
@@ -29,6 +30,10 @@ _LINGERING = 3.0
 # Of the channel's power, what pilots leave unknown: at most between guards, and without a warning.
 _GUARDED, _UNRESOLVED = 0.02, 0.1
 _CACHED_ENTRIES = 2**17  # samples times unknowns
+_BRICK_WALL = (
+    " At a `roll_off` of 0, a fractional delay is longer than any taps, since the sinc pulse of a "
+    "band-limited signal decays so slowly: give the modulator a roll-off, such as 0.11"
+)
 
 
 class PilotEstimator(Part):
@@ -69,10 +74,11 @@ class PilotEstimator(Part):
         taps, noise, misfits = self._estimate(received, noise_var, sender, receiver, basis)
         readable = self.refinements and check.holds_values(misfits)
         if readable and (level := float(misfits.detach().median())) > 2:
+            tails = "" if roll_off_of(sender.modulator) else _BRICK_WALL
             warn(
                 f"the estimated channel leaves {level:.0f} times the expected noise: is the true "
                 f"one longer than `max_delay`={self.max_delay}, or faster than "
-                f"`max_doppler`={self.max_doppler:g}?"
+                f"`max_doppler`={self.max_doppler:g}?{tails}"
             )
         return taps, noise
 

@@ -18,6 +18,7 @@ from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Transmission
 from torch_afdm.waveform.constellation import Constellation, warn_unless_unit_power
 from torch_afdm.waveform.frame import Frame, check_frame
+from torch_afdm.waveform.pulses import roll_off_of
 from .equalizer import mmse_equalize
 from .receivers.informed import InformedReceiver, estimate
 from .receivers.mmse import MMSEReceiver
@@ -203,7 +204,7 @@ class Link(Part):
             if self.channel is not None:
                 raise ValueError("the channel is unknown: pass it, or give the link an estimator")
             channel = received.new_ones(1, 1)
-        taps = None if channel is None else as_taps(channel, self.afdm.n, received)
+        taps = None if channel is None else self._taps(channel, received)
         theta = None if side_information is None else side_information.to(received.real)
         sender = replace(sender, side_information=theta)
         return self._detect(self._receivers.of_receive, received, taps, _noise_var(snr_db), sender)
@@ -265,6 +266,9 @@ class Link(Part):
     def _symbols(self, sender: Sender, bits: Tensor) -> Tensor:
         return sender.frame.fill(self.constellation.map(bits))
 
+    def _taps(self, channel: Paths | Tensor, like: Tensor) -> Tensor:
+        return as_taps(channel, self.afdm.n, roll_off_of(self.afdm), like)
+
     def _propagate(
         self,
         samples: Tensor,
@@ -274,7 +278,7 @@ class Link(Part):
     ) -> tuple[Tensor, Tensor]:
         if channel is None and self.channel is not None:
             channel = self.channel(samples.shape[:-1], generator)
-        taps = as_taps(samples.new_ones(1, 1) if channel is None else channel, self.afdm.n, samples)
+        taps = self._taps(samples.new_ones(1, 1) if channel is None else channel, samples)
         return awgn(faded(self.afdm, samples, taps, self.prefix), noise_var, generator), taps
 
     def _detect(

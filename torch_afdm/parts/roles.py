@@ -9,7 +9,8 @@ from torch import Tensor, nn
 class Modulator(Protocol):
     """A module that maps symbols unitarily to samples, and knows its prefix.
 
-    It may declare ``is_cyclic = True`` if that prefix is a plain copy of the block's end.
+    It may declare ``is_cyclic = True`` if that prefix is a plain copy of the block's end, and
+    the ``roll_off`` of a root-raised-cosine pulse.
     """
 
     n: int

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 import torch_afdm.arguments.check as check
 from torch_afdm.design.problem import Problem, check_problem
 from torch_afdm.parts.base import Part, settings_of
-from torch_afdm.waveform.afdm import chirps
+from torch_afdm.waveform.bases import Basis
 from torch_afdm.waveform.metrics import normalised
 from torch_afdm.waveform.spectral import fft, ifft, power
 
@@ -37,19 +37,19 @@ class DirectPredictor(Part):
         problem = self.problem
         problem.engine.check(x)
         check.finite("symbols", x)
-        pre, post = chirps(problem.afdm, x)
-        symbols = normalised(pre * x)[0]
+        basis = Basis.of(problem.afdm, x)
+        symbols = normalised(basis.chirp * x)[0]
         weight = torch.as_tensor(problem.papr_weight).to(x.real).unsqueeze(-1).expand(x.shape)
 
         def run(network: nn.Module, *features: Tensor) -> Tensor:
             inputs = torch.stack([*features, weight], -1).to(next(network.parameters()).dtype)
             return network(inputs).to(weight.dtype).mT
 
-        signal = post * ifft(symbols)
+        signal = basis.modulate(symbols)
         spectrum = fft(signal)
         peaks = signal.unsqueeze(-2) * run(self.in_time, power(signal))
         ripples = ifft(spectrum.unsqueeze(-2) * run(self.in_frequency, power(spectrum)))
-        echoes = symbols.conj().unsqueeze(-2) * fft(post.conj() * torch.cat([peaks, ripples], -2))
+        echoes = symbols.conj().unsqueeze(-2) * basis.demodulate(torch.cat([peaks, ripples], -2))
         choice = run(self.per_subcarrier, *echoes.real.unbind(-2), *echoes.imag.unbind(-2))
         return problem.engine.region.from_shares(x, choice.tanh().nan_to_num(0.0))
 

@@ -21,15 +21,15 @@ from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem, refuse_train
 from torch_afdm.numerics.jackknife import left_out, standard_error
 from torch_afdm.numerics.seeds import stream
-from torch_afdm.parts.roles import Amplifier
+from torch_afdm.parts.roles import Amplifier, Modulator
 from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain, Transmission
-from torch_afdm.sending.limits import BACKOFFS, Limits, drive, least_backoff
-from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.sending.limits import BACKOFFS, Drive, Limits, drive, least_backoff
 from torch_afdm.waveform.alphabets import least_distance
 from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.metrics import decibels
+from torch_afdm.waveform.subband import with_guard_band
 from .checkpoint import load_predictor
 
 # Symbols on which the search runs, and on which its answer is checked.
@@ -51,7 +51,7 @@ _RANGES = [BACKOFFS, (-2.0, 7.0), (0.0, 5.0), (-1.5, 0.0)]
 
 
 def tune_for_limits(
-    afdm: AFDM,
+    afdm: Modulator,
     pa: Amplifier,
     aclr_db: float = 45.0,
     evm: float | None = None,
@@ -62,6 +62,7 @@ def tune_for_limits(
     designer: Callable[[Problem], nn.Module] = load_predictor,
     seed: int = 0,
     offsets: bool = False,
+    occupancy: float | None = None,
     **settings: Any,
 ) -> Problem:
     """Return the problem whose design gives the most useful power within the limits.
@@ -70,7 +71,8 @@ def tune_for_limits(
     standard errors from each limit, on half a million symbols.
 
     Args:
-        afdm: The modulator.
+        afdm: Any modulator, with its pulse. For a frame with empty subcarriers, a single carrier or
+            OTFS gives way to its form that leaves those at the band's edges.
         pa: The amplifier. The problem's ``pa`` is this one at the back-off that was found.
         aclr_db: The least ACLR, with powers summed over the blocks, on the worse side.
         evm: The largest RMS EVM, linear: of the data, against the unperturbed symbols, behind an
@@ -82,6 +84,8 @@ def tune_for_limits(
         designer: Makes the designer that the limits must hold for, from a problem.
         seed: Of the blocks.
         offsets: Perturb by complex offsets. The bound that is searched is then ``max_offset``.
+        occupancy: The sample rate over the spacing of the channels. None takes
+            ``1 / (1 + roll_off)``, at which their pulses touch.
         settings: Further arguments of :class:`Problem`, such as ``acf``. With ``lag_weights`` or
             ``dopplers``, pass ``designer=NMLSSPG`` or a predictor that you have trained.
             ``oversampling`` is 4 unless given, and a ``theta_safe`` or a ``max_offset`` is not
@@ -94,7 +98,11 @@ def tune_for_limits(
         gain_db = check.number("sidelobe_gain_db", gain_db, -100, 100)
     constellation = constellation or Constellation()
     layout = check_frame(frame, afdm.n)
-    limits = Limits.of(aclr_db, evm, constellation)
+    if isinstance(modulator := with_guard_band(afdm, layout), str):
+        raise SettingError(f"{afdm!r} has no form that suits this `frame`: {modulator}")
+    limits = Limits.of(aclr_db, evm, constellation, occupancy)
+    if occupancy is not None:
+        settings["occupancy"] = occupancy
     generator = stream("tuning", check.integer("seed", seed, 0))
     x = constellation.sample(max(64, _CHECKED // afdm.n), layout.count, generator=generator)
     fixed = settings.get("max_offset") is not None or ("theta_safe" in settings and not offsets)
@@ -107,7 +115,7 @@ def tune_for_limits(
     bounds = widest if frame is None else frame.bounds(widest)
     settings.setdefault("oversampling", 4)
     settings.setdefault("equalized", True)
-    base = Problem(afdm, bounds, 0.0, **settings)
+    base = Problem(modulator, bounds, 0.0, **settings)
     refuse_train(base, "the search within limits")
     search = _Search(base, pa, limits, gain_db, designer, layout, layout.fill(x), fixed)
     with torch.no_grad(), warnings.catch_warnings():
@@ -177,7 +185,7 @@ class _Search:
     def measure(self, point: NDArray, x: Tensor) -> Tensor:
         """Return the useful power and the three margins, all in dB: ``[4, 1 + groups]``."""
         sent = self._sent(x, self.designer(self.problem(point)))
-        found = drive(self.pa, float(point[0]), sent, self.base.oversampling)
+        found = self._drive(float(point[0]), sent)
         margin = torch.ones_like(found.power_db)
         if self.gain_db is not None:
             sidelobes = self.base.engine.objective(x)
@@ -222,7 +230,10 @@ class _Search:
 
     def _error(self, backoff_db: float) -> float:
         plain = self._sent(self.few[: 1 + len(self.few) // 8])
-        return float(drive(self.pa, backoff_db, plain, self.base.oversampling).evm[0]) ** 2
+        return float(self._drive(backoff_db, plain).evm[0]) ** 2
+
+    def _drive(self, backoff_db: float, sent: Transmission) -> Drive:
+        return drive(self.pa, backoff_db, sent, self.base.oversampling, self.limits.occupancy)
 
     def _sent(self, x: Tensor, designer: nn.Module | None = None) -> Transmission:
         return Chain(Adapter.of(PerturbedAFDM(designer, self.base.afdm)), self.frame).send(x)
@@ -232,10 +243,13 @@ class _Search:
         aclr = round(self.limits.aclr_db + aclr, 1)
         evm = self.limits.evm * 10 ** (-evm / 20)
         gain_db = None if self.gain_db is None else round(self.gain_db + gain, 2)
-        return replace(self, limits=Limits(aclr, round(evm, 4)), gain_db=gain_db)
+        return replace(
+            self, limits=self.limits._replace(aclr_db=aclr, evm=round(evm, 4)), gain_db=gain_db
+        )
 
     def __str__(self) -> str:
-        return "`aclr_db`={}, `evm`={}, `sidelobe_gain_db`={}".format(*self.limits, self.gain_db)
+        limits = self.limits
+        return f"`aclr_db`={limits.aclr_db}, `evm`={limits.evm}, `sidelobe_gain_db`={self.gain_db}"
 
 
 def _shortfall(figures: NDArray) -> float:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 import torch_afdm.arguments.check as check
 from torch_afdm.numerics.devices import to_device
-from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.parts.roles import Modulator
 
 
 class FeasibleSet:
@@ -118,7 +118,7 @@ class Region:
         raise NotImplementedError
 
     @staticmethod
-    def modulate(afdm: AFDM, x: Tensor, theta: Tensor) -> Tensor:
+    def modulate(afdm: Modulator, x: Tensor, theta: Tensor) -> Tensor:
         """Return their blocks, with a backward pass of one demodulation."""
         raise NotImplementedError
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torch_afdm.numerics.devices import to_device
-from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.parts.roles import Modulator
 from .base import Region
 from .offsets import Offsets
 from .rotations import Rotations
@@ -19,7 +19,7 @@ def perturb(x: Tensor, theta: Tensor | None) -> Tensor:
     return x if theta is None else kind_of(theta).apply(x, theta)
 
 
-def modulate(afdm: AFDM, x: Tensor, theta: Tensor) -> Tensor:
+def modulate(afdm: Modulator, x: Tensor, theta: Tensor) -> Tensor:
     """Return the blocks for symbols and any perturbation."""
     return kind_of(theta).modulate(afdm, x, theta)
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.warning import warn
-from torch_afdm.waveform.afdm import AFDM, paired
+from torch_afdm.parts.roles import Modulator
+from torch_afdm.waveform.afdm import paired
 from torch_afdm.waveform.alphabets import least_distance
 from torch_afdm.waveform.metrics import normalised
 from torch_afdm.waveform.spectral import dot, phasor, power
@@ -110,7 +111,7 @@ class Offsets(Region):
         return x + theta
 
     @staticmethod
-    def modulate(afdm: AFDM, x: Tensor, theta: Tensor) -> Tensor:
+    def modulate(afdm: Modulator, x: Tensor, theta: Tensor) -> Tensor:
         x, theta = paired(x, theta)
         return afdm(x + theta)
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.warning import warn
-from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.parts.roles import Modulator
+from torch_afdm.waveform.afdm import is_chirped, paired
 from torch_afdm.waveform.alphabets import safe_angle
 from torch_afdm.waveform.spectral import phasor, rotate
 from .base import FeasibleSet, Region
@@ -66,8 +67,8 @@ class Rotations(Region):
         return rotate(x, theta)
 
     @staticmethod
-    def modulate(afdm: AFDM, x: Tensor, theta: Tensor) -> Tensor:
-        return afdm(x, theta)
+    def modulate(afdm: Modulator, x: Tensor, theta: Tensor) -> Tensor:
+        return afdm(x, theta) if is_chirped(afdm) else afdm(rotate(*paired(x, theta)))
 
     @staticmethod
     def rotations(theta: Tensor) -> Tensor:

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from torch_afdm.amplifiers.output import channel_spectra
+from torch_afdm.amplifiers.output import amplify
 from torch_afdm.amplifiers.response import fitted_response
 from torch_afdm.numerics.devices import chunk_size
 from torch_afdm.parts.roles import Amplifier
-from torch_afdm.waveform.spectral import fft, ifft, power
+from torch_afdm.waveform.channel_plan import ChannelPlan
+from torch_afdm.waveform.pulses import roll_off_of
+from torch_afdm.waveform.spectral import fft, ifft, in_band, power
 from .chain import Transmission
 
 _CACHED_SAMPLES = 2**15
@@ -47,7 +49,8 @@ class BandPowers(NamedTuple):
     """What an amplifier makes of each of some blocks, as sums that can be added up."""
 
     samples: Tensor  # how many
-    below: Tensor  # the energy in that adjacent channel
+    own: Tensor  # the energy in their channel
+    below: Tensor  # and in that adjacent one; NaN if the rate does not show it
     above: Tensor
     whole: GainFit  # of all subcarriers
     data: GainFit
@@ -68,7 +71,9 @@ class BandPowers(NamedTuple):
         return both.reduced(lambda values: values.sum(-1, keepdim=True))
 
 
-def band_powers(pa: Amplifier, sent: Transmission, rate: int) -> BandPowers:
+def band_powers(
+    pa: Amplifier, sent: Transmission, rate: int, occupancy: float | None = None
+) -> BandPowers:
     """Amplify the clean blocks ``[blocks, n]`` of a transmission at a rate, and measure each.
 
     The equalizer undoes the amplifier's response to all these blocks, and nothing that was done
@@ -76,22 +81,26 @@ def band_powers(pa: Amplifier, sent: Transmission, rate: int) -> BandPowers:
     """
     modulator, data = sent.chain.modulator, sent.chain.frame.extract
     size = chunk_size(sent.clean.device, modulator.n, _CACHED_SAMPLES)
-    outputs, leaked = [], []
+    plan = ChannelPlan.of(modulator.n, rate, roll_off_of(modulator), occupancy)
+    outputs, energies = [], []
     for some in sent.clean.split(size):
-        own, *sides = channel_spectra(pa, some, rate)
-        outputs.append(own)
-        leaked.append([power(side).double().sum(-1).cpu() for side in sides])
+        spectrum = fft(amplify(pa, some, rate, plan.roll_off)) / math.sqrt(rate)
+        outputs.append(in_band(spectrum, plan.n, plan.roll_off))
+        energies.append(plan.powers(spectrum).cpu())
+        if rate < plan.least_rate:
+            energies[-1][1:] = math.nan
     inputs = fft(sent.clean)
     response, fitted = fitted_response(inputs, torch.cat(outputs))
-    chunks = zip(inputs.split(size), outputs, sent.expected.split(size), leaked, strict=True)
+    chunks = zip(inputs.split(size), outputs, sent.expected.split(size), energies, strict=True)
     parts = []
-    for clean, own, x, (below, above) in chunks:
-        error = (own / response - clean) / math.sqrt(1 - fitted)  # with what the fit took of it
-        y = modulator.demodulate(ifft(own))
+    for clean, output, x, (own, below, above) in chunks:
+        error = (output / response - clean) / math.sqrt(1 - fitted)  # with what the fit took of it
+        y = modulator.demodulate(ifft(output))
         equalized = modulator.demodulate(ifft(clean + error))
         parts.append(
             BandPowers(
                 samples=torch.full_like(below, modulator.n),
+                own=own,
                 below=below,
                 above=above,
                 whole=GainFit.of(x, y),

@@ -14,6 +14,7 @@ from torch_afdm.regions.rotations import Rotations
 from torch_afdm.upgrades.names import with_old_transmission_names
 from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame
+from torch_afdm.waveform.pulses import roll_off_of
 from torch_afdm.waveform.spectral import power, rotate
 from .adapter import Adapter
 from .block_settings import BlockSettings
@@ -73,8 +74,8 @@ class Chain:
         return self.send(x, theta, slots).samples
 
     def amplify(self, clean: Tensor) -> Tensor:
-        """Return what the amplifier makes of blocks ``[..., n]``, in their band."""
-        return amplify_in_band(self.pa, clean, self.oversampling)
+        """Return what the amplifier makes of blocks ``[..., n]``, behind the matched filter."""
+        return amplify_in_band(self.pa, clean, self.oversampling, roll_off_of(self.modulator))
 
     def warn_of_bounds(self, constellation: Constellation) -> None:
         """Warn if the designer's bounds cause errors without noise, or let it move the pilots."""

@@ -15,8 +15,10 @@ from torch_afdm.amplifiers.memory_polynomial import OVERDRIVEN
 from torch_afdm.arguments.warning import warn
 from torch_afdm.numerics.jackknife import left_out
 from torch_afdm.parts.roles import Amplifier
+from torch_afdm.waveform.channel_plan import ChannelPlan
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.metrics import decibels
+from torch_afdm.waveform.pulses import roll_off_of
 from .band_powers import BandPowers, band_powers
 from .chain import Transmission
 
@@ -50,7 +52,7 @@ class Drive(NamedTuple):
         return cls(
             power_db=decibels(sums.whole.useful / sums.samples) - backoff_db,
             evm=sums.equalized.evm,
-            aclr_db=decibels(sums.whole.received / leaked),
+            aclr_db=decibels(sums.own / leaked),
             unequalized_evm=sums.data.evm,
         )
 
@@ -60,12 +62,19 @@ class Limits(NamedTuple):
 
     aclr_db: float
     evm: float
+    occupancy: float | None = None  # of the channels, for the ACLR; None has the pulses touch
 
     @classmethod
-    def of(cls, aclr_db: float, evm: float | None, constellation: Constellation) -> Self:
+    def of(
+        cls,
+        aclr_db: float,
+        evm: float | None,
+        constellation: Constellation,
+        occupancy: float | None = None,
+    ) -> Self:
         """Return checked limits. Without an EVM, it is 3GPP's for the constellation."""
         evm = _usual_evm(constellation) if evm is None else check.fraction("evm", evm)
-        return cls(check.number("aclr_db", aclr_db, 0, 100), evm)
+        return cls(check.number("aclr_db", aclr_db, 0, 100), evm, occupancy)
 
     def margins(self, drive: Drive) -> Tensor:
         """Return by how many dB each limit is met, ``[2, 1 + groups]``."""
@@ -84,21 +93,23 @@ def _usual_evm(constellation: Constellation) -> float:
     return _EVM[name]
 
 
-def drive(pa: Amplifier, backoff_db: float, sent: Transmission, rate: int) -> Drive:
+def drive(
+    pa: Amplifier, backoff_db: float, sent: Transmission, rate: int, occupancy: float | None
+) -> Drive:
     """Measure blocks at a back-off in dB."""
-    powers = band_powers(at_backoff(pa, backoff_db), sent, rate)
+    powers = band_powers(at_backoff(pa, backoff_db), sent, rate, occupancy)
     return Drive.of(powers.reduced(left_out), backoff_db)
 
 
-def evm_and_aclr(sums: BandPowers | None, rate: int) -> dict[str, float | None]:
-    """Return them in dB for summed band powers. The adjacent channels need a rate of 3 or more."""
+def evm_and_aclr(sums: BandPowers | None) -> dict[str, float | None]:
+    """Return them in dB for summed band powers. The ACLR is None if their rate was too low."""
     if sums is None:
         return dict.fromkeys(("evm_db", "equalized_evm_db", "aclr_db"))
     found = Drive.of(sums)
     return {
         "evm_db": float(2 * decibels(found.unequalized_evm)),
         "equalized_evm_db": float(2 * decibels(found.evm)),
-        "aclr_db": float(found.aclr_db) if rate >= 3 else None,
+        "aclr_db": None if found.aclr_db.isnan() else float(found.aclr_db),
     }
 
 
@@ -109,7 +120,9 @@ def least_backoff(
 
     In the drive, each group's power is that at the back-off which its own blocks would need.
     """
-    measured = functools.cache(lambda backoff_db: drive(pa, backoff_db, sent, rate))
+    modulator = sent.chain.modulator
+    ChannelPlan.of(modulator.n, rate, roll_off_of(modulator), limits.occupancy).checked()
+    measured = functools.cache(lambda db: drive(pa, db, sent, rate, limits.occupancy))
 
     def margin(backoff_db: float) -> float:
         return float(limits.margins(measured(backoff_db))[:, 0].min())

@@ -12,10 +12,11 @@ from torch_afdm.arguments.errors import SettingError
 from torch_afdm.channels.paths import Paths
 from torch_afdm.numerics.devices import to_device
 from torch_afdm.parts.roles import Modulator
-from torch_afdm.waveform.afdm import AFDM, warn_unless_cyclic
 from torch_afdm.waveform.metrics import ACF_PADDING
+from torch_afdm.waveform.prefixes import has_cyclic_prefix, warn_unless_cyclic
+from torch_afdm.waveform.pulses import passband, roll_off_of
 from torch_afdm.waveform.spectral import fft, ifft, phasor
-from .filters import block_period, has_cyclic_prefix
+from .filters import block_period
 
 
 def draw_targets(
@@ -47,12 +48,18 @@ def draw_targets(
 
 
 def echo(
-    afdm: AFDM, signal: Tensor, targets: Paths, acf: str = "periodic", *, prefix: int | None = None
+    afdm: Modulator,
+    signal: Tensor,
+    targets: Paths,
+    acf: str = "periodic",
+    *,
+    prefix: int | None = None,
 ) -> Tensor:
     """Return the noiseless echo of blocks ``[..., n]`` from targets with delays below n.
 
-    A fractional delay interpolates the block within its band, without any bulk delay. The echo is
-    differentiable in the signal, and in the targets' gains, delays and shifts.
+    The echo is taken behind the matched filter of the modulator's pulse. A fractional delay acts
+    through that pulse, uncut and without any bulk delay. The echo is differentiable in the signal,
+    and in the targets' gains, delays and shifts.
 
     Args:
         afdm: The modulator.
@@ -99,7 +106,12 @@ class EchoModel:
             sent = afdm.add_prefix(sent, n)
         self._spectrum, self.length = fft(sent).unsqueeze(-3), length
         exact: dict = {"dtype": torch.float64, "device": signal.device}
-        self._frequencies = torch.fft.fftfreq(sent.shape[-1], **exact)
+        size = sent.shape[-1]
+        # Each bin's frequency, ``[aliases, size]``. A pulse folds two onto it, with these shares.
+        self._frequencies, self._shares = torch.fft.fftfreq(size, **exact).unsqueeze(0), None
+        if roll_off := roll_off_of(afdm):
+            self._frequencies = 2 * torch.fft.fftfreq(2 * size, **exact).view(2, size)
+            self._shares = passband(2 * size, size, 2, roll_off, signal.device).view(2, size)
         self._starts = torch.arange(sent.shape[-2], **exact).unsqueeze(-1) * period
         self._times = torch.arange(length, **exact) / n
         self.duration = sent.shape[-2] * period  # in units of n samples
@@ -118,7 +130,7 @@ class EchoModel:
 
     def echo(self, gains: Tensor, delays: Tensor, dopplers: Tensor) -> Tensor:
         """Return the sum of the targets' echoes, ``[..., blocks, samples]``."""
-        delayed = self._samples(self._spectrum * self._phasor(delays, self._frequencies))
+        delayed = self._samples(self._delaying(delays))
         return (delayed * self._turns(dopplers, gains)).sum(-3)
 
     def slopes(self, delays: Tensor, dopplers: Tensor) -> Tensor:
@@ -127,15 +139,20 @@ class EchoModel:
         They are ``[..., 3, targets, blocks, samples]``. The last holds the target's phase fixed at
         the ``middle`` of the train, where that phase tells nothing of the shift.
         """
-        spectra = self._spectrum * self._phasor(delays, self._frequencies)
+        gains = self._delaying(delays)
         turns = self._turns(dopplers, torch.ones_like(dopplers))
-        echoes = self._samples(spectra) * turns
-        by_delay = self._samples(spectra * (-2j * math.pi * self._frequencies).to(spectra)) * turns
+        echoes = self._samples(gains) * turns
+        by_delay = self._samples(gains * (-2j * math.pi * self._frequencies).to(gains)) * turns
         times = self._starts + self._times - self.middle
         return torch.stack([echoes, by_delay, echoes * (-2j * math.pi * times).to(echoes)], -4)
 
-    def _samples(self, spectra: Tensor) -> Tensor:
-        return ifft(spectra)[..., -self.length :]
+    def _delaying(self, delays: Tensor) -> Tensor:
+        """Return what each delay makes of each frequency, ``[..., targets, aliases, size]``."""
+        gains = self._phasor(delays, self._frequencies)
+        return gains if self._shares is None else gains * self._shares.to(gains.real.dtype)
+
+    def _samples(self, gains: Tensor) -> Tensor:
+        return ifft(self._spectrum * gains.sum(-2, keepdim=True))[..., -self.length :]
 
     def _turns(self, dopplers: Tensor, gains: Tensor) -> Tensor:
         of_blocks = self._phasor(dopplers, self._starts)

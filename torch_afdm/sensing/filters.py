@@ -4,8 +4,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import torch_afdm.arguments.check as check
-from torch_afdm.parts.roles import Modulator, declared
+from torch_afdm.parts.roles import Modulator
 from torch_afdm.waveform.metrics import ACF_PADDING, cross_spectrum, safe_ratio
+from torch_afdm.waveform.prefixes import has_cyclic_prefix
 from torch_afdm.waveform.spectral import fft, ifft, power
 
 
@@ -53,11 +54,6 @@ def reciprocal(signal: Tensor, regularisation: float) -> Tensor:
     weights = safe_ratio(mean.expand_as(levels), levels + regularisation * mean, 0.0)
     scale = safe_ratio(mean, (levels * weights).mean(-1, keepdim=True), 0.0)
     return ifft(spectrum * weights * scale)
-
-
-def has_cyclic_prefix(afdm: Modulator) -> bool:
-    """Tell whether a modulator declares its prefix to be a plain copy."""
-    return any(declared(afdm, "is_cyclic"))
 
 
 def block_period(signal: Tensor, prefix: int | None, acf: str) -> float:

@@ -17,8 +17,9 @@ from torch_afdm.numerics.devices import cast, to_device
 from torch_afdm.numerics.series import Band, centred, turns
 from torch_afdm.parts.roles import Modulator
 from torch_afdm.waveform.metrics import safe_ratio
+from torch_afdm.waveform.prefixes import has_cyclic_prefix
 from torch_afdm.waveform.spectral import fft, ifft, phasor, power
-from .filters import block_period, check_echo, filtered_spectrum, has_cyclic_prefix, reciprocal
+from .filters import block_period, check_echo, filtered_spectrum, reciprocal
 from .tapers import Taper, weights_of
 
 # A long train's blocks are first joined in groups of so many, which then need few nodes each.

@@ -11,6 +11,7 @@ from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.regions.kinds import modulate, perturb
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.metrics import papr_db
+from torch_afdm.waveform.pulses import roll_off_of
 from .data import Batch
 
 _LABEL: dict = {"textcoords": "offset points", "size": "small", "ha": "center"}
@@ -24,8 +25,8 @@ def ccdf_picture(batch: Batch, designs: dict[str, Tensor]) -> Figure:
     def draw(axes: Axes) -> None:
         for name, style in styles(designs, dense=True).items():
             sent = modulate(problem.afdm, batch.symbols, designs[name])
-            peaks = papr_db(sent, problem.oversampling).flatten().numpy(force=True)
-            draw_ccdf(axes, ccdf(peaks), problem.oversampling, style)
+            peaks = papr_db(sent, problem.oversampling, roll_off_of(problem.afdm))
+            draw_ccdf(axes, ccdf(peaks.flatten().numpy(force=True)), problem.oversampling, style)
 
     return figure_of([Panel("", draw)])
 

@@ -11,9 +11,10 @@ from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.numerics.seeds import stream
 from torch_afdm.parts.base import settings_of
-from torch_afdm.parts.fingerprints import Fingerprint, changes
+from torch_afdm.parts.fingerprints import Fingerprint, changes, describe
 from torch_afdm.storage.stored import Format
 from torch_afdm.upgrades.formats import upgraded_target_set
+from torch_afdm.waveform.afdm import AFDM, is_chirped
 
 TARGETS = Format("target set", 2, ("settings",))
 
@@ -77,7 +78,12 @@ def _as_real(values: Tensor) -> Tensor:
 
 
 def _fingerprint(problem: Problem, symbols: Tensor, iterations: int) -> Fingerprint:
-    settings = settings_of(problem.afdm, "n", "c1", "c2")
+    afdm = problem.afdm
+    settings: dict[str, object] = {"modulator": describe(afdm)}
+    if is_chirped(afdm):
+        settings = AFDM.settings(afdm)
+    if problem.occupancy:
+        settings["occupancy"] = problem.occupancy
     settings |= settings_of(problem, "mu", "acf", "oversampling", "distortion_weight")
     if problem.engine.train_blocks:
         settings |= settings_of(problem, "train_blocks", "prefix")

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 import torch_afdm.arguments.check as check
-from torch_afdm.arguments.warning import warn
 from torch_afdm.numerics.devices import cast
 from torch_afdm.parts.base import ExactModule, as_arguments, settings_of
-from .spectral import fft, ifft, oversample, phasor
+from .pulses import Pulsed, checked_roll_off, pulse_settings
+from .spectral import fft, ifft, phasor
 
 MAX_SUBCARRIERS = 65_536
 
@@ -27,7 +27,7 @@ def exact_phase(rate: float, multiples: Iterable[int]) -> Tensor:
     return 2 * math.pi * torch.tensor(turns, dtype=torch.float64)
 
 
-class AFDM(ExactModule, read_only=("n", "c1", "c2")):
+class AFDM(Pulsed, ExactModule, read_only=("n", "c1", "c2")):
     """Affine frequency division multiplexing with a per-subcarrier perturbation of c2.
 
     ``s = chirp(c1) * ifft(chirp(c2) * x * exp(j theta))``, with a unitary transform and
@@ -37,6 +37,8 @@ class AFDM(ExactModule, read_only=("n", "c1", "c2")):
         n: Subcarriers per block, from 2 to 65,536.
         c1: Rate of the time-domain chirp, in cycles per squared sample. None means ``5 / (2n)``.
         c2: Rate of the subcarrier-domain chirp, in cycles per squared index.
+        roll_off: That of its root-raised-cosine pulse, from 0 to 1; 0 is a brick wall. The blocks
+            here are the samples before that pulse: see :func:`oversample`.
 
     Example:
         >>> afdm = AFDM(n=8)
@@ -45,11 +47,14 @@ class AFDM(ExactModule, read_only=("n", "c1", "c2")):
         True
     """
 
-    def __init__(self, n: int = 64, c1: float | None = None, c2: float = 2**0.5) -> None:
+    def __init__(
+        self, n: int = 64, c1: float | None = None, c2: float = 2**0.5, *, roll_off: float = 0.0
+    ) -> None:
         super().__init__()
         self.n = n = check.integer("n", n, 2, MAX_SUBCARRIERS)
         self.c1 = 5 / (2 * n) if c1 is None else check.number("c1", c1)
         self.c2 = check.number("c2", c2)
+        self._roll_off = checked_roll_off(roll_off)
         squares = [k * k for k in range(n)]
         self._pre_chirp = phasor(exact_phase(self.c2, squares))
         self._post_chirp = phasor(exact_phase(self.c1, squares))
@@ -114,7 +119,7 @@ class AFDM(ExactModule, read_only=("n", "c1", "c2")):
         return pad(s, (0, check.integer("padding length", length, 0)))
 
     def settings(self) -> dict[str, object]:
-        return settings_of(self, "n", "c1", "c2")
+        return settings_of(self, "n", "c1", "c2") | pulse_settings(self)
 
     def extra_repr(self) -> str:
         return as_arguments(AFDM.settings(self))
@@ -145,31 +150,17 @@ def paired(x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
     return x.expand(shape), theta.expand(shape)
 
 
-def warn_unless_cyclic(afdm: AFDM, consequence: str) -> None:
-    """Warn if the prefix is not a plain copy, and name the nearest c1 for which it is."""
-    if not afdm.is_cyclic:
-        divisor = afdm.n * (1 if afdm.n % 2 else 2)
-        multiple = math.floor(afdm.c1 * divisor + 0.5 + 1e-9)
-        warn(
-            f"at n={afdm.n} and c1={afdm.c1:.6g} the prefix is not cyclic, so {consequence}. It "
-            f"is cyclic for c1 = {multiple}/{divisor} = {multiple / divisor!r}"
-        )
+def is_chirped(modulator: object) -> TypeGuard[AFDM]:
+    """Tell whether a modulator is an AFDM, and no subclass with a transform of its own."""
+    return isinstance(modulator, AFDM) and type(modulator).demodulate is AFDM.demodulate
 
 
-def framed(afdm: AFDM, s: Tensor, length: int, acf: str, factor: int = 1) -> Tensor:
-    """Return blocks ``[..., n]`` with their guards, interpolated: ``[..., factor (length + n)]``.
-
-    Every ``factor``-th sample is one of ``afdm.add_prefix(s, length)`` if ``acf`` is periodic,
-    and else of ``afdm.zero_pad(s, length)``.
-    """
-    fine, n = oversample(s, factor), afdm.n
-    if acf != "periodic":
-        return pad(fine, (0, factor * length))
+def prefix_phases(afdm: AFDM, length: int, factor: int) -> Tensor:
+    """Return what an interpolated prefix has over a plain copy, ``[factor * length]``."""
     # Whole cycles per sample do not show in the samples. Between them they would leave the band.
-    drift = math.remainder(2 * n * afdm.c1, 1)
+    drift = math.remainder(2 * afdm.n * afdm.c1, 1)
     between = phasor(-2 * math.pi * drift * torch.arange(factor, dtype=torch.float64) / factor)
-    wrap = (afdm._wrap[n - length :, None] * between.to(afdm._wrap)).flatten()
-    return torch.cat([fine[..., factor * (n - length) :] * wrap.to(fine), fine], -1)
+    return (afdm._wrap[afdm.n - length :, None] * between.to(afdm._wrap)).flatten()
 
 
 class _Modulate(torch.autograd.Function):

@@ -3,13 +3,15 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 import torch_afdm.arguments.check as check
 from torch_afdm.numerics.seeds import stream
 from torch_afdm.parts.base import Part, as_arguments, settings_of
+from torch_afdm.parts.roles import Modulator
 from .metrics import safe_ratio
 from .modulators import modulator_of
+from .pulses import roll_off_of
 from .spectral import decimate, ifft, oversample, phasor, power
 
 _TRIAL_SYMBOLS = 2**15
@@ -19,7 +21,7 @@ class ClipAndFilter(Part):
     """A transmitter that limits the oversampled block's amplitude, and drops what leaves the band.
 
     Args:
-        afdm: The modulator, which also undoes the block.
+        afdm: The modulator, which also undoes the block. The filter is matched to its pulse.
         level_db: The limit, over the mean power of the block's symbols.
         passes: How often to clip and to filter. After each, a fixed gain restores the power that
             it takes on average.
@@ -27,19 +29,21 @@ class ClipAndFilter(Part):
     """
 
     def __init__(
-        self, afdm: nn.Module, level_db: float = 4.0, passes: int = 8, oversampling: int = 4
+        self, afdm: Modulator, level_db: float = 4.0, passes: int = 8, oversampling: int = 4
     ) -> None:
         super().__init__()
         self.modulator = modulator_of(afdm)
         self.level_db = check.number("level_db", level_db, -30, 100)
         self.passes = check.integer("passes", passes, 1, 1000)
         self.oversampling = check.integer("oversampling", oversampling, 1, 64)
-        n = self.modulator.n
+        n, roll_off = self.modulator.n, roll_off_of(self.modulator)
         turns = torch.rand(1 + _TRIAL_SYMBOLS // n, n, generator=stream("clipping"), device="cpu")
         trial = ifft(phasor(2 * math.pi * turns))
         self._gains: list[float] = []
         for _ in range(passes):
-            trial = clipped(trial, trial.real.new_ones(1), self.level_db, self.oversampling)
+            trial = clipped(
+                trial, trial.real.new_ones(1), self.level_db, self.oversampling, roll_off
+            )
             self._gains.append(float(power(trial).mean().rsqrt()))
             trial = trial * self._gains[-1]
 
@@ -47,8 +51,9 @@ class ClipAndFilter(Part):
         """Return blocks ``[..., n]``, each at the mean power of its symbols ``[..., n]``."""
         s = self.modulator(x)
         mean = power(x).mean(-1, keepdim=True)
+        roll_off = roll_off_of(self.modulator)
         for gain in self._gains:
-            s = gain * clipped(s, mean, self.level_db, self.oversampling)
+            s = gain * clipped(s, mean, self.level_db, self.oversampling, roll_off)
         return at_power(s, mean)
 
     def settings(self) -> dict[str, object]:
@@ -58,12 +63,12 @@ class ClipAndFilter(Part):
         return as_arguments(ClipAndFilter.settings(self))
 
 
-def clipped(s: Tensor, mean: Tensor, level_db: float, oversampling: int) -> Tensor:
+def clipped(s: Tensor, mean: Tensor, level_db: float, oversampling: int, roll_off: float) -> Tensor:
     """Return blocks clipped at a level over the power ``mean [..., 1]``, in their band."""
-    fine = oversample(s, oversampling)
+    fine = oversample(s, oversampling, roll_off)
     limit = mean * 10 ** (level_db / 10)
     gain = safe_ratio(limit, power(fine).maximum(limit), 1.0).sqrt()
-    return decimate(fine * gain, oversampling)
+    return decimate(fine * gain, oversampling, roll_off)
 
 
 def at_power(s: Tensor, mean: Tensor) -> Tensor:

@@ -1,16 +1,18 @@
 """Active constellation extension."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.warning import warn
 from torch_afdm.parts.base import Part, as_arguments, settings_of
+from torch_afdm.parts.roles import Modulator
 from .alphabets import outward_cones
 from .clipping import at_power, clipped
 from .constellation import Constellation, exact_points
 from .frame import Frame, check_frame
 from .modulators import modulator_of
+from .pulses import roll_off_of
 from .spectral import phasor, power
 
 
@@ -35,7 +37,7 @@ class ActiveConstellationExtension(Part):
 
     def __init__(
         self,
-        afdm: nn.Module,
+        afdm: Modulator,
         constellation: Constellation | None = None,
         level_db: float = 4.0,
         passes: int = 16,
@@ -59,8 +61,9 @@ class ActiveConstellationExtension(Part):
         mean = power(x).mean(-1, keepdim=True)
         axis, width = self._cones(x.detach())
         extension = torch.zeros_like(x)
+        roll_off = roll_off_of(self.modulator)
         for _ in range(self.passes):
-            change = clipped(s, mean, self.level_db, self.oversampling) - s
+            change = clipped(s, mean, self.level_db, self.oversampling, roll_off) - s
             wanted = (extension + self.gain * self.modulator.demodulate(change)) * axis.conj()
             # The nearest direction within the cone, and the part of the move that lies along it.
             direction = phasor(wanted.detach().angle().clamp(-width, width))

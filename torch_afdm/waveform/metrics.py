@@ -23,28 +23,30 @@ def safe_ratio(numerator: Tensor, denominator: Tensor, fallback: float) -> Tenso
     return torch.where(silent, fallback, numerator / torch.where(silent, 1.0, denominator))
 
 
-def papr_db(signal: Tensor, oversampling: int = 1) -> Tensor:
+def papr_db(signal: Tensor, oversampling: int = 1, roll_off: float = 0.0) -> Tensor:
     """Return the peak-to-average power ratio of each block in dB; 0 for a silent block.
 
     Args:
         signal: Complex ``[..., n]``.
         oversampling: Above 1, the peaks between the samples count too.
+        roll_off: That of the modulator's pulse, which shows only above an oversampling of 1.
 
     Example:
         >>> papr_db(torch.tensor([2, 0, 0, 0], dtype=torch.cfloat))
         tensor(6.0206)
     """
-    samples = power(oversample(signal, oversampling))
+    samples = power(oversample(signal, oversampling, roll_off))
     return decibels(safe_ratio(samples.amax(-1), samples.mean(-1), 1.0))
 
 
-def stream_papr_db(frames: Tensor, blocks: Tensor, oversampling: int) -> Tensor:
+def stream_papr_db(frames: Tensor, blocks: Tensor, oversampling: int, roll_off: float) -> Tensor:
     """Return each frame's PAPR in dB, ``[frames]``, once a radio has interpolated them in a row.
 
-    Its ideal filter mixes the ends of neighbouring frames, which a periodic block never sees.
+    Its pulse mixes the ends of neighbouring frames, which a periodic block never sees.
     ``frames`` are the ``blocks`` with their guards; peaks are set against the blocks' mean power.
     """
-    samples = power(oversample(frames.flatten(), oversampling)).unflatten(0, (len(frames), -1))
+    stream = oversample(frames.flatten(), oversampling, roll_off)
+    samples = power(stream).unflatten(0, (len(frames), -1))
     return decibels(safe_ratio(samples.amax(-1), power(blocks).mean(-1), 1.0))
 
 

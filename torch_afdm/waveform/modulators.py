@@ -2,7 +2,9 @@
 
 from torch import nn
 
+from torch_afdm.parts.fingerprints import describe
 from torch_afdm.parts.roles import Modulator, declared, is_wrapper, modules_of
+from .afdm import AFDM, is_chirped
 
 
 def is_modulator(part: object) -> bool:
@@ -28,3 +30,12 @@ def modulator_of(transmitter: object) -> Modulator:
             f"modulator, but is {transmitter!r}"
         )
     return modulator
+
+
+def are_alike(first: Modulator, second: Modulator) -> bool:
+    """Tell whether two modulators make the same waveform."""
+    if first is second:
+        return True
+    if is_chirped(first) and is_chirped(second):
+        return AFDM.settings(first) == AFDM.settings(second)
+    return describe(first) == describe(second)

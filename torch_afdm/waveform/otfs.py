@@ -7,13 +7,14 @@ from torch import Tensor
 
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import SettingError
-from torch_afdm.parts.base import Part, settings_of
+from torch_afdm.parts.base import Part, as_arguments, settings_of
 from .afdm import MAX_SUBCARRIERS
+from .pulses import Pulsed, checked_roll_off, pulse_settings
 from .spectral import fft, ifft
 
 
-class OTFS(Part):
-    """OTFS with rectangular pulses and one cyclic prefix, in the time and the band of one block.
+class OTFS(Pulsed, Part):
+    """OTFS with one cyclic prefix and no windows, in the time and the band of one block.
 
     Symbol ``k * delay_bins + l`` lies at Doppler bin k and delay bin l. The samples are the unitary
     inverse DFT over k.
@@ -21,11 +22,14 @@ class OTFS(Part):
     Args:
         n: Symbols per block.
         doppler_bins: A divisor of n. None takes the grid that is nearest to a square.
+        roll_off: That of the samples' pulse, as for :class:`AFDM`.
     """
 
     is_cyclic = True
 
-    def __init__(self, n: int = 64, doppler_bins: int | None = None) -> None:
+    def __init__(
+        self, n: int = 64, doppler_bins: int | None = None, *, roll_off: float = 0.0
+    ) -> None:
         super().__init__()
         self.n = n = check.integer("n", n, 2, MAX_SUBCARRIERS)
         if doppler_bins is None:
@@ -33,6 +37,7 @@ class OTFS(Part):
         if n % check.integer("doppler_bins", doppler_bins, 1, n):
             raise SettingError(f"`doppler_bins` is {doppler_bins}, which does not divide n={n}")
         self.doppler_bins, self.delay_bins = doppler_bins, n // doppler_bins
+        self._roll_off = checked_roll_off(roll_off)
 
     def forward(self, x: Tensor) -> Tensor:
         """Return time-domain blocks ``[..., n]``, without a prefix, for symbols ``[..., n]``."""
@@ -51,7 +56,7 @@ class OTFS(Part):
         return torch.cat([s[..., start:], s], -1)
 
     def settings(self) -> dict[str, object]:
-        return settings_of(self, "n", "doppler_bins", "delay_bins")
+        return settings_of(self, "n", "doppler_bins", "delay_bins") | pulse_settings(self)
 
     def extra_repr(self) -> str:
-        return f"n={self.n}, doppler_bins={self.doppler_bins}"
+        return as_arguments(settings_of(self, "n", "doppler_bins") | pulse_settings(self))

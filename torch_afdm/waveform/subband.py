@@ -3,20 +3,27 @@
 import torch
 from torch import Tensor
 
+from torch_afdm.arguments.errors import SettingTypeError
 from torch_afdm.numerics.devices import to_device
 from torch_afdm.parts.base import Part, settings_of
+from torch_afdm.parts.roles import Modulator
+from .frame import Frame
 from .otfs import OTFS
+from .pulses import Pulsed, pulse_settings
+from .single_carrier import SingleCarrier
 from .spectral import fft, ifft
 
+GAPS = "the frame's empty subcarriers would be gaps in its samples"
 
-class Subband(Part):
+
+class Subband(Pulsed, Part):
     """A smaller OTFS or single carrier, on as many subcarriers about the carrier.
 
     With a single carrier this is DFT-spread OFDM. The other symbols lie on the subcarriers at the
     band's edges, so that the map is unitary; a frame leaves them empty.
 
     Args:
-        inner: The modulator of the symbols that are used.
+        inner: The modulator of the symbols that are used. Its pulse is that of the whole band.
         used: Which those are, bool ``[n]``.
     """
 
@@ -26,6 +33,7 @@ class Subband(Part):
         super().__init__()
         self.inner, self.n = inner, len(used)
         self.order = (~used).to(torch.uint8).argsort(stable=True)  # the used ones first
+        self._roll_off = inner.roll_off
 
     def forward(self, x: Tensor) -> Tensor:
         """Return time-domain blocks ``[..., n]``, without a prefix, for symbols ``[..., n]``."""
@@ -47,7 +55,47 @@ class Subband(Part):
         return OTFS(self.n, 1).add_prefix(s, length)
 
     def settings(self) -> dict[str, object]:
-        return settings_of(self, "n", "order")
+        return settings_of(self, "n", "order") | pulse_settings(self)
 
     def extra_repr(self) -> str:
         return f"n={self.n}"
+
+
+class DFTSpreadOFDM(Subband):
+    """A single carrier on the middle of the band, with empty subcarriers at both edges.
+
+    Args:
+        frame: Its data and pilots are spread by a DFT. As many subcarriers as it leaves empty lie
+            at the band's edges, wherever the frame has them.
+        roll_off: That of the whole band's pulse, as for :class:`AFDM`.
+
+    Example:
+        >>> frame = Frame.of(8, empty=[3, 4])
+        >>> s = DFTSpreadOFDM(frame)(frame.fill(torch.randn(6, dtype=torch.cfloat)))
+        >>> (torch.fft.fft(s).abs() < 1e-5).nonzero().flatten().tolist()
+        [3, 4]
+    """
+
+    def __init__(self, frame: Frame, *, roll_off: float = 0.0) -> None:
+        if not isinstance(frame, Frame):
+            raise SettingTypeError(f"`frame` must be a Frame, as from Frame.of, but is {frame!r}")
+        used = ~frame.empty
+        super().__init__(SingleCarrier(int(used.sum()), roll_off=roll_off), used)
+
+
+def with_guard_band(modulator: Modulator, frame: Frame) -> Modulator | str:
+    """Return the modulator that leaves a frame's empty subcarriers empty, or why there is none.
+
+    The symbols of OTFS and a single carrier lie in time, where an empty one would only waste
+    power. They leave as many subcarriers empty instead, at the band's edges.
+    """
+    used = int((~frame.empty).sum())
+    if not isinstance(modulator, OTFS) or used == frame.n:
+        return modulator
+    if type(modulator) not in (OTFS, SingleCarrier):
+        return GAPS
+    if used < 2 or used % modulator.doppler_bins:
+        return (
+            f"its Doppler bins, {modulator.doppler_bins}, do not fit the {used} subcarriers in use"
+        )
+    return Subband(OTFS(used, modulator.doppler_bins, roll_off=modulator.roll_off), ~frame.empty)

@@ -18,9 +18,12 @@ from torch_afdm.predictors.definition import build_designer, read_definition
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.clipping import ClipAndFilter
 from torch_afdm.waveform.extension import ActiveConstellationExtension
+from torch_afdm.waveform.frame import check_frame
 from torch_afdm.waveform.otfs import OTFS
+from torch_afdm.waveform.pulses import roll_off_of
 from torch_afdm.waveform.single_carrier import SingleCarrier
-from ..flags.names import Named, NamePart
+from torch_afdm.waveform.subband import with_guard_band
+from ..flags.names import MODULATORS, Named, NamePart
 from ..flags.options import Options, uses
 from .link import build_frame
 from .radar import as_train
@@ -66,7 +69,10 @@ def problem_for(named: Named, options: Options, problem: Problem) -> Problem:
     if named.train:
         problem = as_train(options, problem)
     if named.modulator:
-        problem = problem.replace(afdm=_chirped(named.modulator, problem.n))
+        modulator = _modulator(named.modulator, problem)
+        suited = with_guard_band(modulator, check_frame(build_frame(options), problem.n))
+        # A harness says why it leaves out one that has no form for the frame.
+        problem = problem.replace(afdm=modulator if isinstance(suited, str) else suited)
     match named.perturbation:
         case NamePart("rotations"):
             return with_rotations(problem)
@@ -81,7 +87,9 @@ def _parts(named: Named, options: Options, problem: Problem) -> tuple[Problem, _
         problem = problem_for(named, options, problem)
         return problem, [_part(part, options, problem) for part in named.chain]
     except (ValueError, TypeError) as error:
-        if not any(part and part.setting for part in (*named.chain, named.perturbation)):
+        if not any(
+            part and part.setting for part in (*named.chain, named.perturbation, named.modulator)
+        ):
             raise
         flag = "--designers" if "designers" in options else "--method"
         raise ValueError(f"{flag} {named.label}: {error}") from None
@@ -120,9 +128,11 @@ def _part(part: NamePart, options: Options, problem: Problem) -> nn.Module | Non
             return NMLSSPG(problem, iterations, not options.last_iterate, options.backend)
         case "predictor" | "checkpoint":
             return _predictor(part, options, problem)
-        case "gps":
-            return for_problem(GPS(afdm, int(setting or min(8, afdm.n)), rate), problem)
-        case "per-slot":
+        case "gps" | "per-slot":
+            if not isinstance(afdm, AFDM):
+                raise ValueError(f"{part.kind} chooses c2, which {afdm!r} does not have")
+            if part.kind == "gps":
+                return for_problem(GPS(afdm, int(setting or min(8, afdm.n)), rate), problem)
             return for_problem(PerSlot(afdm, int(setting or 16), rate), problem)
         case "clip":
             return ClipAndFilter(afdm, float(setting or 4))
@@ -130,18 +140,20 @@ def _part(part: NamePart, options: Options, problem: Problem) -> nn.Module | Non
             points = read_constellation(options.constellation or "qpsk")
             frame = build_frame(options)
             return ActiveConstellationExtension(afdm, points, float(setting or 4), frame=frame)
-        case "ofdm" | "ocdm":
-            return _chirped(part.kind, afdm.n)
-        case "otfs":
-            return OTFS(afdm.n, int(setting) if setting else None)
-        case "single-carrier":
-            return SingleCarrier(afdm.n)
+        case kind if kind in MODULATORS:
+            return _modulator(part, problem)
     return _own(part.source, problem) if part.source else None
 
 
-def _chirped(name: str, n: int) -> AFDM:
-    rate = 0.0 if name == "ofdm" else 1 / (2 * n)
-    return AFDM(n, rate, rate)
+def _modulator(part: NamePart, problem: Problem) -> AFDM | OTFS:
+    """Return a rival with the problem's size and pulse."""
+    n, roll_off = problem.n, roll_off_of(problem.afdm)
+    if part.kind == "single-carrier":
+        return SingleCarrier(n, roll_off=roll_off)
+    if part.kind == "otfs":
+        return OTFS(n, int(part.setting) if part.setting else None, roll_off=roll_off)
+    rate = 0.0 if part.kind == "ofdm" else 1 / (2 * n)
+    return AFDM(n, rate, rate, roll_off=roll_off)
 
 
 def _predictor(part: NamePart, options: Options, problem: Problem) -> nn.Module:

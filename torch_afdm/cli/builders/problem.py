@@ -7,6 +7,7 @@ from torch import Tensor
 
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.amplifiers.predistortion import predistort
 from torch_afdm.amplifiers.rapp import RappPA
 from torch_afdm.arguments.angles import parse_angle
 from torch_afdm.design.problem import Problem
@@ -17,13 +18,13 @@ from torch_afdm.parts.roles import Amplifier
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import safe_angle_of
 from ..flags.numbers import numbers
-from ..flags.options import Options
+from ..flags.options import Options, designed_occupancy
 from .link import build_frame, indices
 
 
 def build_problem(options: Options, source: SymbolFile | None = None) -> Problem:
     """Return the problem that the flags describe. A file of symbols gives the safe angle."""
-    afdm = AFDM(options.n, options.c1, options.c2)
+    afdm = AFDM(options.n, options.c1, options.c2, roll_off=options.roll_off)
     angle = theta_safe_of(options, source)
     bounds: float | Tensor = angle
     if options.pilots:
@@ -46,6 +47,7 @@ def build_problem(options: Options, source: SymbolFile | None = None) -> Problem
         dopplers=dopplers,
         leakage_weight=options.leakage_weight,
         max_offset=options.max_offset,
+        occupancy=designed_occupancy(options),
     )
     return problem.to(check.device(options.device))
 
@@ -86,10 +88,13 @@ def _lag_weights(options: Options) -> torch.Tensor | None:
 def _amplifier(options: Options) -> Amplifier | None:
     measured = options.pa_input or options.pa_output
     if options.ibo_db is None and options.backoff_db is None:
-        if measured or options.distortion_weight or options.leakage_weight:
+        if measured or options.dpd or options.distortion_weight or options.leakage_weight:
             raise ValueError("the amplifier needs a back-off: give --ibo-db or --backoff-db")
         return None
     ibo_db, backoff_db = options.ibo_db or 0.0, options.backoff_db or 0.0
+    pa: MemoryPolynomialPA | RappPA
     if measured:
-        return fit_amplifier(options.pa_input, options.pa_output).at_backoff(ibo_db + backoff_db)
-    return RappPA(ibo_db).at_backoff(backoff_db)
+        pa = fit_amplifier(options.pa_input, options.pa_output).at_backoff(ibo_db + backoff_db)
+    else:
+        pa = RappPA(ibo_db).at_backoff(backoff_db)
+    return predistort(pa) if options.dpd else pa

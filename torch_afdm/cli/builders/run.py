@@ -1,6 +1,5 @@
 """A run's input file, and how its result is shown."""
 
-from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation.results.base import Result
 from torch_afdm.evaluation.results.files import result_files, to_json
 from torch_afdm.io.symbols import SymbolFile, open_framed
@@ -25,11 +24,12 @@ def show(result: Result, options: Options) -> None:
         print(f"{result}\n\nWrote {result.path}, and its .csv and {ending}")
 
 
-def recorded(options: Options, problem: Problem, source: SymbolFile | None) -> dict[str, object]:
+def recorded(options: Options, source: SymbolFile | None) -> dict[str, object]:
     """Return the flags as plain values, for a result to carry."""
     flags = {
         name: value
         for name, value in options.values.items()
         if name not in ("config", "json", "output")
     }
-    return flags | {"c1": problem.afdm.c1, "theta_safe": theta_safe_of(options, source)}
+    c1 = AFDM(options.n, options.c1).c1
+    return flags | {"c1": c1, "theta_safe": theta_safe_of(options, source)}

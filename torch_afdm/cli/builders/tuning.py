@@ -16,7 +16,7 @@ from torch_afdm.predictors.tuning import tune_for_limits
 from torch_afdm.sending.limits import Limits
 from torch_afdm.waveform.frame import check_frame
 from ..flags.names import Named
-from ..flags.options import Options
+from ..flags.options import Options, designed_occupancy
 from .designers import build
 from .link import build_frame
 
@@ -28,14 +28,21 @@ def within_limits(options: Options) -> Options:
     aclr_db = 45.0 if options.aclr_db is None else options.aclr_db
     limits = Limits.of(aclr_db, options.evm, read_constellation(options.constellation))
     oversampling = 4 if options.oversampling == 1 else options.oversampling
-    return options.with_defaults(backoff_db=0.0, oversampling=oversampling, **limits._asdict())
+    return options.with_defaults(
+        backoff_db=0.0, oversampling=oversampling, aclr_db=limits.aclr_db, evm=limits.evm
+    )
+
+
+def limits_of(options: Options) -> Limits:
+    """Return the limits of options that :func:`within_limits` has completed."""
+    return Limits(options.aclr_db, options.evm, designed_occupancy(options))
 
 
 def tuned(named: Named, options: Options, problem: Problem, gain_db: float | None) -> Problem:
     """Return the best problem for a designer. A given bound stays, as does an angle with pilots."""
     logging.getLogger(__name__).info("tuning %s for the limits", named.label)
     assert problem.pa is not None
-    settings = settings_of(problem, "acf", "lag_weights", "dopplers", "oversampling")
+    settings = settings_of(problem, "acf", "lag_weights", "dopplers", "oversampling", "occupancy")
     if options.pilots or "theta_safe" in options.given:
         settings["theta_safe"] = problem.theta_safe
     if options.max_offset is not None or (named.perturbation and named.perturbation.setting):
@@ -76,7 +83,7 @@ def at_best_level(named: Named, options: Options, problem: Problem) -> Named:
         make,
         problem.afdm,
         problem.pa,
-        Limits(options.aclr_db, options.evm),
+        limits_of(options),
         read_constellation(options.constellation),
         check_frame(build_frame(options), problem.n),
         problem.oversampling,

@@ -54,7 +54,7 @@ def _compare(options: Options) -> Scores:
     scored = problem if options.train_blocks == 1 else as_train(options, problem)
     scores = compare(scored, designers, blocks=blocks, reference=solver, symbols=x, **draws)
     scores.settings = {
-        **recorded(options, problem, source),
+        **recorded(options, source),
         "blocks": scores.settings["blocks"],
         "reference": scores.settings["reference"],
         "frame": scores.settings["frame"],

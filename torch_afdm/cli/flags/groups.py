@@ -31,6 +31,9 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
     flag("n", 64, "Subcarriers per block.")
     flag("c1", float, "Time-domain chirp rate, cycles per squared sample; 5/(2n) if unset.")
     flag("c2", 2**0.5, "Subcarrier-domain chirp rate, cycles per squared index.")
+    flag(
+        "roll_off", 0.0, "Of every waveform's root-raised-cosine pulse, 0 to 1; 0 is a brick wall."
+    )
     flag("acf", "periodic", "Autocorrelation: periodic (with a prefix) or aperiodic (zero-padded).")
     flag("pilots", [verbatim], "Subcarriers to leave untouched, from 0: a list, or 0:8:63.")
     if parser.command != "design":
@@ -50,7 +53,11 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
     flag("lag_weights", [verbatim], "The linear weight of each lag from 1 to n-1, as a zone.")
     shifts = "The zone's Doppler shifts, in subcarrier spacings, as -1:0.5:1."
     flag("zone_dopplers", [verbatim], shifts, *zone)
-    flag("oversampling", 1, "Oversampling factor of the peaks and the amplifier.")
+    flag(
+        "oversampling",
+        1,
+        "Oversampling of the peaks and the amplifier; 1, or with a pulse 4, if unset.",
+    )
     flag("distortion_weight", 0.0, "Rho, the weight of the amplifier's distortion, 0 to 1.")
     flag("leakage_weight", 0.0, "Kappa, the weight of its leakage; it needs oversampling.")
     parser.topic("Amplifier")
@@ -58,6 +65,7 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
     flag("backoff_db", float, "Lower the amplifier's drive by this many dB, phase curve included.")
     flag("pa_input", str, "Captured input, to replace Rapp's model: FILE or FILE:NAME.")
     flag("pa_output", str, "Its captured output, unless the same file holds both.")
+    flag("dpd", False, "Put a digital predistorter before the amplifier.")
 
 
 def add_train(

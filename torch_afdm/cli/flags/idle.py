@@ -95,7 +95,17 @@ def _objective(options: Options) -> Idle:
     if command in ("design", "export") and not limited:
         yield from _without_a_link(options)
     elif not (amplified or peaks or learned) and options.ibo_db is options.backoff_db is None:
-        yield ["oversampling"], "without an amplifier (--ibo-db) or peaks to lower (--papr-weight)"
+        reason = "without an amplifier (--ibo-db) or peaks to lower (--papr-weight)"
+        yield ["oversampling"], reason
+        if command == "ber" and not uses(options, "clip", "ace", "own") and _on_grid(options):
+            yield ["roll_off"], f"{reason}, and with whole --delays"
+
+
+def _on_grid(options: Options) -> bool:
+    """Tell whether all of the channel's delays are whole samples."""
+    channel = options.channel.lower()
+    whole = all(delay % 1 == 0 for delay in numbers("delays", options.delays))
+    return channel == "awgn" or (channel == "jakes" and whole)
 
 
 def _without_sidelobes(options: Options) -> Idle:
@@ -119,7 +129,8 @@ def _without_a_link(options: Options) -> Idle:
         yield ["constellation"], "without --aclr-db, --evm or --theta-safe safe"
     if not (options.distortion_weight or options.leakage_weight):
         amplifier = ["ibo_db", "backoff_db", "pa_input", "pa_output"]
-        yield amplifier, "without --distortion-weight or --leakage-weight"
+        if not (options.dpd and (options.get("output_oversampling") or 1) > 1):
+            yield [*amplifier, "dpd"], "without --distortion-weight or --leakage-weight"
 
 
 def _bounds(options: Options) -> Idle:
@@ -189,7 +200,10 @@ def _files(options: Options) -> Idle:
                 [*prefix, "spacing_hz", "window"],
                 "on the file without --output-oversampling or SigMF",
             )
-        if (options.output_oversampling or 1) == 1 or not (is_limited(options) or options.window):
+        streamed = (options.output_oversampling or 1) > 1 and (
+            is_limited(options) or options.window
+        )
+        if not (streamed or (options.roll_off and (is_limited(options) or options.leakage_weight))):
             yield ["occupancy"], "without --output-oversampling, and limits or --window"
     elif not options.get("symbols"):
         yield ["variable", "layout", "iq"], "without --symbols"

@@ -11,7 +11,8 @@ DESIGNER_HELP = (
     "A+B starts B from A, as in predictor+solver:5. A@offsets[:EVM] and A@rotations choose the "
     "perturbation for one designer, and A@train designs --train-blocks as one. Whole transmitters "
     "too: clip[:LEVEL_DB], ace[:LEVEL_DB], ofdm, ocdm, single-carrier, otfs[:DOPPLER_BINS], or "
-    "your own; predictor@ofdm designs for that modulator."
+    "your own. A designer, clip or ace takes one of those modulators after @, as in "
+    "predictor@single-carrier@offsets."
 )
 LEARNED = ("predictor", "checkpoint")
 BOUNDED = ("solver", *LEARNED, "own")
@@ -21,7 +22,7 @@ _BUILT_IN = re.compile(
     r"|(solver|predictor|gps|per-slot|otfs)(?::(\d*))?|(clip|ace)(?::(\d*\.?\d*))?"
 )
 _SUFFIX = re.compile(
-    r"(.+)@(?:(?P<modulator>ofdm|ocdm)|(?P<train>train)"
+    r"(.+)@(?:(?P<modulator>ofdm|ocdm|single-carrier|otfs(?::\d+)?)|(?P<train>train)"
     r"|(?P<perturbation>rotations|offsets(?::\d*\.?\d+)?))"
 )
 
@@ -39,7 +40,7 @@ class Named(NamedTuple):
 
     label: str
     chain: tuple[NamePart, ...]
-    modulator: str | None
+    modulator: NamePart | None
     # Rotations, or offsets with any bound; None follows the flags.
     perturbation: NamePart | None = None
     train: bool = False  # whether it designs a whole train as one
@@ -77,7 +78,7 @@ def _parse(name: str) -> Named:
     named = Named(
         label=name,
         chain=tuple(map(_part, _split(inner, "+"))),
-        modulator=endings.get("modulator"),
+        modulator=_part(endings["modulator"]) if "modulator" in endings else None,
         perturbation=NamePart(kind, bound) if kind else None,
         train="train" in endings,
     )

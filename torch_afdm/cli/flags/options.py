@@ -72,3 +72,23 @@ def is_tuned(named: Named, options: Options) -> bool:
     """Tell whether those limits choose a designer's problem, in place of the flags."""
     tunable = options.command == "design" or named.chain[0].kind in ("solver", *LEARNED)
     return tunable and is_limited(options)
+
+
+def designed_occupancy(options: Options) -> float | None:
+    """Return the occupancy that a design and its limits are for; None has the pulses touch.
+
+    Without a pulse, ``design`` keeps the gap between the channels for its stream's edges.
+    """
+    is_for_stream = options.command == "design" and not options.roll_off
+    given = "occupancy" in options.given and not is_for_stream
+    return options.occupancy if given else None
+
+
+def with_pulse_defaults(options: Options) -> Options:
+    """Return the options with the defaults that a pulse brings."""
+    if not options.get("roll_off"):
+        return options
+    defaults: dict[str, float] = {"oversampling": 4}
+    if options.command == "design":
+        defaults["occupancy"] = 1 / (1 + abs(options.roll_off))
+    return options.with_defaults(**{k: v for k, v in defaults.items() if k not in options.given})

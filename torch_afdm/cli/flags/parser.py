@@ -17,7 +17,7 @@ from .help import PlainFormatter, with_examples
 from .idle import idle_flags, warn_of_idle
 from .messages import name_flags_of_wrong_types, naming_flags
 from .names import parse_names
-from .options import Options
+from .options import Options, with_pulse_defaults
 
 
 class Parser(ArgumentParser):
@@ -93,7 +93,7 @@ class Parser(ArgumentParser):
                     spellings[name] = self.flag_of[name] = word or self.flag_of[name]
             for name in self.stands_for.keys() & given:
                 self.flag_of[self.stands_for[name]] = self.flag_of[name]
-            options = Options(self.command, values, given)
+            options = with_pulse_defaults(Options(self.command, values, given))
             options = replace(options, named=parse_names(self.names(options)))
             warn_of_idle(idle_flags(options), spellings)
             yield options

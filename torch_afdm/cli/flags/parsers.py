@@ -7,6 +7,8 @@ from .numbers import verbatim
 from .options import method_of
 from .parser import Parser
 
+_OCCUPANCY = "The sample rate over the channels' spacing."
+
 
 def design() -> Parser:
     parser = Parser(
@@ -27,7 +29,7 @@ def design() -> Parser:
     flag("output_oversampling", int, "Write the signal with its guard, oversampled by this factor.")
     flag("prefix", int, "Guard before oversampling, zeros if aperiodic; n/4 if unset.")
     flag("window", int, "Samples of the guard that taper the edges; if unset, up to 8 with limits.")
-    flag("occupancy", 0.9, "The bandwidth over the channels' spacing, for the stream's ACLR.")
+    flag("occupancy", 0.9, _OCCUPANCY)
     flag("spacing_hz", groups.SPACING_HZ, "Subcarrier spacing in Hz, for the sample rate.")
     parser.topic("Designers")
     flag("method", str, f"solver if unset; predictor with limits or its flags. {DESIGNER_HELP}")
@@ -46,7 +48,12 @@ def design() -> Parser:
         theta_safe=f"{BOUND_HELP} pi/8 if unset, or a checkpoint's own, or searched within limits.",
         max_offset="Use complex offsets with this RMS EVM, and no rotations. A checkpoint's own "
         "if unset; within limits, --method predictor@offsets searches it.",
-        oversampling="Oversampling of the peaks and the amplifier; 1 if unset, or 4 with limits.",
+        oversampling="Oversampling of the peaks and the amplifier; 1 if unset, or 4 with limits "
+        "or a pulse.",
+        occupancy=f"{_OCCUPANCY} 0.9 if unset, for the stream's ACLR alone. With a pulse it holds "
+        "for the design too, and is 1/(1 + roll-off) if unset.",
+        dpd="Put a digital predistorter before the amplifier. With --output-oversampling above 1, "
+        "the signal is written predistorted.",
     )
     parser.names = lambda options: [method_of(options)]
     return parser
@@ -149,10 +156,12 @@ def power() -> Parser:
         "Find how much power each transmitter gets from an amplifier within limits, and what is "
         "left of that after the link. Solver, predictors, clip and ace get their best settings.",
         "--aclr-db 45 --designers conventional predictor@offsets clip single-carrier",
+        "--dpd --roll-off 0.11 --designers clip predictor@single-carrier@offsets",
         "--aclr-db 30 --constellation 16qam --sidelobe-gain-db 0 1",
     )
     flag, usual = parser.flag, "conventional predictor clip single-carrier ofdm otfs"
     groups.add_limits(parser)
+    flag("occupancy", float, f"{_OCCUPANCY} 1/(1 + roll-off) if unset, so that they touch.")
     flag("sidelobe_gain_db", ["0"], "Wanted fall of the sidelobes; a design each.", kind=verbatim)
     groups.add_contest(parser, usual, usual.split())
     groups.add_problem(parser, papr_weight=1.0)

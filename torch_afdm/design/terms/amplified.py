@@ -1,17 +1,19 @@
 """The terms behind an amplifier: its distortion, and its leakage."""
 
+import functools
 from collections.abc import Mapping
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from torch_afdm.amplifiers.measures import bussgang_gain
-from torch_afdm.amplifiers.memory_polynomial import OVERDRIVEN, MemoryPolynomialPA
-from torch_afdm.amplifiers.output import amplify, amplify_in_band, warn_if_too_wide
-from torch_afdm.amplifiers.rapp import RappPA
+from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.amplifiers.output import amplify, amplify_in_band
 from torch_afdm.parts.roles import Amplifier
+from torch_afdm.waveform.channel_plan import ChannelPlan
+from torch_afdm.waveform.pulses import pulse_gains
 from torch_afdm.waveform.spectral import decimate, fft, ifft, oversample, power
+from .amplifier_kernels import amplifier_kernel, takes_any_level
 from .base import Origin, Term, TermKernel
 
 
@@ -26,8 +28,8 @@ class Distortion(Term):
     controls: ClassVar[Mapping[str, float]] = {"feedback": 1.0}
     equalizer: Tensor | None = None
 
-    def __init__(self, pa: Amplifier, oversampling: int, equalizer: Tensor | None = None) -> None:
-        self.pa, self.oversampling, self.equalizer = pa, oversampling, equalizer
+    def __init__(self, pa: Amplifier, plan: ChannelPlan, equalizer: Tensor | None = None) -> None:
+        self.pa, self.plan, self.equalizer = pa, plan, equalizer
 
     def value(self, s: Tensor, origin: Origin) -> Tensor:
         return power(self._error(s, origin)).mean(-1)
@@ -50,13 +52,14 @@ class Distortion(Term):
         return gradient + share * self._error(s, origin)
 
     def kernel(self) -> TermKernel | None:
-        kernel = _kernel("torch_afdm.kernels.terms.distortion", self.pa, self.oversampling)
         gains = b"" if self.equalizer is None else self.equalizer.numpy(force=True).tobytes()
-        return kernel and kernel._replace(settings=(gains, *kernel.settings))
+        matched = _filters(self.plan)[0], gains
+        return _kernel("torch_afdm.kernels.terms.distortion", self.pa, self.plan.rate, matched)
 
     def _error(self, s: Tensor, origin: Origin) -> Tensor:
         clean = s * origin.rms
-        amplified = amplify_in_band(self.pa, clean, self.oversampling, self.equalizer)
+        plan = self.plan
+        amplified = amplify_in_band(self.pa, clean, plan.rate, plan.roll_off, self.equalizer)
         gain = bussgang_gain(clean, amplified).unsqueeze(-1)
         return amplified / (gain * origin.rms) - origin.signal
 
@@ -67,23 +70,23 @@ class Leakage(Term):
     name = "leakage"
     controls: ClassVar[Mapping[str, float]] = {"overdrive": 0.2}
 
-    def __init__(self, pa: Amplifier, oversampling: int) -> None:
-        self.pa, self.oversampling = pa, oversampling
+    def __init__(self, pa: Amplifier, plan: ChannelPlan) -> None:
+        self.pa, self.plan = pa, plan
 
     def value(self, s: Tensor, origin: Origin) -> Tensor:
-        output = amplify(self.pa, s * origin.rms, self.oversampling)
-        return power(self._adjacent(output / origin.rms)).mean(-1)
+        output = amplify(self.pa, s * origin.rms, self.plan.rate, self.plan.roll_off)
+        return (power(fft(output / origin.rms)) * self._adjacent(s)).mean(-1)
 
     def value_and_gradient(
         self, s: Tensor, origin: Origin, scale: Tensor, sharpness: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         if type(self.pa) is not MemoryPolynomialPA:  # For the others, autograd is about as fast.
             return super().value_and_gradient(s, origin, scale, sharpness)
-        fine = oversample(s * origin.rms, self.oversampling)
-        output, pull_back = self.pa.linearised(fine)
-        leaked = self._adjacent(output / origin.rms)
-        gradient = pull_back(ifft(leaked * (2 / s.shape[-1] * scale)))
-        return power(leaked).mean(-1), decimate(gradient, self.oversampling)
+        rate, roll_off = self.plan.rate, self.plan.roll_off
+        output, pull_back = self.pa.linearised(oversample(s * origin.rms, rate, roll_off))
+        spectrum, weights = fft(output / origin.rms), self._adjacent(s)
+        gradient = pull_back(ifft(spectrum * weights * (2 / s.shape[-1] * scale)))
+        return (power(spectrum) * weights).mean(-1), decimate(gradient, rate, roll_off)
 
     def move(
         self,
@@ -97,38 +100,31 @@ class Leakage(Term):
 
         A user's amplifier may refuse such a level, so it gives the gradient at its own.
         """
-        if type(self.pa) in (RappPA, MemoryPolynomialPA):
+        if takes_any_level(self.pa):
             origin = origin._replace(rms=origin.rms * (1 + controls["overdrive"]))
         return self.value_and_gradient(s, origin, scale, sharpness)[1]
 
     def kernel(self) -> TermKernel | None:
-        return _kernel("torch_afdm.kernels.terms.leakage", self.pa, self.oversampling)
+        adjacent = (_filters(self.plan)[1],)
+        return _kernel("torch_afdm.kernels.terms.leakage", self.pa, self.plan.rate, adjacent)
 
-    def _adjacent(self, output: Tensor) -> Tensor:
-        """Return the output's spectrum, with zeros in all other channels."""
-        n = output.shape[-1] // self.oversampling
-        rate = self.oversampling
-        channels = (torch.arange(n * rate, device=output.device) + n // 2) // n % rate
-        return fft(output) * ((channels == 1) | (channels == rate - 1)).to(output.real.dtype)
+    def _adjacent(self, s: Tensor) -> Tensor:
+        """Return the power gains of both adjacent channels together, ``[rate * n]``."""
+        _, below, above = self.plan.filters(self.plan.rate * self.plan.n, s.device)
+        return (below + above).to(s.real.dtype)
 
 
-def _kernel(module: str, pa: Amplifier, oversampling: int) -> TermKernel | None:
-    """Return a term's kernel, whose settings name the amplifier's and then give those.
+@functools.lru_cache(16)
+def _filters(plan: ChannelPlan) -> tuple[bytes, bytes]:
+    """Return the amplitude gains of the signal's own channel, and of both adjacent ones."""
+    _, below, above = plan.filters(plan.rate * plan.n, "cpu")
+    own = pulse_gains(plan.n, plan.rate, plan.roll_off, "cpu")
+    return own.numpy().tobytes(), (below + above).sqrt().numpy().tobytes()
 
-    An amplifier's settings can be changed in place, and a subclass may do anything.
-    """
-    settings: tuple
-    if type(pa) is RappPA:
-        saturation = pa.nominal_power * 10 ** (pa.ibo_db / 10)
-        knee = pa.nominal_power * pa.phase_knee**2
-        final_phase = pa.phase_gain * pa.phase_knee**pa.phase_order
-        settings = saturation, pa.smoothness, knee, pa.phase_order, final_phase
-        settings = "torch_afdm.kernels.amplifiers.rapp", *settings
-        return TermKernel(module, oversampling, settings, changeable=True)
-    if type(pa) is MemoryPolynomialPA and not pa.coefficients.requires_grad:
-        warn_if_too_wide(pa, oversampling)
-        coefficients = pa.coefficients.double().numpy(force=True)
-        settings = coefficients.tobytes(), len(coefficients), float(pa.peak), pa.latency
-        settings = "torch_afdm.kernels.amplifiers.memory_polynomial", *settings
-        return TermKernel(module, oversampling, settings, changeable=True, warning=OVERDRIVEN)
-    return None
+
+def _kernel(module: str, pa: Amplifier, oversampling: int, own: tuple) -> TermKernel | None:
+    """Return a term's kernel. An amplifier's settings can be changed in place."""
+    if (found := amplifier_kernel(pa, oversampling)) is None:
+        return None
+    settings = *own, found.module, *found.settings
+    return TermKernel(module, oversampling, settings, changeable=True, warning=found.warning)

@@ -21,21 +21,27 @@ class SmoothPAPR(Term):
     controls: ClassVar[Mapping[str, float]] = {"margin": 0.15, "drive": 0.15, "floor": 0.3}
     looks_ahead = True
 
-    def __init__(self, mu: float | Tensor, oversampling: int) -> None:
-        self.mu, self.oversampling = mu, oversampling
+    def __init__(self, mu: float | Tensor, oversampling: int, roll_off: float = 0.0) -> None:
+        self.mu, self.oversampling, self.roll_off = mu, oversampling, roll_off
+
+    def at_sharpness(self, mu: float | Tensor) -> "SmoothPAPR":
+        """Return this term with another mu."""
+        return SmoothPAPR(mu, self.oversampling, self.roll_off)
 
     def value(self, s: Tensor, origin: Origin) -> Tensor:
-        return _soft_maximum(power(oversample(s, self.oversampling)), self.mu)[0]
+        return _soft_maximum(power(oversample(s, self.oversampling, self.roll_off)), self.mu)[0]
 
     def value_and_gradient(
         self, s: Tensor, origin: Origin, scale: Tensor, sharpness: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         factor = self.oversampling
-        fine = oversample(s, factor)
+        fine = oversample(s, factor, self.roll_off)
         mu = self.mu if sharpness is None else sharpness
         value, weights, total = _soft_maximum(power(fine), mu)
         # The adjoint of oversampling is ``factor`` times decimation.
-        return value, decimate(fine * (weights * (2 * factor * scale / total)), factor)
+        return value, decimate(
+            fine * (weights * (2 * factor * scale / total)), factor, self.roll_off
+        )
 
     def move(
         self,
@@ -49,7 +55,7 @@ class SmoothPAPR(Term):
         grows with its excess in amplitude.
         """
         factor = self.oversampling
-        fine = oversample(s, factor)
+        fine = oversample(s, factor, self.roll_off)
         mu = self.mu if sharpness is None else sharpness
         levels = power(fine)
         peak = levels.amax(-1, keepdim=True).clamp(min=_SILENCE)
@@ -57,7 +63,7 @@ class SmoothPAPR(Term):
         excess = levels - threshold
         weights = elu(mu * excess / (1 + excess.relu() * (0.5 / threshold))) + 1
         total = weights.sum(-1, keepdim=True) + fine.shape[-1] * controls["floor"]
-        return decimate(fine * (weights * (2 * factor * scale / total)), factor)
+        return decimate(fine * (weights * (2 * factor * scale / total)), factor, self.roll_off)
 
     def kernel(self) -> TermKernel | None:
         return TermKernel(

@@ -9,8 +9,9 @@ from torch_afdm.design.problem import Problem
 from torch_afdm.sending.band_powers import BandPowers, band_powers
 from torch_afdm.sending.chain import Transmission
 from torch_afdm.sending.limits import Drive, Limits
-from torch_afdm.waveform.spectral import power
-from torch_afdm.waveform.stream import aclr_of, channel_powers
+from torch_afdm.waveform.channel_plan import ChannelPlan, aclr_of
+from torch_afdm.waveform.pulses import roll_off_of
+from torch_afdm.waveform.spectral import fft, power
 
 
 class Emission:
@@ -18,7 +19,7 @@ class Emission:
 
     def __init__(self, problem: Problem, limits: Limits | None, occupancy: float) -> None:
         self.pa, self.limits, self.occupancy = problem.pa, limits, occupancy
-        self.n = problem.n
+        self.n, self.roll_off = problem.n, roll_off_of(problem.afdm)
         self.rate = problem.oversampling if limits else 4
         self.bands: BandPowers | None = None
         self.sums: dict[str, Tensor] = {}
@@ -26,16 +27,17 @@ class Emission:
     def add_blocks(self, sent: Transmission) -> None:
         """Measure blocks behind the amplifier, each as if periodic."""
         if self.limits and self.pa is not None:
-            self.bands = band_powers(self.pa, sent, self.rate).added_to(self.bands)
+            bands = band_powers(self.pa, sent, self.rate, self.limits.occupancy)
+            self.bands = bands.added_to(self.bands)
             data = power(sent.chain.frame.extract(sent.symbols)).double().mean(-1)
             self._add("power", torch.stack([data, torch.ones_like(data)]).sum(-1))
 
     def add_stream(self, stream: Tensor) -> None:
         """Measure a looped stream at ``rate``, before the amplifier and behind it."""
-        self._add("before", channel_powers(stream, self.n, self.rate, self.occupancy))
+        plan = ChannelPlan.of(self.n, self.rate, self.roll_off, self.occupancy).checked()
+        self._add("before", plan.powers(fft(stream)))
         if self.limits and self.pa is not None:
-            amplified = steady_state(self.pa, stream)
-            self._add("behind", channel_powers(amplified, self.n, self.rate, self.occupancy))
+            self._add("behind", plan.powers(fft(steady_state(self.pa, stream))))
 
     def report(self) -> list[str]:
         """Return the figures in sentences, and warn of any limit that is missed."""

@@ -14,7 +14,7 @@ from torch_afdm.arguments.warning import warn
 from torch_afdm.design.backend import backend_of
 from torch_afdm.design.calling import call_designer
 from torch_afdm.design.layer import PerturbedAFDM
-from torch_afdm.design.problem import Problem
+from torch_afdm.design.problem import Problem, channel_plan
 from torch_afdm.regions.kinds import kind_of
 from torch_afdm.sending.band_powers import BandPowers, band_powers
 from torch_afdm.sending.chain import Chain, Transmission
@@ -22,6 +22,7 @@ from torch_afdm.sending.limits import evm_and_aclr
 from torch_afdm.sending.trains import as_trains
 from torch_afdm.sensing.maps import ambiguity
 from torch_afdm.waveform.metrics import decibels, papr_db, sidelobes, stream_papr_db
+from torch_afdm.waveform.pulses import roll_off_of
 from torch_afdm.waveform.spectral import power
 from ..results.scores import Score
 from ..running.transmitters import as_given, on_device_of
@@ -113,7 +114,9 @@ class Record:
         theta = sent.perturbation_or_zeros
         own_kind = isinstance(problem.engine.region, kind_of(theta))
         frames = modulator.add_prefix(s, guard) if problem.acf == "periodic" else pad(s, (0, guard))
-        peaks = torch.stack([papr_db(s), papr_db(s, 4), stream_papr_db(frames, s, 4)]).cpu()
+        pulse = 4, roll_off_of(modulator)
+        peaks = torch.stack([papr_db(s), papr_db(s, *pulse), stream_papr_db(frames, s, *pulse)])
+        peaks = peaks.cpu()
         for histogram, values in zip(self.histograms, peaks, strict=True):
             histogram.add(values)
         if self.peaks.numel():
@@ -144,7 +147,9 @@ class Record:
         if self.surface is None:
             self.surface = _surface(s, problem)
         if problem.pa is not None:
-            self.bands = band_powers(problem.pa, sent, problem.oversampling).added_to(self.bands)
+            plan = channel_plan(problem)
+            bands = band_powers(problem.pa, sent, plan.rate, plan.occupancy)
+            self.bands = bands.added_to(self.bands)
         for name, values in rows.items():
             self.sums[name] = self.sums[name] + values.double().sum(0).cpu()
 
@@ -173,7 +178,7 @@ class Record:
             microseconds=1e6 * statistics.median(self.seconds),
             side_information_bits=self.chain.transmitter.side_information_bits,
             agreement=float(products[0, 1]) / scale if scale else None,
-            **evm_and_aclr(self.bands, self.problem.oversampling),
+            **evm_and_aclr(self.bands),
             peaks_db=peaks,
             lobes=lobes,
             papr_stream_db=self.histograms[2].headline(),

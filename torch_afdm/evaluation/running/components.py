@@ -15,11 +15,13 @@ from torch_afdm.link.link import Link
 from torch_afdm.link.roles import Channel
 from torch_afdm.link.sender import Sender
 from torch_afdm.parts.fingerprints import describe
+from torch_afdm.parts.roles import Modulator
 from torch_afdm.sending.chain import Chain
 from torch_afdm.sending.trains import whole_trains
-from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
+from torch_afdm.waveform.pulses import roll_off_of
+from torch_afdm.waveform.spectral import oversample
 from .transmitters import as_given
 
 _PROBE_SYMBOLS = 2**14
@@ -59,7 +61,9 @@ def probe_symbols(sender: Sender, generator: Generator, device: torch.device) ->
     return sender.constellation.sample(*batch, n, generator=generator).to(device)
 
 
-def of_transmitter(name: str, sender: Sender, afdm: AFDM | None, device: torch.device) -> Component:
+def of_transmitter(
+    name: str, sender: Sender, afdm: Modulator | None, device: torch.device
+) -> Component:
     """Return a transmitter. A plain layer on the sweep's own ``afdm`` stands for its designer."""
     transmitter = sender.chain.transmitter
     part = as_given(transmitter)
@@ -69,6 +73,8 @@ def of_transmitter(name: str, sender: Sender, afdm: AFDM | None, device: torch.d
         """Return theta where that says all, since a small change shows better in it."""
         x = probe_symbols(sender, generator, device)
         sent = Chain(transmitter, check_frame(None, sender.frame.n)).send(x)
+        if roll_off := roll_off_of(transmitter.modulator):
+            return oversample(sent.clean, 2, roll_off)
         if not (plain and sent.only_perturbs()):
             return sent.clean
         return sent.perturbation_or_zeros + (1j if transmitter.side_information_bits else 0j)
@@ -95,7 +101,9 @@ def of_amplifier(place: Place, sender: Sender, device: torch.device) -> Componen
     def respond(generator: Generator) -> Tensor:
         noise = torch.randn(probe_blocks(n), n, dtype=torch.complex64, generator=generator)
         s = (noise * torch.logspace(-0.5, 0.3, len(noise)).unsqueeze(-1)).to(device)
-        return s if pa is None else amplify(pa, s, sender.oversampling)
+        return (
+            s if pa is None else amplify(pa, s, sender.oversampling, roll_off_of(sender.modulator))
+        )
 
     return Component(place, pa, respond, f"{pa!r}: " if isinstance(pa, nn.Module) else "")
 
@@ -106,7 +114,7 @@ def of_channel(place: Place, channel: Channel | None, n: int) -> Component:
     def respond(generator: Generator) -> Tensor:
         if channel is None:
             return torch.ones(1)
-        return as_taps(channel((probe_blocks(n),), generator), n)
+        return as_taps(channel((probe_blocks(n),), generator), n, 0.0)
 
     return Component(place, channel, respond)
 

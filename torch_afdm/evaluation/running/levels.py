@@ -8,11 +8,10 @@ import torch
 
 from torch_afdm.numerics.jackknife import standard_error
 from torch_afdm.numerics.seeds import stream
-from torch_afdm.parts.roles import Amplifier, Transmitter
+from torch_afdm.parts.roles import Amplifier, Modulator, Transmitter
 from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain
 from torch_afdm.sending.limits import Drive, Limits, least_backoff
-from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
 
@@ -24,7 +23,7 @@ _START_DB, _ROUGH_DB, _FINE_DB = 6.0, (2, 2, 1, 0.5, 0.25), (0.16, 0.08, 0.04, 0
 @torch.no_grad()
 def best_level(
     make: Callable[[float], Transmitter],
-    afdm: AFDM,
+    afdm: Modulator,
     pa: Amplifier,
     limits: Limits,
     constellation: Constellation,

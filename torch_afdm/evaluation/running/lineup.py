@@ -10,10 +10,10 @@ from torch_afdm.link.link import Link
 from torch_afdm.link.sender import Sender
 from torch_afdm.parts.base import settings_of
 from torch_afdm.parts.fingerprints import describe
+from torch_afdm.parts.roles import Modulator
 from torch_afdm.sending.band_powers import band_powers
 from torch_afdm.sending.limits import evm_and_aclr
 from torch_afdm.sending.trains import train_blocks_of
-from torch_afdm.waveform.afdm import AFDM
 from . import components
 from .blocks import random_blocks
 from .components import Component, Place
@@ -42,12 +42,14 @@ class Lineup:
     senders: Mapping[str, Sender]
     components: list[Component]
     device: torch.device
-    afdm: AFDM | None = None
+    afdm: Modulator | None = None
     links: Mapping[Curve, Link] = field(default_factory=dict)
     plain_settings: dict[str, object] = field(default_factory=dict)
 
     @classmethod
-    def of_designers(cls, afdm: AFDM, senders: Mapping[str, Sender], device: torch.device) -> Self:
+    def of_designers(
+        cls, afdm: Modulator, senders: Mapping[str, Sender], device: torch.device
+    ) -> Self:
         """Begin with senders that differ only in their transmitters."""
         parts = [
             components.of_transmitter(name, sender, afdm, device)
@@ -114,7 +116,7 @@ class Lineup:
                 for x in random_blocks(*draws):
                     sent = chain.send(x.to(self.device))
                     sums = band_powers(sender.pa, sent, sender.oversampling).added_to(sums)
-                table[name] = evm_and_aclr(sums, sender.oversampling)
+                table[name] = evm_and_aclr(sums)
         return table or None
 
 

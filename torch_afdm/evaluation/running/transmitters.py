@@ -15,13 +15,13 @@ from torch_afdm.design.calling import call_designer
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import problem_of
 from torch_afdm.link.estimator import PilotEstimator
-from torch_afdm.parts.roles import Modulator, declared, modules_of
+from torch_afdm.parts.roles import Modulator, declared, first_declared, modules_of
 from torch_afdm.sending.adapter import Adapter, designer_in, find_layer
 from torch_afdm.sending.trains import train_blocks_of
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
-from torch_afdm.waveform.modulators import find_modulator
+from torch_afdm.waveform.modulators import are_alike, find_modulator
 from torch_afdm.waveform.spectral import power
 from .rivals import with_frame
 
@@ -65,7 +65,7 @@ def evaluating(*parts: object) -> Iterator[None]:
 
 @contextlib.contextmanager
 def as_transmitters(
-    designers: Designers, afdm: AFDM, frame: Frame, device: torch.device, *stages: object
+    designers: Designers, afdm: Modulator, frame: Frame, device: torch.device, *stages: object
 ) -> Iterator[dict[str, Adapter]]:
     """Yield each one's transmitter, without gradients. They and other stages are in eval mode.
 
@@ -148,9 +148,12 @@ def on_device_of(module: nn.Module, x: Tensor) -> Tensor:
     return x.to(next(placed, x).device)
 
 
-def _adapted(name: str, part: nn.Module | None, afdm: AFDM, device: torch.device) -> Adapter:
+def _adapted(name: str, part: nn.Module | None, afdm: Modulator, device: torch.device) -> Adapter:
     if part is None or not (isinstance(part, nn.Module) and is_transmitter(part)):
-        part = PerturbedAFDM(part, afdm)
+        own = first_declared(part, "problem.afdm")
+        # Two AFDMs that differ are more likely a slip than a rival, so the layer refuses those.
+        is_rival = own is not None and not (isinstance(own, AFDM) and isinstance(afdm, AFDM))
+        part = PerturbedAFDM(part, own if is_rival and not are_alike(own, afdm) else afdm)
     here = torch.empty(0, device=device)
     transmitter = Adapter.of(
         part if on_device_of(part, here).device == here.device else Placed(part)

@@ -35,6 +35,7 @@ from torch_afdm.sending.observer import Observer
 from torch_afdm.storage.atomic import replacing
 from torch_afdm.waveform.afdm import is_ofdm
 from torch_afdm.waveform.frame import check_frame
+from torch_afdm.waveform.prefixes import has_cyclic_prefix
 from torch_afdm.waveform.subband import Subband
 from ..measures.radar import Radar, Scene
 from ..results.files import FORMAT_VERSION
@@ -208,7 +209,7 @@ def _fault_of_radar(stored: Sweep, lineup: Lineup) -> str | None:
         return "moving targets were sought at rest"
     if version < 3 and Radar(scene, afdm.n).adjacent.any():
         return "one peak could count for two targets"
-    if version == 1 and scene.acf == "periodic" and not afdm.is_cyclic:
+    if version == 1 and scene.acf == "periodic" and not has_cyclic_prefix(afdm):
         return "the matched filter took the prefix to be cyclic"
     if any(_would_move_pilots(sender, lineup.device) for sender in lineup.senders.values()):
         return "the radar let a designer move the pilots"

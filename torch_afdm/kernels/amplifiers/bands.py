@@ -1,11 +1,11 @@
-"""An amplifier's output, in the channels that a term asks for.
+"""An amplifier's output, behind the filters that a term asks for.
 
 An amplifier is a sum of branches: a memoryless function of the samples, and then a filter, which
-is a table here. The scratch rows begin with the output's spectrum in each channel. The term's
-``measure`` replaces the outputs by their gradients.
+is a table here. The scratch rows begin with the output's spectrum behind each filter, folded onto
+n bins. The term's ``measure`` replaces those outputs by their gradients.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..jit import inlined, inner
 from ..lanes import Lanes, Rows, conj
-from ..layout import Needs, Shape, clockwise
+from ..layout import Needs, Shape
 from ..rows import after
 from ..work import Slot, Work, at, deposit, fft, ifft
 
@@ -23,24 +23,22 @@ class Bands(NamedTuple):
 
     shape: Shape
     oversampling: int
-    channels: Sequence[int]  # 0 is the signal's own, and 1 the next above
+    filters: NDArray  # [outputs, oversampling * n]: their gain in each bin
     measure: Callable[[], int]  # from ``jit.linked``
     in_frequency: bool  # whether ``measure`` reads and pulls on the input's spectrum
-    gains: NDArray | float = 1.0  # of a filter behind the amplifier, at each place of a spectrum
     overdrives: bool = False  # whether the term's move raises the amplitude by its control
 
     @property
     def frequencies(self) -> NDArray:
-        """In cycles per sample, ``[channels, n]``."""
-        return np.add.outer(self.channels, self.shape.frequencies)
+        """Those of the bins, in cycles per sample of the block."""
+        return np.fft.fftfreq(self.filters.shape[-1]) * self.oversampling
 
     def needs(
         self, evaluate: Callable[[], int], responses: NDArray, scratch: int, numbers: list[float]
     ) -> Needs:
-        """Return an amplifier's needs, given its filters ``[branches, channels, n]``."""
-        rate, count = self.oversampling, len(self.channels)
-        shifts = np.multiply.outer(np.arange(rate) / rate, self.frequencies)
-        table = clockwise(shifts)[:, None] * responses * self.gains / rate
+        """Return an amplifier's needs, given its filters ``[branches, oversampling * n]``."""
+        rate, count = self.oversampling, len(self.filters)
+        table = np.moveaxis(self.shape.polyphase(responses[:, None] * self.filters), -2, 0) / rate
         rows = count + scratch
         return Needs(
             evaluate=evaluate,
@@ -51,6 +49,12 @@ class Bands(NamedTuple):
             table=table,
             helper=self.measure,
         )
+
+
+@inlined
+def output_count(slot: Slot) -> int:
+    """Return how many filters the term has."""
+    return int(slot.numbers[0])
 
 
 @inlined
@@ -68,13 +72,13 @@ def amplitude_of(work: Work, slot: Slot) -> Lanes:
 @inlined
 def own_rows(work: Work, slot: Slot) -> Rows:
     """Return the amplifier's part of the scratch rows."""
-    return after(slot.scratch, int(slot.numbers[0]) * work.rows)
+    return after(slot.scratch, output_count(slot) * work.rows)
 
 
 @inner
 def gather(work: Work, slot: Slot, samples: Rows, part: int) -> None:
     """Add a set of samples, through that part of the table, to the output. It spoils them."""
-    rows, count = work.rows, int(slot.numbers[0])
+    rows, count = work.rows, output_count(slot)
     fft(work, samples)
     for channel in range(count):
         output = after(slot.scratch, channel * rows)
@@ -86,7 +90,7 @@ def gather(work: Work, slot: Slot, samples: Rows, part: int) -> None:
 @inner
 def scatter(work: Work, slot: Slot, samples: Rows, part: int) -> None:
     """Run :func:`gather` backwards, from the gradients that ``measure`` left."""
-    rows, count = work.rows, int(slot.numbers[0])
+    rows, count = work.rows, output_count(slot)
     for channel in range(count):
         output = after(slot.scratch, channel * rows)
         start = (part * count + channel) * rows

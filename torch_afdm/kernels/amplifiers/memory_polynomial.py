@@ -26,6 +26,7 @@ def prepare(bands: Bands, coefficients: bytes, order: int, peak: float, latency:
 def evaluate(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
     rows = work.rows
+    sets, slope = slot.signal, slot.time_slope
     order = int(slot.numbers[2])
     drive = amplitude_of(work, slot) * slot.numbers[3]
     samples = own_rows(work, slot)
@@ -33,7 +34,7 @@ def evaluate(address: int, own: int, mode: int) -> None:
     # Each sample's amplitude over the peak, limited to 1; and the factor that limits it.
     limits = after(samples, 3 * rows)
     for part in range(slot.oversampling):
-        signal, limit = after(work.signal, part * rows), after(limits, part * rows)
+        signal, limit = after(sets, part * rows), after(limits, part * rows)
         for k in range(rows):
             amplitude = sqrt(power(signal[k] * drive) + _TINY)
             limit[k] = pair(minimum(amplitude, 1), minimum(1 / amplitude, 1))
@@ -46,7 +47,7 @@ def evaluate(address: int, own: int, mode: int) -> None:
             gather(work, slot, samples, part * order + branch)
     call(slot.helper, address, own, mode)
     for part in range(slot.oversampling * (mode != REFERENCE)):
-        signal, limit = after(work.signal, part * rows), after(limits, part * rows)
+        signal, limit = after(sets, part * rows), after(limits, part * rows)
         # By Horner's rule, the branches' gradients as a polynomial in the amplitude, and its slope.
         for k in range(rows):
             running[k] = derived[k] = pair(0, 0)
@@ -62,4 +63,4 @@ def evaluate(address: int, own: int, mode: int) -> None:
             direct = running[k] * factor
             within, beyond = real(conj(derived[k]) * s) * amplitude, 0 - real(conj(direct) * s)
             radial = where(factor < 1, beyond, within) / (power(s) + _TINY)
-            deposit(work.time_slope, part * rows + k, direct + s * radial, slot.adds_in_time)
+            deposit(slope, part * rows + k, direct + s * radial, slot.adds_in_time)

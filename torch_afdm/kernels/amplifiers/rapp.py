@@ -6,7 +6,7 @@ import numpy as np
 
 from ..elementary import exp, log, phasor, power, wrap
 from ..jit import inlined, linked
-from ..lanes import Lanes, absolute, conj, maximum, minimum, pair, real, sqrt, where
+from ..lanes import Lanes, absolute, conj, maximum, minimum, pair, real, splat, sqrt, where
 from ..layout import Needs
 from ..rows import after
 from ..structs import call
@@ -21,7 +21,7 @@ def prepare(
 ) -> Needs:
     """Saturation and knee are input powers. The scratch rows keep each gain and its slope."""
     numbers = [math.log(saturation), smoothness, math.log(knee), order / 2, phase]
-    responses = np.ones((1, *bands.frequencies.shape))
+    responses = np.ones((1, len(bands.frequencies)))
     return bands.needs(evaluate, responses, 1 + 2 * bands.oversampling, numbers)
 
 
@@ -30,7 +30,7 @@ def evaluate(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
     rows = work.rows
     numbers = slot.numbers
-    signal = work.signal
+    signal, slope = slot.signal, slot.time_slope
     samples = own_rows(work, slot)
     gains = after(samples, rows)
     slopes = after(gains, slot.oversampling * rows)
@@ -55,9 +55,9 @@ def evaluate(address: int, own: int, mode: int) -> None:
                 level = log(energy)
                 drive = smoothness * (level + saturation)
                 pressure, total = _sigmoid(drive)
-                bend = _sigmoid(order * (level + knee))[0]
+                bend = _sigmoid(order * (level + knee))[0] if final_phase else splat(0)
                 size = exp(root * (maximum(drive, 0) + log(total)))
-            gain = phasor(wrap(final_phase * bend)) * size
+            gain = phasor(wrap(final_phase * bend)) * size if final_phase else pair(size, 0)
             # Twice the derivative of the gain's logarithm for the sample's power.
             change = pair(0 - pressure, (2 * final_phase * order) * bend * (1 - bend))
             gains[k], slopes[k] = gain, change * (1 / energy)
@@ -69,7 +69,7 @@ def evaluate(address: int, own: int, mode: int) -> None:
         for k in range(part * rows, (part + 1) * rows):
             direct = samples[k - part * rows] * conj(gains[k])
             radial = real(conj(direct) * signal[k] * slopes[k])
-            deposit(work.time_slope, k, direct + signal[k] * radial, slot.adds_in_time)
+            deposit(slope, k, direct + signal[k] * radial, slot.adds_in_time)
 
 
 @inlined

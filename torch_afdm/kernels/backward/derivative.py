@@ -53,11 +53,9 @@ class Request(NamedTuple):
     task_blocks: int
 
 
-def tape_rows(
-    rows: int, oversampling: int, terms: int, steps: int, width: int, weights: int
-) -> int:
+def tape_rows(rows: int, sets: int, terms: int, steps: int, width: int, weights: int) -> int:
     """Return the number of rows for the gradients, the steps' records, and the network's sums."""
-    blocks = BLOCKS + oversampling + RECORDED * steps
+    blocks = BLOCKS + sets + RECORDED * steps
     return 1 + 2 * rows * blocks + terms + width + 1 + 2 * weights
 
 
@@ -66,7 +64,7 @@ def differentiate(address: int, batch: Blocks, request: Request) -> bool:
     """Fill the batch's results with the gradient for the symbols, and sum that for the weights."""
     work, network = work_at(address), request.network
     d, weights = gradients_of(work), weight_count(network)
-    records = address_of(after(d.signal, work.oversampling * work.rows))
+    records = address_of(after(d.signal, work.sets * work.rows))
     d_levels = real_rows_at(record_of(work, records, network.steps))
     d_weights = after(d_levels, work.term_count + network.width + 1)
     sums = after(d_weights, weights)
@@ -177,7 +175,7 @@ def _undo_terms(view: Work, samples: int, d_samples: Rows) -> None:
     """Add the gradient for the samples that a view's terms saw. Each leaves its scale's too."""
     d = gradients_of(view)
     _show(view, d.moves)
-    copy(d.signal, view.signal, view.oversampling * view.rows)
+    copy(d.signal, view.signal, view.sets * view.rows)
     copy(d.spectrum, view.spectrum, view.rows)
     _show(view, complex_rows_at(samples))
     for term in range(view.term_count):

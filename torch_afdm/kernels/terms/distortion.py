@@ -14,11 +14,18 @@ from ..work import REFERENCE, block_sum, deposit, slot_at, work_at
 
 
 def prepare(
-    shape: Shape, oversampling: int, equalizer: bytes, amplifier: str, *settings: Any
+    shape: Shape,
+    oversampling: int,
+    matched: bytes,
+    equalizer: bytes,
+    amplifier: str,
+    *settings: Any,
 ) -> Needs:
     """The kept rows hold the unperturbed spectrum."""
-    gains = np.frombuffer(equalizer, np.complex64)[shape.order] if equalizer else 1.0
-    bands = Bands(shape, oversampling, [0], measure, in_frequency=True, gains=gains)
+    gains = np.frombuffer(matched)
+    if equalizer:
+        gains = gains * np.tile(np.frombuffer(equalizer, np.complex64), oversampling)
+    bands = Bands(shape, oversampling, gains[None], measure, in_frequency=True)
     return importlib.import_module(amplifier).prepare(bands, *settings)._replace(kept=1)
 
 

@@ -3,7 +3,9 @@
 import importlib
 from typing import Any
 
-from ..amplifiers.bands import Bands
+import numpy as np
+
+from ..amplifiers.bands import Bands, output_count
 from ..elementary import power
 from ..jit import linked
 from ..lanes import splat
@@ -11,9 +13,15 @@ from ..layout import Needs, Shape
 from ..work import block_sum, slot_at, work_at
 
 
-def prepare(shape: Shape, oversampling: int, amplifier: str, *settings: Any) -> Needs:
-    """The settings are the amplifier's."""
-    bands = Bands(shape, oversampling, [-1, 1], measure, in_frequency=False, overdrives=True)
+def prepare(
+    shape: Shape, oversampling: int, adjacent: bytes, amplifier: str, *settings: Any
+) -> Needs:
+    """Each stretch of n bins that has a gain is an output, so that none folds onto another."""
+    stretches = (np.arange(oversampling * shape.n) + shape.n // 2) // shape.n % oversampling
+    filters = np.frombuffer(adjacent) * (stretches == np.arange(oversampling)[:, None])
+    bands = Bands(
+        shape, oversampling, filters[filters.any(-1)], measure, in_frequency=False, overdrives=True
+    )
     return importlib.import_module(amplifier).prepare(bands, *settings)
 
 
@@ -24,7 +32,7 @@ def measure(address: int, own: int, mode: int) -> None:
     mean = 1 / (work.n * work.n)
     total = splat(0)
     scale = slot.scale[0] * (2 * mean)
-    for m in range(2 * work.rows):
+    for m in range(output_count(slot) * work.rows):
         total += power(output[m])
         output[m] = output[m] * scale
     slot.value[0] = block_sum(work, total) * mean

@@ -38,7 +38,7 @@ def prepare(shape: Shape, oversampling: int, mu: float) -> Needs:
 def evaluate(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
     count = slot.oversampling * work.rows
-    signal = work.signal
+    signal, slope = slot.signal, slot.time_slope
     levels = as_real(slot.scratch)
     sharpness = work.controls[SHARPNESS] if mode == STEERED else splat(slot.numbers[0])
     highest, total = splat(0), splat(0)
@@ -57,7 +57,7 @@ def evaluate(address: int, own: int, mode: int) -> None:
     if mode != REFERENCE:
         scale = 2 * slot.scale[0] / total
         for k in range(count):
-            deposit(work.time_slope, k, signal[k] * (levels[k] * scale), slot.adds_in_time)
+            deposit(slope, k, signal[k] * (levels[k] * scale), slot.adds_in_time)
 
 
 @inlined

@@ -4,7 +4,7 @@ from ...elementary import dot, power
 from ...jit import linked
 from ...lanes import maximum, splat, where
 from ...layout import Needs
-from ...rows import as_real
+from ...rows import after, as_real
 from ...terms.papr import DRIVE, FLOOR, MARGIN, clip_threshold, clip_weights
 from ...work import SHARPNESS, block_max, block_sum, deposit, slot_at, work_at
 from ..tape import gradients_of
@@ -18,7 +18,8 @@ def prepare(needs: Needs) -> Needs:
 @linked
 def undo(address: int, own: int, _: int) -> None:
     work, slot = work_at(address), slot_at(own)
-    count, signal, d_move = slot.oversampling * work.rows, work.signal, gradients_of(work).signal
+    count, d_move = slot.oversampling * work.rows, after(gradients_of(work).signal, slot.first)
+    signal, slope = slot.signal, slot.time_slope
     weights, sharpness = as_real(slot.scratch), work.controls[SHARPNESS]
     peak = splat(0)
     for k in range(count):
@@ -51,7 +52,7 @@ def undo(address: int, own: int, _: int) -> None:
     for k in range(count):
         d_level = weights[count + k] + where(power(signal[k]) >= peak, d_peak, 0)
         d_sample = d_move[k] * (weights[k] * scale) + signal[k] * (2 * d_level)
-        deposit(work.time_slope, k, d_sample, slot.adds_in_time)
+        deposit(slope, k, d_sample, slot.adds_in_time)
     slot.value[0] = d_scale
     d_controls, floor = work.control_slopes, work.controls[slot.move + FLOOR]
     d_controls[SHARPNESS] += block_sum(work, d_sharpness) * sharpness
