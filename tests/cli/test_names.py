@@ -96,7 +96,7 @@ def test_a_bound_that_is_given_holds_within_limits_even_at_its_default(cli):
         ("gone.safetensors", "no checkpoint file at gone.safetensors"),
         ("predictor:99", "--designers predictor:99: steps must be between 1 and 64"),
         ("clip+solver", "cannot start from the first"),
-        ("solver@otfs", "is unknown"),
+        ("solver@zak", "is unknown"),
         ("solver:x", "cannot be imported"),
     ],
 )

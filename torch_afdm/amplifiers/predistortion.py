@@ -18,7 +18,7 @@ def predistort(pa: Amplifier, predistorter: Amplifier | None = None) -> "Predist
     """Return an :class:`Amplifier` that predistorts its samples, and then passes them to ``pa``.
 
     Rapp's model gets its inverse in closed form, which leaves a soft limiter. For any other
-    amplifier, a memory polynomial is learned through the model, in a second or two. A fitted model
+    amplifier, a memory polynomial is learned through the model, in a few seconds. A fitted model
     is never driven beyond the peak of its capture, whatever the predistorter.
 
     The result has ``at_backoff``, and its method ``predistort(s)`` gives the samples that go into

@@ -37,7 +37,7 @@ class PerturbedAFDM(Part):
 
     Args:
         designer: A :class:`Designer`, or None for conventional AFDM.
-        afdm: Any modulator. By default it is ``designer.problem.afdm`` or ``designer.afdm``, and
+        afdm: The modulator. By default it is ``designer.problem.afdm`` or ``designer.afdm``, and
             for a designer with neither, ``AFDM(n)`` for the n of the input.
         detach: Make the perturbation a constant to autograd. Our designers then run compiled, and
             gradients reach the symbols through the modulator alone, and the designer not at all.

@@ -63,7 +63,7 @@ class _Compiled(torch.autograd.Function):
         return None, None, None, *(next(found) if needed else None for needed in wanted)
 
 
-class Basis(NamedTuple):
+class Demodulation(NamedTuple):
     """A modulator of interleaved DFTs, as the equalizer sees it."""
 
     phases: Tensor  # complex128 [n, b + 1], by which the taps are multiplied
@@ -72,7 +72,11 @@ class Basis(NamedTuple):
 
 
 def equalize(
-    definition: Callable[..., Outputs], received: Tensor, taps: Tensor, noise: Tensor, basis: Basis
+    definition: Callable[..., Outputs],
+    received: Tensor,
+    taps: Tensor,
+    noise: Tensor,
+    basis: Demodulation,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return ``definition(received, taps, noise)``: the estimates, and their errors and gains.
 
@@ -108,7 +112,7 @@ def _unpacked(result: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _solve(
-    basis: Basis,
+    basis: Demodulation,
     given: Tensor,
     taps: Tensor,
     noise: Tensor,

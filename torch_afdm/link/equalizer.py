@@ -114,7 +114,7 @@ def _in_dft_basis(modulator: AFDM | OTFS, received: Tensor, taps: Tensor, noise:
 
     definition = functools.partial(_in_chunks, solve, n * count)
     if _suits_kernel(taps) and (kernels := kernels_for(received, taps, noise)):
-        basis = kernels.Basis(phases, bins, _LEAST_NOISE)
+        basis = kernels.Demodulation(phases, bins, _LEAST_NOISE)
         biased = _Biased(*kernels.equalize(definition, received, taps, noise, basis))
     else:
         biased = definition(received, taps, noise)

@@ -71,7 +71,7 @@ def tune_for_limits(
     standard errors from each limit, on half a million symbols.
 
     Args:
-        afdm: Any modulator, with its pulse. For a frame with empty subcarriers, a single carrier or
+        afdm: The modulator, with its pulse. For a frame with empty subcarriers, a single carrier or
             OTFS gives way to its form that leaves those at the band's edges.
         pa: The amplifier. The problem's ``pa`` is this one at the back-off that was found.
         aclr_db: The least ACLR, with powers summed over the blocks, on the worse side.

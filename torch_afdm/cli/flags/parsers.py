@@ -157,7 +157,6 @@ def power() -> Parser:
         "left of that after the link. Solver, predictors, clip and ace get their best settings.",
         "--aclr-db 45 --designers conventional predictor@offsets clip single-carrier",
         "--dpd --roll-off 0.11 --designers clip predictor@single-carrier@offsets",
-        "--aclr-db 30 --constellation 16qam --sidelobe-gain-db 0 1",
     )
     flag, usual = parser.flag, "conventional predictor clip single-carrier ofdm otfs"
     groups.add_limits(parser)
