@@ -13,6 +13,8 @@ from torch_afdm.cli.main import main
 
 # The compilers and the exporter make millions of objects, which the collector would keep visiting.
 gc.set_threshold(200_000, 20, 100)
+# Stored identities hash values to the last bit, which MKL's square root for AVX-512 rounds apart.
+os.environ.setdefault("MKL_ENABLE_INSTRUCTIONS", "AVX2")
 matplotlib.use("agg")
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

@@ -72,7 +72,7 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
     term is its mean over the blocks, and each block keeps its own bounds.
 
     Args:
-        afdm: Any :class:`Modulator`. The peaks and the amplifier follow its pulse. With an AFDM,
+        afdm: A :class:`Modulator`. The peaks and the amplifier follow its pulse. With an AFDM,
             ``theta[0]`` is 0, since no change of c2 moves that subcarrier.
         theta_safe: Largest rotation in radians, from 0 to pi: a number, or a tensor that
             broadcasts to ``[..., n]``. A zero freezes its subcarrier, as a pilot needs.
