@@ -9,12 +9,17 @@ from torch import Tensor
 from torch_afdm.amplifiers.measures import bussgang_gain
 from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.amplifiers.output import amplify, amplify_in_band
+from torch_afdm.amplifiers.predistortion import PredistortedPA
 from torch_afdm.parts.roles import Amplifier
 from torch_afdm.waveform.channel_plan import ChannelPlan
 from torch_afdm.waveform.pulses import pulse_gains
 from torch_afdm.waveform.spectral import decimate, fft, ifft, oversample, power
 from .amplifier_kernels import amplifier_kernel, takes_any_level
 from .base import Origin, Term, TermKernel
+
+# Behind a predistorter, many blocks have no error and leak nothing, and no ratio to that can guide
+# a design. Each term then counts from a floor, which lies far below the usual limits.
+DISTORTION_FLOOR, LEAKAGE_FLOOR = 1e-3, 1e-5
 
 
 class Distortion(Term):
@@ -30,9 +35,10 @@ class Distortion(Term):
 
     def __init__(self, pa: Amplifier, plan: ChannelPlan, equalizer: Tensor | None = None) -> None:
         self.pa, self.plan, self.equalizer = pa, plan, equalizer
+        self.floor = DISTORTION_FLOOR if isinstance(pa, PredistortedPA) else 0.0
 
     def value(self, s: Tensor, origin: Origin) -> Tensor:
-        return power(self._error(s, origin)).mean(-1)
+        return power(self._error(s, origin)).mean(-1) + self.floor
 
     def move(
         self,
@@ -53,7 +59,7 @@ class Distortion(Term):
 
     def kernel(self) -> TermKernel | None:
         gains = b"" if self.equalizer is None else self.equalizer.numpy(force=True).tobytes()
-        matched = _filters(self.plan)[0], gains
+        matched = self.floor, _filters(self.plan)[0], gains
         return _kernel("torch_afdm.kernels.terms.distortion", self.pa, self.plan.rate, matched)
 
     def _error(self, s: Tensor, origin: Origin) -> Tensor:
@@ -72,10 +78,11 @@ class Leakage(Term):
 
     def __init__(self, pa: Amplifier, plan: ChannelPlan) -> None:
         self.pa, self.plan = pa, plan
+        self.floor = LEAKAGE_FLOOR if isinstance(pa, PredistortedPA) else 0.0
 
     def value(self, s: Tensor, origin: Origin) -> Tensor:
         output = amplify(self.pa, s * origin.rms, self.plan.rate, self.plan.roll_off)
-        return (power(fft(output / origin.rms)) * self._adjacent(s)).mean(-1)
+        return (power(fft(output / origin.rms)) * self._adjacent(s)).mean(-1) + self.floor
 
     def value_and_gradient(
         self, s: Tensor, origin: Origin, scale: Tensor, sharpness: Tensor | None
@@ -105,7 +112,7 @@ class Leakage(Term):
         return self.value_and_gradient(s, origin, scale, sharpness)[1]
 
     def kernel(self) -> TermKernel | None:
-        adjacent = (_filters(self.plan)[1],)
+        adjacent = self.floor, _filters(self.plan)[1]
         return _kernel("torch_afdm.kernels.terms.leakage", self.pa, self.plan.rate, adjacent)
 
     def _adjacent(self, s: Tensor) -> Tensor:

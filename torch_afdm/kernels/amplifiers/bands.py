@@ -26,6 +26,7 @@ class Bands(NamedTuple):
     filters: NDArray  # [outputs, oversampling * n]: their gain in each bin
     measure: Callable[[], int]  # from ``jit.linked``
     in_frequency: bool  # whether ``measure`` reads and pulls on the input's spectrum
+    floor: float  # what ``measure`` adds to the term's value
     overdrives: bool = False  # whether the term's move raises the amplitude by its control
 
     @property
@@ -45,7 +46,7 @@ class Bands(NamedTuple):
             oversampling=rate,
             in_frequency=self.in_frequency,
             scratch=rows,
-            numbers=[count, self.overdrives, *numbers],
+            numbers=[count, self.overdrives, self.floor, *numbers],
             table=table,
             helper=self.measure,
         )
@@ -61,6 +62,12 @@ def output_count(slot: Slot) -> int:
 def is_overdriven(slot: Slot) -> bool:
     """Tell whether the amplifier is asked for more than the blocks' true amplitude."""
     return slot.move > 0 and slot.numbers[1] > 0
+
+
+@inlined
+def floor_of(slot: Slot) -> float:
+    """Return what the term adds to its value."""
+    return slot.numbers[2]
 
 
 @inlined

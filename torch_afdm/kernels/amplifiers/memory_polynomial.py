@@ -27,8 +27,8 @@ def evaluate(address: int, own: int, mode: int) -> None:
     work, slot = work_at(address), slot_at(own)
     rows = work.rows
     sets, slope = slot.signal, slot.time_slope
-    order = int(slot.numbers[2])
-    drive = amplitude_of(work, slot) * slot.numbers[3]
+    order = int(slot.numbers[3])
+    drive = amplitude_of(work, slot) * slot.numbers[4]
     samples = own_rows(work, slot)
     running, derived = after(samples, rows), after(samples, 2 * rows)
     # Each sample's amplitude over the peak, limited to 1; and the factor that limits it.

@@ -35,12 +35,12 @@ def evaluate(address: int, own: int, mode: int) -> None:
     gains = after(samples, rows)
     slopes = after(gains, slot.oversampling * rows)
     level = 2 * log(amplitude_of(work, slot))
-    saturation = level - numbers[2]
-    smoothness = numbers[3]
-    knee = level - numbers[4]
+    saturation = level - numbers[3]
+    smoothness = numbers[4]
+    knee = level - numbers[5]
     root = -0.5 / smoothness
-    order = numbers[5]
-    final_phase = numbers[6]
+    order = numbers[6]
+    final_phase = numbers[7]
     # The usual exponents need no logarithm.
     squares = smoothness == 2 and order == 2
     over_saturation, over_knee = exp(minimum(saturation, 40)), exp(minimum(knee, 40))

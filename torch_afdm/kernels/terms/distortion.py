@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..amplifiers.bands import Bands
+from ..amplifiers.bands import Bands, floor_of
 from ..elementary import power
 from ..jit import linked
 from ..lanes import conj, pair, real, splat, where
@@ -16,6 +16,7 @@ from ..work import REFERENCE, block_sum, deposit, slot_at, work_at
 def prepare(
     shape: Shape,
     oversampling: int,
+    floor: float,
     matched: bytes,
     equalizer: bytes,
     amplifier: str,
@@ -25,7 +26,7 @@ def prepare(
     gains = np.frombuffer(matched)
     if equalizer:
         gains = gains * np.tile(np.frombuffer(equalizer, np.complex64), oversampling)
-    bands = Bands(shape, oversampling, gains[None], measure, in_frequency=True)
+    bands = Bands(shape, oversampling, gains[None], measure, in_frequency=True, floor=floor)
     return importlib.import_module(amplifier).prepare(bands, *settings)._replace(kept=1)
 
 
@@ -49,7 +50,7 @@ def measure(address: int, own: int, mode: int) -> None:
         error = output[m] - origin[m]
         total += power(error)
         overlap += conj(error) * output[m]
-    slot.value[0] = block_sum(work, total) * mean
+    slot.value[0] = block_sum(work, total) * mean + floor_of(slot)
     if mode == REFERENCE:
         return
     # The gain moves with both spectra, which accounts for the terms with the overlap.

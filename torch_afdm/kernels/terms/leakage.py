@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..amplifiers.bands import Bands, output_count
+from ..amplifiers.bands import Bands, floor_of, output_count
 from ..elementary import power
 from ..jit import linked
 from ..lanes import splat
@@ -14,13 +14,19 @@ from ..work import block_sum, slot_at, work_at
 
 
 def prepare(
-    shape: Shape, oversampling: int, adjacent: bytes, amplifier: str, *settings: Any
+    shape: Shape, oversampling: int, floor: float, adjacent: bytes, amplifier: str, *settings: Any
 ) -> Needs:
     """Each stretch of n bins that has a gain is an output, so that none folds onto another."""
     stretches = (np.arange(oversampling * shape.n) + shape.n // 2) // shape.n % oversampling
     filters = np.frombuffer(adjacent) * (stretches == np.arange(oversampling)[:, None])
     bands = Bands(
-        shape, oversampling, filters[filters.any(-1)], measure, in_frequency=False, overdrives=True
+        shape,
+        oversampling,
+        filters[filters.any(-1)],
+        measure,
+        in_frequency=False,
+        floor=floor,
+        overdrives=True,
     )
     return importlib.import_module(amplifier).prepare(bands, *settings)
 
@@ -35,4 +41,4 @@ def measure(address: int, own: int, mode: int) -> None:
     for m in range(output_count(slot) * work.rows):
         total += power(output[m])
         output[m] = output[m] * scale
-    slot.value[0] = block_sum(work, total) * mean
+    slot.value[0] = block_sum(work, total) * mean + floor_of(slot)
