@@ -243,6 +243,28 @@ def amplifiers() -> Iterator[Row]:
 
 
 @torch.no_grad()
+def transmitter() -> Iterator[Row]:
+    """A design within limits, as the tuner finds it, over the same for a bare brick wall."""
+    x, rapp = qpsk(512), ta.RappPA().at_backoff(4.0)
+    weights = {"distortion_weight": 0.03, "leakage_weight": 0.9, "max_offset": 0.25}
+    bare = PROBLEM.replace(pa=rapp, oversampling=4, **weights)
+    problems = {
+        "a pulse": (bare.replace(afdm=ta.AFDM(roll_off=0.11), occupancy=0.9), 1.3),
+        "Rapp's predistorter": (bare.replace(pa=ta.predistort(rapp)), 1.3),
+        "a single carrier": (bare.replace(afdm=ta.SingleCarrier()), None),
+        "OTFS": (bare.replace(afdm=ta.OTFS()), None),
+    }
+    # The solver's time is that of 20 iterations, however soon a problem would let it stop.
+    for name, make in (MAKERS | {"solver": partial(ta.NMLSSPG, tolerance=0)}).items():
+        works = {case: partial(make(problem), x) for case, (problem, _) in problems.items()}
+        times = race(works | {"bare": partial(make(bare), x)})
+        for case, (_, most) in problems.items():
+            yield Row(
+                f"{name} within limits, time with {case}", ratio(times, case, "bare"), "x", most
+            )
+
+
+@torch.no_grad()
 def rivals() -> Iterator[Row]:
     x, eager = qpsk(4096), ta.NMLSSPG(PROBLEM, backend="torch")
     traced = torch.compile(Objective.value_and_gradient, dynamic=True)
@@ -468,6 +490,7 @@ if __name__ == "__main__":
             zone,
             train,
             amplifiers,
+            transmitter,
             backward,
             learning,
             rivals,

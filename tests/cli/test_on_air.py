@@ -11,7 +11,7 @@ import torch
 from scipy.signal import welch
 
 import torch_afdm as ta
-from tests import reference
+from tests import reference, transmitter
 from tests.blocks import gaussian, qpsk, seeded
 
 pytestmark = pytest.mark.slow
@@ -160,3 +160,38 @@ def test_a_guessed_code_page_in_a_value_gets_a_warning(cli):
     Path("c.yaml").write_text("designers: [conventional]\nblocks: 4\noutput: \xe9t\xe9", "cp1252")
     assert "c.yaml is not UTF-8, so line 3" in cli("compare --config c.yaml").err
     assert Path("\xe9t\xe9.json").exists()
+
+
+def test_a_predistorted_single_carrier_meets_its_limits_behind_the_bare_amplifier(cli):
+    np.save("x.npy", x := qpsk(1500, 64, seed=4))
+    method = "--method predictor@single-carrier@offsets --roll-off 0.11 --dpd --aclr-db 42"
+    said = cli(f"design x.npy -o air.npz {method} --output-oversampling 4 --window 16").out
+    assert "written predistorted" in said
+    with np.load("air.npz") as design:
+        assert (design["format_version"], design["roll_off"], design["predistorted"]) == (
+            4,
+            0.11,
+            1,
+        )
+        backoff_db = json.loads(str(design["settings"]))["backoff_db"]
+        output = reference.rapp(design["signal"].astype(complex) * 10 ** (-backoff_db / 20), 0.0)
+    spectrum = abs(np.fft.fft(output.ravel())) ** 2
+    places = 4 * np.fft.fftfreq(output.size)
+    own, *sides = (
+        spectrum @ transmitter.root_raised_cosine(places - k / 0.9, 0.11) ** 2 for k in (0, -1, 1)
+    )
+    assert 10 * np.log10(own / max(sides)) > 41.5
+    y, x = output[:, 64:] @ transmitter.shaping_matrix(64, 0.11).conj() / 4, x.numpy()
+    gain = np.vdot(x, y) / np.vdot(x, x)
+    assert np.linalg.norm(y / gain - x) / np.linalg.norm(x) < 0.176
+    assert 20 * np.log10(abs(gain)) > -1.8
+
+
+def test_a_recording_states_its_modulator_its_pulse_and_its_predistortion(cli):
+    np.save("x.npy", qpsk(3, 64))
+    flags = "--method solver:2@otfs:4 --roll-off 0.2 --dpd --backoff-db 3 --output-oversampling 4"
+    cli(f"design x.npy -o air.sigmf-meta --backend torch {flags}")
+    header = json.loads(Path("air.sigmf-meta").read_text())["global"]
+    fields = [header[f"afdm:{name}"] for name in ("doppler_bins", "roll_off", "predistorted")]
+    assert fields == [4, 0.2, True] and "afdm:c2" not in header
+    assert header["core:extensions"][0]["version"] == "3.0.0"

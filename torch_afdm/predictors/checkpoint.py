@@ -48,6 +48,7 @@ _SHIPPED = {
         _Shipped("any_depth_distortion", "proximal_distortion", 16),
         _Shipped("any_depth_doppler", "proximal_doppler", 1),
         _Shipped("any_depth_leakage", "proximal_leakage", 1),
+        _Shipped(None, "proximal_predistorted", MOST_STEPS),
         _Shipped(None, "train", MOST_STEPS),
         _Shipped(None, "train_amplified", MOST_STEPS),
     ),
@@ -57,6 +58,7 @@ _SHIPPED = {
         _Shipped("offsets_distortion", "proximal_offsets_distortion", 3),
         _Shipped("offsets_doppler", "proximal_offsets_doppler", 16),
         _Shipped("offsets_leakage", "proximal_offsets_leakage", 1),
+        _Shipped(None, "proximal_offsets_predistorted", MOST_STEPS),
         _Shipped(None, "train_offsets", MOST_STEPS),
         _Shipped(None, "train_offsets_amplified", MOST_STEPS),
     ),
@@ -230,6 +232,8 @@ def _training_command(wanted: Coverage) -> str:
             words.append(f"--data.coverage.{name}={repr(text) if '[' in text else text}")
     if wanted.pa == "other":
         words.append("--data.coverage.pa=any --data.coverage.ibo_db='[1,14]'")
+    elif wanted.pa == "predistorted":
+        words.append("--data.coverage.pa=predistorted")
     elif wanted.pa != "rapp":
         words.append("--data.pa_input INPUT.csv --data.pa_output OUTPUT.csv")
     return " ".join(words)

@@ -10,11 +10,13 @@ from torch import Tensor
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.backoff import backoff_of
 from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.amplifiers.predistortion import PredistortedPA
 from torch_afdm.amplifiers.rapp import RappPA
 from torch_afdm.arguments.angles import parse_angle
 from torch_afdm.arguments.errors import Message, SettingError
 from torch_afdm.design.problem import MAX_OVERSAMPLING, MAX_TRAIN_BLOCKS, Problem
 from torch_afdm.parts.base import settings_of
+from torch_afdm.parts.roles import Amplifier
 from torch_afdm.regions.base import Region
 from torch_afdm.regions.offsets import Offsets
 from torch_afdm.regions.rotations import Rotations
@@ -49,7 +51,8 @@ class Coverage:
         acf: periodic, aperiodic, or a list of both.
         oversampling: One factor, or a list of factors.
         lag_weights: Whether unequal lag weights are included.
-        pa: The kind of amplifier: rapp (the paper's), measured, other, or any.
+        pa: The kind of amplifier: rapp (the paper's), predistorted (that one behind its
+            predistorter), measured, other, or any.
         leakage_weight: Weight of the amplifier's leakage, 0 to 1.
         doppler: The largest shift over which sidelobes are averaged, in subcarrier spacings.
         max_offset: The EVM of complex offsets, in place of rotations. None, or null, rotates.
@@ -93,7 +96,7 @@ class Coverage:
             raise SettingError("with `train_blocks`, `acf` must be periodic")
         factors = _listed(self.oversampling)
         self.oversampling = [check.integer("oversampling", k, 1, MAX_OVERSAMPLING) for k in factors]
-        check.choice("pa", self.pa, ("rapp", "measured", "other", "any"))
+        check.choice("pa", self.pa, ("rapp", "predistorted", "measured", "other", "any"))
         if self.ibo_db is None and (self.amplified or self.pa != "rapp"):
             raise SettingError("the amplifier needs a back-off: give `ibo_db`")
 
@@ -173,11 +176,17 @@ def _amplifier(problem: Problem) -> tuple[str, float]:
     pa = problem.pa
     if pa is None or not (problem.distortion_weight or problem.leakage_weight):
         return "rapp", 0.0
-    if type(pa) is RappPA and repr(pa) == repr(RappPA(pa.ibo_db)):
-        return "rapp", pa.ibo_db
+    if _is_papers(pa):
+        return "rapp", backoff_of(pa)
+    if type(pa) is PredistortedPA and _is_papers(pa.pa) and pa.limiter():
+        return "predistorted", backoff_of(pa.pa)
     if isinstance(pa, MemoryPolynomialPA):
         return "measured", backoff_of(pa)
     return "other", 0.0
+
+
+def _is_papers(pa: Amplifier) -> bool:
+    return type(pa) is RappPA and repr(pa) == repr(RappPA(pa.ibo_db))
 
 
 def _listed(value: object) -> list:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 from torch import Tensor
 
 import torch_afdm.arguments.check as check
@@ -24,7 +24,7 @@ from .chain import Transmission
 
 # The range that is searched, in dB.
 BACKOFFS = (-9.0, 39.0)
-_STRIDE = 3.0
+_STRIDE, _TOLERANCE = 3.0, 2e-3
 # 3GPP's limits on the EVM (TS 38.104, section 6.5.2).
 _EVM = {"qpsk": 0.175, "16qam": 0.125, "64qam": 0.08, "256qam": 0.035}
 # By the bits per symbol, whose limit a constellation takes. Beyond these it is the strictest.
@@ -124,12 +124,12 @@ def least_backoff(
     ChannelPlan.of(modulator.n, rate, roll_off_of(modulator), limits.occupancy).checked()
     measured = functools.cache(lambda db: drive(pa, db, sent, rate, limits.occupancy))
 
-    def margin(backoff_db: float) -> float:
-        return float(limits.margins(measured(backoff_db))[:, 0].min())
+    def margins(backoff_db: float) -> list[float]:
+        return limits.margins(measured(backoff_db))[:, 0].tolist()
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", OVERDRIVEN)  # The search tries such levels on its way.
-        if (backoff_db := first_crossing(margin, 6.0, BACKOFFS, 2e-3)) is None:
+        if (backoff_db := _lowest_within(margins)) is None:
             return None
         beyond = measured(backoff_db + 0.1)
     found = measured(backoff_db)
@@ -137,6 +137,24 @@ def least_backoff(
     here, there = (limits.margins(d)[binding] for d in (found, beyond))
     slope = (beyond.power_db[0] - found.power_db[0]) / (there[0] - here[0])
     return backoff_db, found._replace(power_db=found.power_db - slope * (here - here[0]))
+
+
+def _lowest_within(margins: Callable[[float], list[float]]) -> float | None:
+    """Return the least back-off in dB with no margin below zero. The first is the ACLR's."""
+
+    def worst(backoff_db: float) -> float:
+        return min(margins(backoff_db))
+
+    if (found := first_crossing(worst, 6.0, BACKOFFS, _TOLERANCE)) is not None:
+        return found
+    # A design that counts on the amplifier to cut its peaks errs more at a larger back-off. It may
+    # meet both limits only in a window that is narrower than a stride.
+    low = first_crossing(lambda db: margins(db)[0], 6.0, BACKOFFS, _TOLERANCE)
+    if low is None or worst(low) >= 0:
+        return low
+    window = low, low + _STRIDE
+    best = minimize_scalar(lambda db: -worst(db), bounds=window, options={"xatol": 0.05})
+    return None if best.fun > 0 else brentq(worst, low, best.x, xtol=_TOLERANCE) + _TOLERANCE
 
 
 def first_crossing(

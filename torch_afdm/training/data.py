@@ -13,6 +13,7 @@ from torch import Tensor
 
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
+from torch_afdm.amplifiers.predistortion import PredistortedPA, predistort
 from torch_afdm.amplifiers.rapp import RappPA
 from torch_afdm.arguments.errors import SettingError
 from torch_afdm.design.problem import Problem
@@ -23,6 +24,7 @@ from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.alphabets import bits_of, twins
 from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
+from torch_afdm.waveform.pulses import checked_roll_off
 from .problems import Sampler, draw_batch_shape, draw_problem, make_irregular
 from .targets import Targets, solver_targets
 
@@ -86,6 +88,7 @@ class DesignData(LightningDataModule):
         pilots: Subcarriers that carry known symbols in every block, from 0.
         empty: Subcarriers that carry nothing.
         embedded_pilot: Or the largest delay and Doppler for one pilot between its guards.
+        roll_off: That of the modulator's pulse.
     """
 
     def __init__(
@@ -105,6 +108,7 @@ class DesignData(LightningDataModule):
         pilots: Sequence[int] = (),
         empty: Sequence[int] = (),
         embedded_pilot: tuple[int, float] | None = None,
+        roll_off: float = 0.0,
     ) -> None:
         super().__init__()
         self.coverage = coverage
@@ -120,9 +124,10 @@ class DesignData(LightningDataModule):
         self.seed = check.integer("seed", seed, 0)
         self.target_blocks = check.integer("target_blocks", target_blocks, 1)
         # A modulator first made during validation must serve training too.
-        self._afdm = functools.cache(torch.inference_mode(False)(lambda n: AFDM(n, c1, c2)))
+        modulator = functools.partial(AFDM, c1=c1, c2=c2, roll_off=checked_roll_off(roll_off))
+        self._afdm = functools.cache(torch.inference_mode(False)(lambda n: modulator(n)))
         self._framing = pilots, empty, embedded_pilot
-        self._measured: MemoryPolynomialPA | None = None
+        self._measured: MemoryPolynomialPA | PredistortedPA | None = None
         self._pools: dict[str, Tensor] = {}
         self._teacher_targets: Targets | None = None
         self.run_seed = 0  # It changes the training's draws, but not the validation's.
@@ -146,13 +151,20 @@ class DesignData(LightningDataModule):
         self.coverage = dataclasses.replace(self.coverage, n=symbols.shape[-1])
 
     def use_amplifier(self, pa: MemoryPolynomialPA) -> None:
-        """Take a measured amplifier, at the range's back-offs, in place of the Rapp model."""
-        self._measured = pa
-        self.coverage = dataclasses.replace(self.coverage, pa="measured")
+        """Take a measured amplifier, at the range's back-offs, in place of the Rapp model.
+
+        If the range's ``pa`` is predistorted, it gets its predistorter.
+        """
+        predistorted = self.coverage.pa == "predistorted"
+        self._measured = predistort(pa) if predistorted else pa
+        kind = "other" if predistorted else "measured"
+        self.coverage = dataclasses.replace(self.coverage, pa=kind)
 
     def amplifier(self, ibo_db: float) -> Amplifier:
         """Return the amplifier at a back-off in dB."""
-        return RappPA(ibo_db) if self._measured is None else self._measured.at_backoff(ibo_db)
+        if self._measured is not None:
+            return self._measured.at_backoff(ibo_db)
+        return predistort(RappPA(ibo_db)) if self.coverage.pa == "predistorted" else RappPA(ibo_db)
 
     def stream(self, purpose: str, step: int, rank: int) -> torch.Generator:
         """Return the generator for a purpose at a step, in one process."""
@@ -197,7 +209,7 @@ class DesignData(LightningDataModule):
         return Frame.of(n, pilots, empty) if pilots or empty else None
 
     def prepare_data(self) -> None:
-        if self.coverage.pa not in ("rapp", "any") and self._measured is None:
+        if self.coverage.pa not in ("rapp", "predistorted", "any") and self._measured is None:
             raise SettingError(f"`pa` is {self.coverage.pa}, but no amplifier was given")
         if len(self.constellations) == 1 and not self._pools:
             [(name, constellation)] = self.constellations.items()

@@ -24,7 +24,7 @@ class ClipAndFilter(Part):
         afdm: The modulator, which also undoes the block. The filter is matched to its pulse.
         level_db: The limit, over the mean power of the block's symbols.
         passes: How often to clip and to filter. After each, a fixed gain restores the power that
-            it takes on average.
+            it takes from noise on average.
         oversampling: The rate at which it clips, over the sample rate.
     """
 
