@@ -37,7 +37,7 @@ UNITARY = torch.linalg.qr(gaussian(21, 21)).Q
 MODULATORS = {
     "single carrier": (ta.SingleCarrier(33, roll_off=0.11), np.eye(33)),
     "OTFS": (ta.OTFS(32, 4, roll_off=0.3), np.kron(dft(4).conj(), np.eye(8))),
-    "AFDM": (ta.AFDM(15, 0.07, roll_off=0.22), reference.modulation_matrix(15, 0.07)),
+    "AFDM": (ta.AFDM(15, 0.2, roll_off=0.22), reference.modulation_matrix(15, 0.2)),
     "own": (Dense(UNITARY), UNITARY.numpy()),
 }
 
@@ -71,7 +71,7 @@ def test_the_kernels_and_torch_design_alike(name, make, max_offset):
     x = qpsk(40, modulator.n)
     fast, slow = (make(problem, backend=backend) for backend in ("numba", "torch"))
     found = fast(x)
-    assert float(problem(x, found).mean()) == pytest.approx(problem(x, slow(x)).mean(), abs=5e-3)
+    assert abs(problem(x, found).mean() - problem(x, slow(x)).mean()) < 5e-3
     assert problem(x, found).mean() < 0.8
     assert (found[:, 0] != 0).any()  # Only an AFDM holds its first symbol still.
     symbols = x + found if max_offset else x * (1j * found).exp()

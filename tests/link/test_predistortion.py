@@ -120,12 +120,15 @@ def test_a_users_predistorter_trains_through_the_amplifier_and_serves_a_design()
     both = ta.predistort(ta.RappPA(), network).at_backoff(9.0)
     assert set(both.parameters()) == set(network.parameters())
     optimiser, before = torch.optim.Adam(both.parameters(), 0.02), ta.aclr_db(both, s, 4).mean()
+    fine = ta.oversample(s, 4)
     for _ in range(150):
         optimiser.zero_grad()
-        ta.evm_db(both, s, oversampling=4).mean().backward()
+        (both(fine) - fine).abs().square().mean().log().backward()
         optimiser.step()
     assert ta.aclr_db(both, s, 4).mean() > before + 6
-    problem, x = ta.Problem(ta.AFDM(), pa=both, oversampling=4, leakage_weight=1.0), qpsk(8, 64)
+    assert abs(ta.bussgang_gain(fine, both(fine)).mean() - 1) < 0.02  # It has not just backed off.
+    harder, x = both.at_backoff(-3.0), qpsk(8, 64)
+    problem = ta.Problem(ta.AFDM(), pa=harder, oversampling=4, leakage_weight=1.0)
     with torch.no_grad():
         assert problem(x, ta.load_predictor(problem)(x)).mean() < 0.9
 

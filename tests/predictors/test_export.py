@@ -54,7 +54,7 @@ def test_an_equalized_amplifier_with_memory(tmp_path):
 
 def test_another_modulator_with_a_pulse_behind_a_predistorter(tmp_path):
     otfs, pa = ta.OTFS(8, 2, roll_off=0.3), ta.predistort(ta.RappPA(1.0))
-    task = ta.Problem(otfs, oversampling=3, pa=pa, distortion_weight=0.3, leakage_weight=0.3)
+    task = ta.Problem(otfs, oversampling=3, pa=pa, leakage_weight=1.0)
     predictor = ta.UnrolledPredictor(task, 1)
     ta.export_onnx(predictor, tmp_path / "p.onnx")
     check(tmp_path / "p.onnx", predictor)
