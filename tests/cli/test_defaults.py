@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 DESIGNING = ta.AFDM, ta.Problem, ta.NMLSSPG, ta.load_predictor
 OWNERS = {
-    "design": (*DESIGNING, ta.tune_for_limits, ta.stream_aclr_db, ta.map_axes),
+    "design": (ta.stream_aclr_db, *DESIGNING, ta.tune_for_limits, ta.map_axes),
     "compare": (compare, *DESIGNING),
     "ber": (measure_ber, ta.JakesChannel, ta.LDPC, *DESIGNING),
     "cfar": (measure_cfar, Scene, *DESIGNING),

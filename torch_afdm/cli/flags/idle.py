@@ -225,6 +225,8 @@ def idle_training_flags(config: Namespace) -> Idle:
     bits = learn != {"designer"} or any(stage["bits"] for stage in model.stages or ())
     if ranges.max_offset is not None:
         yield ["data.coverage.theta_safe"], "beside --data.coverage.max_offset"
+    if not bits and np.max(ranges.oversampling) == 1:
+        yield ["data.roll_off"], "at a --data.coverage.oversampling of 1"
     if not model.warm_share:
         yield ["model.warm_iterations"], "without --model.warm_share"
     if not bits:
