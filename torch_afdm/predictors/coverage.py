@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import torch
 from torch import Tensor
@@ -185,7 +185,7 @@ def _amplifier(problem: Problem) -> tuple[str, float]:
     return "other", 0.0
 
 
-def _is_papers(pa: Amplifier) -> bool:
+def _is_papers(pa: Amplifier) -> TypeGuard[RappPA]:
     return type(pa) is RappPA and repr(pa) == repr(RappPA(pa.ibo_db))
 
 
