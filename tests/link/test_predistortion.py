@@ -231,3 +231,11 @@ def test_the_least_back_off_is_found_where_a_larger_one_misses_the_evm():
     limits = {"aclr_db": aclr_db, "evm": evm, "blocks": 2048, "channel": None}
     score = measure_power(ta.AFDM(), {"it": boosted}, pa, **limits)["it"]
     assert score.backoff_db == pytest.approx(4.5, abs=0.15)
+
+
+@pytest.mark.slow
+def test_the_tuner_gives_no_power_away_where_a_back_off_hardly_lowers_the_evm():
+    afdm, pa = ta.AFDM(roll_off=0.11), ta.predistort(ta.RappPA())
+    settings = {"constellation": ta.Constellation("16qam"), "offsets": True, "occupancy": 0.9}
+    # Clipping at its best level needs 4.7 dB.
+    assert ta.tune_for_limits(afdm, pa, **settings).pa.pa.ibo_db < 4.65

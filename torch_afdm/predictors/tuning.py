@@ -34,7 +34,8 @@ from .checkpoint import load_predictor
 
 # Symbols on which the search runs, and on which its answer is checked.
 _SEARCHED, _CHECKED = 2**15, 2**19
-_ROUNDS = 4
+_ROUNDS, _HALVINGS = 4, 8
+_NEGLIGIBLE_DB = 0.02
 # Of the differences that stand in for derivatives.
 _STEP = 0.04
 # Where ACLR, EVM and sidelobes cannot all be met, the last gives way first.
@@ -219,9 +220,24 @@ class _Search:
             return least_squares(misses, point.clip(*ends), slopes, ends, max_nfev=15).x
 
         # Mend a near miss where it lies. A point that met the limits on the way has less power.
-        if _shortfall(self._quickly(found := mended(found)) + offset) < 0.02:
-            return found
+        if _shortfall(self._quickly(within := mended(found)) + offset) < 0.02:
+            return self._drawn_back(within, found, offset)
         return mended(min(map(np.array, list(self.tried)), key=lambda p: np.linalg.norm(misses(p))))
+
+    def _drawn_back(self, within: NDArray, beyond: NDArray, offset: NDArray) -> NDArray:
+        """Return a point within the limits, as near to one beyond them as is worth any power.
+
+        Behind a predistorter the EVM hardly falls with the back-off, so mending can overshoot.
+        """
+        for _ in range(_HALVINGS):
+            if self._quickly(beyond)[0] - self._quickly(within)[0] < _NEGLIGIBLE_DB:
+                break
+            middle = (within + beyond) / 2
+            if _shortfall(self._quickly(middle) + offset):
+                beyond = middle
+            else:
+                within = middle
+        return within
 
     def _quickly(self, point: NDArray) -> NDArray:
         if (key := tuple(point)) not in self.tried:
