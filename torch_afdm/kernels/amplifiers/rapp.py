@@ -14,6 +14,8 @@ from ..work import REFERENCE, deposit, slot_at, work_at
 from .bands import Bands, amplitude_of, gather, own_rows, scatter
 
 _TINY, _HUGE = 1e-19, 1e18
+# That which Rapp's predistorter leaves.
+_LIMITER_SMOOTHNESS = 30
 
 
 def prepare(
@@ -43,6 +45,7 @@ def evaluate(address: int, own: int, mode: int) -> None:
     final_phase = numbers[7]
     # The usual exponents need no logarithm.
     squares = smoothness == 2 and order == 2
+    limits = smoothness == _LIMITER_SMOOTHNESS and not final_phase
     over_saturation, over_knee = exp(minimum(saturation, 40)), exp(minimum(knee, 40))
     for part in range(slot.oversampling):
         for k in range(part * rows, (part + 1) * rows):
@@ -51,6 +54,9 @@ def evaluate(address: int, own: int, mode: int) -> None:
                 pressure, rest = _share(minimum(energy * over_saturation, _HUGE))
                 bend = _share(minimum(energy * over_knee, _HUGE))[0]
                 size = sqrt(sqrt(rest))
+            elif limits:
+                pressure, size = _limiter(minimum(energy * over_saturation, _HUGE))
+                bend = splat(0)
             else:
                 level = log(energy)
                 drive = smoothness * (level + saturation)
@@ -77,6 +83,23 @@ def _share(value: Lanes) -> tuple[Lanes, Lanes]:
     """Return ``value^2 / (1 + value^2)``, and what that leaves of 1."""
     rest = 1 / (1 + value * value)
     return value * value * rest, rest
+
+
+@inlined
+def _limiter(level: Lanes) -> tuple[Lanes, Lanes]:
+    """Return ``level^30 / (1 + level^30)``, and the gain ``(1 + level^30)^(-1 / 60)``."""
+    inverse = 1 / maximum(level, 1)
+    nearness = maximum(minimum(level, inverse), 0.35)  # Below that, its power is under 1e-13.
+    square = nearness * nearness
+    sixth = square * square * square
+    twelfth = sixth * sixth
+    small = twelfth * twelfth * sixth
+    rest = 1 / (1 + small)
+    share = small * rest
+    # A fit to (1 - share)^(1 / 60), within 2e-7 for shares up to a half.
+    tail = -0.0079577 + share * (0.0047535 - share * 0.0152469)
+    knee = 1 + share * (-0.0166782 + share * (-0.0078904 + share * tail))
+    return where(level < 1, share, rest), sqrt(inverse) * knee
 
 
 @inlined
