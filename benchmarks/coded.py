@@ -106,7 +106,7 @@ def designs() -> Iterator[str]:
 
 
 def within_limits() -> Iterator[Case]:
-    """Yield the transmitters of the first two rows in docs/power.md, each at its back-off."""
+    """Yield the transmitters that are tuned for the bare amplifier, each at its back-off."""
     for points, evm in ((QPSK, 0.175), (QAM, 0.125)):
         deep, named = (
             functools.partial(ta.load_predictor, checkpoint="no_moves", steps=16),
