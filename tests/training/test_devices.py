@@ -24,11 +24,13 @@ IRREGULAR = "--data.paper_share 0 --data.irregular_share 1"
 ONE_PROBLEM = "single --data.coverage.papr_weight 1"
 RECIPES = {path.stem: path.stem for path in (ROOT / "train").glob("*.yaml")}
 RECIPES |= {name: f"{name} {IRREGULAR}" for name in RECIPES if name.startswith(("any", "offsets"))}
-# Adam's first steps are a gradient's sign. Through many moves of rotations, rounding flips a few.
+# Adam's first steps are a gradient's sign. Through many moves of rotations, or an amplifier's
+# distortion, rounding flips a few.
 RECIPES |= {
-    name: f"{name} --trainer.precision 64-true"
-    for name in RECIPES
-    if name.startswith("proximal") and "offsets" not in name
+    name: f"{line} --trainer.precision 64-true"
+    for name, line in RECIPES.items()
+    if (name.startswith("proximal") and "offsets" not in name)
+    or name in ("any_depth_distortion", "proximal_offsets_predistorted")
 }
 RECIPES |= {
     "imitation": f'{ONE_PROBLEM} --model.stages [{{"imitation":1}}] --model.warm_share 1',
