@@ -7,12 +7,13 @@ from torch_afdm.amplifiers.rapp import RappPA
 from torch_afdm.channels.jakes import JakesChannel
 from torch_afdm.channels.paths import Paths
 from torch_afdm.channels.propagation import apply_channel, awgn, channel_matrix
-from torch_afdm.design.baselines import GPS, PerSlot
+from torch_afdm.design.baselines import GPS, PartialTransmitSequences, PerSlot, SelectedMapping
 from torch_afdm.design.combined import WarmStart
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
 from torch_afdm.design.terms import Term
+from torch_afdm.design.tone_reservation import ToneReservation
 from torch_afdm.link.code import LDPC
 from torch_afdm.link.equalizer import mmse_equalize
 from torch_afdm.link.estimator import PilotEstimator
@@ -40,6 +41,7 @@ from torch_afdm.sensing.tapers import map_noise
 from torch_afdm.training.targets import solver_targets
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.clipping import ClipAndFilter
+from torch_afdm.waveform.companding import MuLawCompanding
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.extension import ActiveConstellationExtension
 from torch_afdm.waveform.frame import Frame
@@ -74,6 +76,8 @@ __all__ = [
     "MMSEReceiver",
     "MemoryPolynomialPA",
     "Modulator",
+    "MuLawCompanding",
+    "PartialTransmitSequences",
     "Paths",
     "PerSlot",
     "PerturbedAFDM",
@@ -82,9 +86,11 @@ __all__ = [
     "RappPA",
     "Receiver",
     "ReplayReceiver",
+    "SelectedMapping",
     "Sender",
     "SingleCarrier",
     "Term",
+    "ToneReservation",
     "Transmitter",
     "UnrolledPredictor",
     "WarmStart",

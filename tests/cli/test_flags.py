@@ -45,6 +45,7 @@ CASES = {
     "--pilots": ("3 7", ""),
     "--known-pilots": ("", "--pilots 3 7"),
     "--empty": ("5:9", ""),
+    "--reserved": ("3 7 16", ""),
     "--embedded-pilot": ("", ""),
     "--max-delay": ("1", "--embedded-pilot"),
     "--max-doppler": ("1.5", "--estimate --ber 5"),
@@ -177,6 +178,8 @@ TRAINING = {
     "--data.irregular_share": ("1", ""),
     "--data.pilots": ("[3]", ""),
     "--data.empty": ("[3]", ""),
+    "--data.reserved": ("[3]", ""),
+    "--data.coverage.reserved": ("0.2", ""),
     "--data.embedded_pilot": ("[0,0]", ""),
     "--output": ("other", ""),
 }

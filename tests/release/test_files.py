@@ -26,6 +26,7 @@ CORRECTED = {"release-1/ber": "default predictor", "release-1/cfar": "default pr
 CORRECTED["release-2/ber-rivals"] = "replay was overconfident"
 CORRECTED["release-2/ber-estimated"] = "refinements were overconfident"
 CORRECTED["release-3/ber-estimated"] = "refinements were overconfident"
+CORRECTED["release-3/ber-offsets"] = "outward moves of constellation extension"
 TILTED = [f"release-3/{name}" for name in ("ber-offsets", "compare", "power", "power-offsets")]
 
 
@@ -33,7 +34,8 @@ TILTED = [f"release-3/{name}" for name in ("ber-offsets", "compare", "power", "p
 def test_results_open_whole(name, recwarn):
     content, result = json.loads((STORED / f"{name}.json").read_text()), load_results(STORED / name)
     per_block = name in ("release-1/compare", "release-2/compare")
-    faults = ["own ratio"] * per_block + ["a design's own tilt"] * (name in TILTED)
+    faults = ["own ratio"] * per_block + ["link of ace"] * (name == "release-3/ber-offsets")
+    faults += ["a design's own tilt"] * (name in TILTED)
     assert all(fault in str(w.message) for fault, w in zip(faults, recwarn, strict=True))
     stored = content.get("points") or content["designers"]
     assert all(old.items() <= new.items() for old, new in zip(stored, result.rows(), strict=True))
@@ -70,10 +72,28 @@ def test_sweeps_go_on(name, cli):
     # A predictor of any depth computes its weights, and another processor rounds those apart.
     changed = re.findall(r"(\S+) has other attributes", said)
     assert all(part.startswith("designers.predictor") for part in changed)
-    if name in TILTED:  # Its points hold, and its table of EVMs is measured again.
-        assert load_results("old").rows() == json.loads(original)["points"]
-    else:
-        assert Path("old.json").read_bytes() == original
+    assert Path("old.json").read_bytes() == original
+
+
+def test_points_hold_where_only_the_table_of_evms_is_measured_again(cli):
+    content = json.loads((STORED / "release-3/ber-offsets.json").read_text())
+    content["points"] = [point for point in content["points"] if point["designer"] != "ace"]
+    del content["settings"]["designers"]["ace"], content["amplifier"]["ace"]
+    del content["probes"]["designers.ace"]
+    Path("old.json").write_text(json.dumps(content))
+    line = LINES["ber-offsets"].replace(" ace", "")
+    assert "reused 1 of 1" in cli(f"{line} --checkpoint no_moves -o old").err
+    assert load_results("old").rows() == content["points"]
+
+
+@pytest.mark.filterwarnings("ignore:the equalizer behind the EVM")
+def test_a_net_gain_without_its_side_information_is_named(tmp_path):
+    content = json.loads((STORED / "release-3/power.json").read_text())
+    name = content["designers"][-1]["designer"]
+    content["settings"]["designers"][name] = "GPS 0123456789abcdef"
+    (tmp_path / "old.json").write_text(json.dumps(content))
+    with pytest.warns(UserWarning, match=f"the link of {name} is outdated"):
+        load_results(tmp_path / "old.json")
 
 
 @pytest.mark.parametrize("name", ["release-2/ber", "release-3/cfar", "release-3/ber-coded"])

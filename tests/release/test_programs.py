@@ -31,6 +31,9 @@ SURFACES = {name: json.loads((at / "surface.json").read_text()) for name, at in 
 OVERCONFIDENT = {("second", "links", index) for index in (1, 5, 7)}
 # Its Eb/N0 took this transmitter's energy to be nominal, though it sends less.
 ENERGY_WAS_FREE = {("second", "counts", 1): 4}
+# The place of a figure, and the range of today's over it. The SNR of GPS left its 3 bits of side
+# information out, and the receiver counted ACE's outward moves as noise.
+RECOUNTED = {("second", "powers", 4): (4, 1.05, 1.2), ("third", "ber", 0): (0, 0.9, 1.1)}
 # Too large as well were the LLRs of replay, and of any link whose estimator refines.
 OVERCONFIDENT_MODELS = {("second", name) for name in ("replay", "mmse", "ep")}
 OVERCONFIDENT_MODELS.add(("third", "estimated"))
@@ -121,6 +124,9 @@ def test_a_program_gives_its_results(release, tmp_path, monkeypatch):
             if (release, name, index) in ENERGY_WAS_FREE:
                 place = ENERGY_WAS_FREE[release, name, index]
                 assert got.pop(place) < 0.8 * released.pop(place)
+            if (release, name, index) in RECOUNTED:
+                place, low, high = RECOUNTED[release, name, index]
+                assert low < got.pop(place) / released.pop(place) < high
             np.testing.assert_allclose(got, released, rtol=slack, atol=slack / 10, err_msg=name)
 
 

@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 
 import pytest
@@ -6,8 +7,8 @@ import torch
 import torch_afdm as ta
 from tests.blocks import gaussian, problem, qpsk
 from torch_afdm.design.terms import SmoothPAPR
-from torch_afdm.training.data import DesignData
-from torch_afdm.training.losses import Stage, stage_at
+from torch_afdm.training.data import Batch, DesignData
+from torch_afdm.training.losses import Stage, peak_tail_loss, stage_at
 
 
 def test_batches_depend_on_purpose_step_process_and_seed_alone():
@@ -123,3 +124,26 @@ def test_a_stored_target_set_still_opens(version):
     torch.testing.assert_close(
         ta.solver_targets(problem(16), x, 3, path).theta, ta.NMLSSPG(problem(16), 3)(x)
     )
+
+
+def test_reserved_places_are_drawn_for_each_batch_unless_they_are_given():
+    coverage = ta.Coverage(n=32, reserved=[0.1, 0.3], max_offset=[0, 0.2])
+    drawn = [DesignData(coverage, pilots=[5]).batch("training", step) for step in range(8)]
+    given = DesignData(ta.Coverage(n=32), reserved=[3, 9], embedded_pilot=(0, 0.0))
+    assert len({tuple(batch.problem.reserved.tolist()) for batch in drawn}) == 8
+    for batch in drawn:
+        assert 3 <= batch.problem.reserved.sum() <= 9
+        assert not batch.symbols[:, batch.problem.reserved].any()
+        assert batch.symbols[:, 5].all()
+        assert 0 < (batch.problem.max_offset == 0).sum() < len(batch.symbols)
+    assert given.batch("training", 0).problem.reserved.nonzero().flatten().tolist() == [3, 9]
+    assert given.coverage.reserved == [2 / 32, 2 / 32]
+
+
+def test_the_loss_on_the_tail_favours_the_blocks_with_high_peaks():
+    task = ta.Problem(ta.AFDM(4, 0, 0), math.pi, papr_weight=0.5)
+    peaky, flat = torch.tensor([[1, 1, 1, 1], [1, 1, -1, 1]], dtype=torch.complex64)  # PAPR 4 and 1
+    batch = Batch(task, ta.Constellation(), torch.stack([peaky, flat]), None, torch.Generator())
+    swap = torch.tensor([0, 0, math.pi, 0]).expand(2, 4)
+    expected = 0.5 * (4**5 / 4 + 1 * 4) / (4**5 + 1)
+    assert peak_tail_loss(batch, swap) == pytest.approx(expected, rel=1e-4)

@@ -48,7 +48,7 @@ from .builders.designers import build_designers, problem_for
 from .builders.problem import build_problem
 from .builders.run import open_symbols, recorded
 from .builders.tuning import limits_of, tuned, within_limits
-from .flags.options import Options, is_limited, takes_offsets
+from .flags.options import Options, fills_reserved, is_limited
 
 _PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 # Ramps of so many samples leave an ACLR of 55 dB at n = 64, and more for longer blocks.
@@ -79,7 +79,7 @@ def _problem(options: Options, source: SymbolFile) -> Problem:
     problem = problem_for(named, options, build_problem(options, source))
     if isinstance(reason := with_guard_band(problem.afdm, source.frame), str):
         raise ValueError(f"--method {options.method} has no form for this frame: {reason}")
-    return problem if takes_offsets(named, options) else with_rotations(problem)
+    return problem if fills_reserved(named, options) else with_rotations(problem)
 
 
 def _tuned_settings(options: Options, problem: Problem) -> dict[str, object]:
@@ -276,7 +276,8 @@ class Job:
         """Warn of what the file's symbols show to be unwise."""
         data = self.source.data()
         region = self.problem.engine.region
-        if self.problem.distortion_weight or self.problem.leakage_weight:
+        amplified = self.problem.distortion_weight or self.problem.leakage_weight
+        if amplified or self.problem.reserved is not None:
             warn_unless_unit_power(data)
         if (points := points_of(data)) is not None:
             region.warn_if_unsafe(region.size, points, "the file's constellation")

@@ -9,10 +9,10 @@ from .flags.help import PlainFormatter, with_examples
 
 _DESCRIPTION = (
     "Train a predictor, a constellation or both. RECIPE is a YAML file or a shipped one: unrolled "
-    "(the default), single, shaping, gradient_steps, oversampled, distortion, direct, or any_depth "
-    "and offsets with their variants. Flags override it; --constellation NAME is short for "
-    "--data.constellations [NAME], and --max-offset for --data.coverage.max_offset. Run the same "
-    "command again to resume after a kill."
+    "(the default), single, shaping, gradient_steps, oversampled, distortion, direct, or "
+    "any_depth, offsets and reserved with their variants. Flags override it; --constellation NAME "
+    "is short for --data.constellations [NAME], and --max-offset for --data.coverage.max_offset. "
+    "Run the same command again to resume after a kill."
 )
 _EXAMPLES = (
     "single --data.coverage.n 128 --data.coverage.theta_safe pi/12",

@@ -45,6 +45,7 @@ class FileData(DesignData):
         constellations: Those to draw symbols from: names, or files of points. 32qam is rectangular.
         pilots: Subcarriers that carry known symbols in every block, from 0: a list, or 0:8:63.
         empty: Subcarriers that carry nothing: a list, or 28:36.
+        reserved: Subcarriers that the design fills: a list. If unset, coverage.reserved draws them.
     """
 
     def __init__(
@@ -58,12 +59,14 @@ class FileData(DesignData):
         constellations: Sequence[str] | str = ("qpsk",),
         pilots: Sequence[int | str] | int | str = (),
         empty: Sequence[int | str] | int | str = (),
+        reserved: Sequence[int | str] | int | str = (),
         **settings: Any,
     ) -> None:
         super().__init__(
             constellations=listed(constellations),
             pilots=samples("pilots", listed(pilots)),  # type: ignore[arg-type]
             empty=samples("empty", listed(empty)),  # type: ignore[arg-type]
+            reserved=samples("reserved", listed(reserved)),  # type: ignore[arg-type]
             **settings,
         )
         if symbols:

@@ -1,4 +1,4 @@
-"""The paper's two baselines. Both replace c2, and the receiver must be told how."""
+"""Baselines that select the best of some rotations, and must tell the receiver which."""
 
 import copy
 import math
@@ -7,12 +7,17 @@ import torch
 from torch import Tensor, nn
 
 import torch_afdm.arguments.check as check
-from torch_afdm.arguments.errors import SettingTypeError
+from torch_afdm.arguments.errors import SettingError, SettingTypeError
+from torch_afdm.numerics.devices import cast
+from torch_afdm.numerics.seeds import stream
 from torch_afdm.parts.base import ExactModule, settings_of
-from torch_afdm.parts.roles import is_wrapper
+from torch_afdm.parts.roles import Modulator, is_wrapper
+from torch_afdm.regions.kinds import modulate
 from torch_afdm.sending.adapter import designer_in
 from torch_afdm.waveform.afdm import AFDM, exact_phase
 from torch_afdm.waveform.metrics import papr_db
+from torch_afdm.waveform.modulators import is_modulator
+from torch_afdm.waveform.pulses import roll_off_of
 from .problem import (
     Problem,
     block_by_block,
@@ -25,21 +30,29 @@ from .terms import SmoothPAPR
 
 # A candidate must win by this much, so that rounding never decides between equal ones.
 _MARGIN = 1e-4
+_MOST_CANDIDATES = 4096
 
 
 class _Selection(ExactModule, read_only=("afdm", "oversampling", "side_information_bits")):
-    """A designer that tries a few alternatives for c2 and keeps the best."""
+    """A designer that tries a few alternatives and keeps the best."""
 
     _alternatives: int
+    _chooses_c2 = True
 
     def __init__(
-        self, afdm: AFDM, oversampling: int, side_information_bits: int, problem: Problem | None
+        self,
+        afdm: Modulator,
+        oversampling: int,
+        side_information_bits: int,
+        problem: Problem | None,
     ) -> None:
         super().__init__()
-        if not isinstance(afdm, AFDM):
+        if self._chooses_c2 and not isinstance(afdm, AFDM):
             raise SettingTypeError(
                 f"{type(self).__name__} chooses c2, so `afdm` must be an AFDM, but is {afdm!r}"
             )
+        if not is_modulator(afdm):
+            raise SettingTypeError(f"`afdm` must be a modulator such as AFDM(), but is {afdm!r}")
         self.afdm = afdm
         self.oversampling = check.integer("oversampling", oversampling, 1)
         self.side_information_bits = side_information_bits
@@ -68,7 +81,7 @@ class _Selection(ExactModule, read_only=("afdm", "oversampling", "side_informati
             oversampling = problem.oversampling
             if not wants_peaks_alone(problem):
                 return theta, problem(x, theta)
-        return theta, papr_db(self.afdm(x, theta), oversampling, self.afdm.roll_off)
+        return theta, papr_db(modulate(self.afdm, x, theta), oversampling, roll_off_of(self.afdm))
 
     def settings(self) -> dict[str, object]:
         return settings_of(self, "oversampling", "side_information_bits")
@@ -136,12 +149,92 @@ class PerSlot(_Selection):
         *,
         problem: Problem | None = None,
     ) -> None:
-        self._alternatives = check.integer("candidates", candidates, 1, 4096) - 1
+        self._alternatives = check.integer("candidates", candidates, 1, _MOST_CANDIDATES) - 1
         super().__init__(afdm, oversampling, self._alternatives.bit_length(), problem)
         self._step = exact_phase((math.sqrt(5) - 1) / 2, (m * m for m in range(afdm.n)))
 
     def _alternative(self, best: Tensor, index: int) -> Tensor:
         return _wrapped((index + 1) * self._step).to(best)
+
+
+class SelectedMapping(_Selection):
+    """Selected mapping (SLM): the best of U fixed sequences of phases for each block.
+
+    The method is that of Baeuml, Fischer and Huber, "Reducing the peak-to-average power ratio of
+    multicarrier modulation by selected mapping", Electronics Letters 32(22), 1996. The first
+    sequence is zero, and the others are pseudo-random multiples of pi/2.
+
+    Args:
+        afdm: The modulator, which need not be an AFDM.
+        candidates: U. ``side_information_bits`` is its binary logarithm, rounded up.
+        oversampling: The rate, over the sample rate, at which the candidates' peaks are compared.
+        problem: As for :class:`GPS`.
+    """
+
+    _chooses_c2 = False
+
+    def __init__(
+        self,
+        afdm: Modulator,
+        candidates: int = 16,
+        oversampling: int = 1,
+        *,
+        problem: Problem | None = None,
+    ) -> None:
+        self._alternatives = check.integer("candidates", candidates, 1, _MOST_CANDIDATES) - 1
+        super().__init__(afdm, oversampling, self._alternatives.bit_length(), problem)
+
+    def _alternative(self, best: Tensor, index: int) -> Tensor:
+        generator = stream("selected mapping", index)
+        quarters = torch.randint(4, (self.afdm.n,), generator=generator, device="cpu")
+        return cast(_wrapped((quarters - quarters[0]).double() * (math.pi / 2)), best)
+
+
+class PartialTransmitSequences(_Selection):
+    """Partial transmit sequences (PTS): the best of all rotations of V groups by W phases.
+
+    The method is that of Mueller and Huber, "OFDM with reduced peak-to-average power ratio by
+    optimum combination of partial transmit sequences", Electronics Letters 33(5), 1997. The groups
+    are adjacent subcarriers. The first keeps its phase, which leaves ``W^(V - 1)`` candidates.
+
+    Args:
+        afdm: The modulator, which need not be an AFDM.
+        groups: V. There may be at most 4,096 candidates, and ``side_information_bits`` is the
+            binary logarithm of their number, rounded up.
+        oversampling: The rate, over the sample rate, at which the candidates' peaks are compared.
+        phases: W, evenly spread over the circle.
+        problem: As for :class:`GPS`.
+    """
+
+    _chooses_c2 = False
+
+    def __init__(
+        self,
+        afdm: Modulator,
+        groups: int = 4,
+        oversampling: int = 1,
+        *,
+        phases: int = 4,
+        problem: Problem | None = None,
+    ) -> None:
+        self._phases = check.integer("phases", phases, 2, _MOST_CANDIDATES)
+        self._groups = check.integer("groups", groups, 1, afdm.n)
+        self._alternatives = self._phases ** (self._groups - 1) - 1
+        if self._alternatives >= _MOST_CANDIDATES:
+            raise SettingError(
+                f"{groups} `groups` of {phases} `phases` are more than {_MOST_CANDIDATES:,} "
+                "candidates, all of which would be tried"
+            )
+        super().__init__(afdm, oversampling, self._alternatives.bit_length(), problem)
+
+    def extra_repr(self) -> str:
+        return f"groups={self._groups}, phases={self._phases}, oversampling={self.oversampling}"
+
+    def _alternative(self, best: Tensor, index: int) -> Tensor:
+        """The digits of the candidate's number are its groups' phases."""
+        group = torch.arange(self.afdm.n, device="cpu") * self._groups // self.afdm.n
+        digits = (index + 1) * self._phases // self._phases**group % self._phases
+        return cast(_wrapped(digits.double() * (2 * math.pi / self._phases)), best)
 
 
 def wants_peaks_alone(problem: Problem) -> bool:

@@ -21,6 +21,7 @@ from torch_afdm.waveform.bases import check_unitary, trial_symbols
 from torch_afdm.waveform.pulses import roll_off_of
 from .objective import Objective, Precomputed
 from .terms import Term
+from .terms.unit_power import AtUnitPower
 
 if TYPE_CHECKING:
     from .compiled import Kernels
@@ -83,6 +84,7 @@ class Engine:
         if self.per_block:
             self.region.check_batch("the symbols", x)
             check.fits("papr_weight", self._weights_batch, "the batch", x.shape[:-1])
+        self.region.check_symbols(x)
         if theta0 is None:
             return None
         self.region.check("theta0", theta0, self.n)
@@ -112,7 +114,7 @@ class Engine:
         self, x: Tensor, terms: Terms | None = None, bounds: Tensor | None = None
     ) -> Objective:
         """Return the objective of the symbols ``[..., n]``, in torch. A designer needs bounds."""
-        terms = self.terms() if terms is None else terms
+        terms = self._for_region(self.terms() if terms is None else terms)
         return Objective.of(self.modulator, x, terms, type(self.region), bounds, self.train_blocks)
 
     def design(
@@ -164,10 +166,16 @@ class Engine:
             settings = [(weight.tolist(), term.kernel()) for weight, term in terms]
             response = self._modulator_response(x)
             if (settings, response) != self._made_for:
-                self._compiled = self._compile(terms)
+                self._compiled = self._compile(self._for_region(terms))
             changeable = self.overridden or any(k and k.changeable for _, k in settings)
             self._made_for = (settings, response) if changeable or response else None
         return self._compiled  # type: ignore[return-value]
+
+    def _for_region(self, terms: Terms) -> Terms:
+        """Return the terms, each of which gets blocks of the power that it expects."""
+        if self.region.keeps_energy:
+            return terms
+        return [(weight, AtUnitPower(t) if t.needs_unit_power else t) for weight, t in terms]
 
     def _modulator_learns(self) -> bool:
         if not self._is_foreign:

@@ -74,7 +74,7 @@ class Objective:
             basis=basis,
             symbols=unit,
             kind=kind,
-            feasible=kind.feasible_set(unit, bounds),
+            feasible=kind.about(unit, bounds, rms),
             origin=origin,
             weights=torch.stack(weights, -1),
             references=references,
@@ -111,7 +111,7 @@ class Objective:
 
     def value_of(self, s: Tensor, wanted: Tensor) -> Tensor:
         """Return J ``[...]`` of any transmitter's blocks, whose receiver expects ``wanted``."""
-        s, rms = normalised(s)
+        s, rms = normalised(s) if self.kind.keeps_energy else (s / self.origin.rms, self.origin.rms)
         origin = Origin(wanted / self.origin.rms, rms)
         return self._combine(torch.stack([term.value(s, origin) for term in self.terms], -1))
 

@@ -13,10 +13,13 @@ from torch_afdm.arguments.errors import SettingError, SettingTypeError
 from torch_afdm.numerics.series import Band
 from torch_afdm.parts.base import ExactModule, settings_of
 from torch_afdm.parts.roles import Amplifier, Modulator, declared
+from torch_afdm.regions.base import Region
 from torch_afdm.regions.offsets import Offsets
+from torch_afdm.regions.reserved import RESERVED, Reserved
 from torch_afdm.regions.rotations import Rotations
 from torch_afdm.waveform.afdm import AFDM, paired
 from torch_afdm.waveform.channel_plan import ChannelPlan
+from torch_afdm.waveform.frame import reserved_marks
 from torch_afdm.waveform.metrics import ACF_PADDING
 from torch_afdm.waveform.modulators import is_modulator
 from torch_afdm.waveform.prefixes import warn_unless_cyclic
@@ -56,7 +59,7 @@ MAX_TRAIN_BLOCKS = 4096
 _MAX_TRAIN_TABLE = 2**22
 
 
-class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_offset")):
+class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_offset", "reserved")):
     """Minimise peaks and sidelobes over rotations with ``|theta| <= theta_safe``.
 
     The objective is ``(1 - rho - kappa) (lambda PAPR + (1 - lambda) WISL) + rho D + kappa L``,
@@ -66,6 +69,9 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
     With ``max_offset``, the perturbation is no rotation, but complex offsets d that are added to
     the symbols, with ``|x + d| = |x|`` and ``|d| <= max_offset |x|``. They take the place of theta
     in every method and every designer.
+
+    With ``reserved``, d also fills those subcarriers, with any values of a mean power up to 1.
+    That adds energy to the block. The data keeps its own cap, which is zero without ``max_offset``.
 
     With ``train_blocks``, the unit is a train ``[..., blocks, n]``, and J is one number for each.
     The sidelobes are those of the whole train, in which blocks can cancel each other's. Each other
@@ -100,6 +106,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
         prefix: Samples before each block of a train. None takes the last lag that has a weight.
         occupancy: The sample rate over the spacing of the channels, for the leakage. None takes
             ``1 / (1 + roll_off)``, at which their pulses touch.
+        reserved: Subcarriers without data: bool ``[n]``, as ``Frame.reserved``, or their places
+            from 0. The symbols must be zero there, and elsewhere have a nominal power of 1.
 
     Example:
         >>> problem = Problem(AFDM(n=4), papr_weight=1.0)
@@ -108,6 +116,7 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
     """
 
     max_offset: float | Tensor | None = None
+    reserved: Tensor | None = None
     train_blocks: int | None = None
     prefix: int | None = None
     occupancy: float | None = None
@@ -135,6 +144,7 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
         train_blocks: int | None = None,
         prefix: int | None = None,
         occupancy: float | None = None,
+        reserved: Tensor | Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         if not is_modulator(afdm):
@@ -158,9 +168,13 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
         if occupancy is not None:
             self.occupancy = ChannelPlan.of(self.n, 1, roll_off_of(afdm), occupancy).occupancy
         self._check_amplified_terms()
+        if reserved is not None and (marks := reserved_marks(reserved, afdm.n)).any():
+            self.reserved, max_offset = marks, 0.0 if max_offset is None else max_offset
         if max_offset is not None:
             self.max_offset = _number_or_tensor("max_offset", max_offset, 1)
         self._bounds64 = _bounds(self.theta_safe, self.max_offset, afdm)
+        if self.reserved is not None:
+            self._bounds64 = self._bounds64.masked_fill(marks.to(self._bounds64.device), RESERVED)
         self.extra_terms = _extra_terms(extra_terms)
         self._equalized = bool(equalized)
         if equalized and pa is not None and self.distortion_weight:
@@ -190,7 +204,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
         Args:
             x: Symbols, complex ``[..., n]``.
             theta: Rotations in radians, real ``[..., n]``; it broadcasts with ``x``. Or complex
-                offsets d; ``x + d`` is then scaled to the energy of x, as the bounds have it.
+                offsets d; ``x + d`` is then scaled to the energy of x, as the bounds have it,
+                unless subcarriers are reserved.
         """
         return self.engine.value(*self._checked(x, theta))
 
@@ -283,11 +298,14 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
             "max_offset",
             *(_TRAIN if self._train else ()),
             *(["occupancy"] if self.occupancy else ()),
+            *(() if self.reserved is None else ["reserved"]),
         )
 
     def extra_repr(self) -> str:
-        shown = (item for item in self._arguments().items() if item[0] not in self._modules)
-        return ", ".join(f"{name}={value!r}" for name, value in shown)
+        shown = {k: v for k, v in self._arguments().items() if k not in self._modules}
+        if self.reserved is not None and check.holds_values(self.reserved):
+            shown["reserved"] = self.reserved.nonzero().flatten().tolist()
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in super().__getstate__().items() if name != "engine"}
@@ -325,11 +343,11 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
 
     def _start_engine(self) -> None:
         """Put the three parts together: the modulator, the terms and the region."""
-        kind = Rotations if self.max_offset is None else Offsets
+        kind: type[Region] = Rotations if self.max_offset is None else Offsets
         self.engine = Engine(
             self.afdm,
             self._terms,
-            kind(self._bounds64),
+            (kind if self.reserved is None else Reserved)(self._bounds64),
             oversampling=self.oversampling,
             weights_batch=tuple(torch.as_tensor(self.papr_weight).shape),
             overridden=type(self)._terms is not Problem._terms,
@@ -340,6 +358,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
         optional = {name: v for name, v in settings_of(self, *_OPTIONAL).items() if v}
         if self.max_offset is not None:
             optional["max_offset"] = self.max_offset
+        if self.reserved is not None:
+            optional["reserved"] = self.reserved
         if self._train:
             optional |= settings_of(self, *_TRAIN)
         return settings_of(self, *_ARGUMENTS) | optional
@@ -395,7 +415,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
             (rest * (1 - self.papr_weight), sidelobes),
         ]
         if self.pa is not None:
-            distortion = Distortion(self.pa, plan, self._equalizer)
+            reserved = None if self.reserved is None else (self.afdm, self.reserved)
+            distortion = Distortion(self.pa, plan, self._equalizer, reserved)
             terms.append((own * self.distortion_weight, distortion))
             terms.append((own * self.leakage_weight, Leakage(self.pa, plan)))
         # Adding a number to a tensor on a GPU needs no copy, which would wait for the device.
@@ -429,7 +450,13 @@ def channel_plan(problem: Problem) -> ChannelPlan:
 
 def with_rotations(problem: Problem) -> Problem:
     """Return the problem with the same objective whose perturbation is rotations."""
+    problem = without_reserved(problem)
     return problem if problem.max_offset is None else problem.replace(max_offset=None)
+
+
+def without_reserved(problem: Problem) -> Problem:
+    """Return the problem that leaves any reserved subcarriers empty."""
+    return problem if problem.reserved is None else problem.replace(reserved=None)
 
 
 def block_by_block(problem: Problem) -> Problem:

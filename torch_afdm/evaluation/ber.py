@@ -78,8 +78,10 @@ def measure_ber(
             unless there is a code.
         frame: Where the data and the pilots lie. Only the data's bits count. A single carrier or
             OTFS leaves its empty subcarriers at the band's edges. A rival that has no fair form of
-            the frame is left out, with a warning.
-        estimator: Finds the channel, which is otherwise known.
+            the frame is left out, with a warning. Reserved subcarriers carry no one's data.
+        estimator: Finds the channel, which is otherwise known. With a
+            :class:`~torch_afdm.PilotEstimator`, a rival that the frame's pilots do not suit gets
+            its own, by ``estimator.frame_for``.
         code: As for :func:`measure_links`.
 
     Example:
@@ -105,23 +107,25 @@ def measure_ber(
         oversampling=oversampling,
         # The paper decides by distance.
         demapper=(lambda symbols, _: constellation.decide(symbols)) if as_in_the_paper else None,
-        frame=frame,
         estimator=estimator,
     )
-    with as_transmitters(designers, afdm, layout, device, estimator) as transmitters:
-        warn_if_unfair(transmitters)
+    with as_transmitters(designers, afdm, layout, device, estimator) as chains:
+        warn_if_unfair(chains)
         links = {
-            Curve(designer, name): link(transmitter.module, receiver=receiver)
-            for designer, transmitter in transmitters.items()
+            Curve(designer, name): link(
+                chain.transmitter.module, receiver=receiver, frame=frame and chain.frame
+            )
+            for designer, chain in chains.items()
             for name, receiver in receivers.items() or [(None, None)]
         }
-        if estimator is not None and any(repr(one.afdm) != repr(afdm) for one in links.values()):
+        in_common_frame = (chain.modulator for chain in chains.values() if chain.frame is layout)
+        if estimator is not None and any(repr(one) != repr(afdm) for one in in_common_frame):
             warn(
-                "all transmitters get one frame, and pilots that suit AFDM suit no other "
-                "modulator: with an estimated channel this comparison is not fair"
+                "a rival gets AFDM's frame as it is, and pilots that suit AFDM need not suit it: "
+                "with an estimated channel this comparison is not fair"
             )
         return measure_links(
-            _lineup(afdm, links, device),
+            _lineup(afdm, links, frame, device),
             snr_db,
             ebno_db=ebno_db,
             code=code,
@@ -134,8 +138,10 @@ def measure_ber(
         )
 
 
-def _lineup(afdm: Modulator, links: dict[Curve, Link], device: torch.device) -> Lineup:
-    """Return that of links which differ only in their transmitters and their receivers."""
+def _lineup(
+    afdm: Modulator, links: dict[Curve, Link], frame: Frame | None, device: torch.device
+) -> Lineup:
+    """Return that of links which differ only in their transmitters, pilots and receivers."""
     senders = {curve.designer: link.sender for curve, link in links.items()}
     lineup = Lineup.of_designers(afdm, senders, device)
     common = next(iter(links.values()))
@@ -148,8 +154,10 @@ def _lineup(afdm: Modulator, links: dict[Curve, Link], device: torch.device) -> 
         if name is not None:
             own = [link for curve, link in links.items() if curve.receiver == name]
             parts.append(components.of_receiving(("receivers", name), own[0].receiver, own, device))
-    if common.frame is not None:
-        parts.append(components.of_frame(("frame",), common.frame))
+    if frame is not None:
+        parts.append(components.of_frame(("frame",), frame))
+        own_frames = {name: one.frame for name, one in senders.items() if one.frame is not frame}
+        parts += [components.of_frame(("frames", name), own) for name, own in own_frames.items()]
     if common.estimator is not None:
         # A named receiver's probe shows the estimator's work too, so one of those links will do.
         unseen = [link for curve, link in links.items() if curve.receiver is None]

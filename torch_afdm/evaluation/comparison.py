@@ -12,8 +12,8 @@ from tqdm import tqdm
 import torch_afdm.arguments.check as check
 from torch_afdm.design.baselines import for_problem
 from torch_afdm.design.problem import UNSEEN_SIDELOBES, Problem
+from torch_afdm.link.roles import Estimator
 from torch_afdm.parts.fingerprints import describe
-from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain
 from torch_afdm.sending.trains import check_whole_trains, train_blocks_of, whole_trains
 from torch_afdm.waveform.constellation import (
@@ -46,6 +46,7 @@ def compare(
     progress: bool = True,
     frame: Frame | None = None,
     output: str | Path | None = None,
+    estimator: Estimator | None = None,
 ) -> Scores:
     """Score each designer on the same blocks: yours, or random ones that no training has seen.
 
@@ -64,8 +65,10 @@ def compare(
         device: Where to compute. A designer that lives on another gets its symbols there.
         progress: Show a bar on a terminal.
         frame: As for :func:`measure_ber`. Only its data is perturbed. Your own ``symbols`` are
-            then the data alone, or whole blocks that agree with it.
+            then the data alone, or whole blocks that agree with it. None reserves the subcarriers
+            that the problem does.
         output: A name to :meth:`Result.save` the scores under.
+        estimator: Only to give each rival the pilots that :func:`measure_ber` would with it.
 
     Example:
         >>> import torch_afdm as ta
@@ -76,6 +79,8 @@ def compare(
     """
     check_designers(designers)
     device = check.device(device)
+    if frame is None and problem.reserved is not None:
+        frame = Frame(~problem.reserved, reserved=problem.reserved)
     layout = check_frame(frame, problem.n)
     if reference is not None:
         check.choice("reference", reference, designers)
@@ -89,7 +94,7 @@ def compare(
         symbols = whole_blocks(layout, symbols.detach().reshape(-1, symbols.shape[-1]))
         data = layout.extract(symbols)
         blocks, points = len(symbols), points_of(data)
-        if problem.pa is not None:
+        if problem.pa is not None or layout.reserved.any():
             warn_unless_unit_power(data)
     check_work(blocks, problem)
     length = math.lcm(problem.engine.train_blocks or 1, train_blocks_of(*designers.values()) or 1)
@@ -105,22 +110,22 @@ def compare(
     hidden = None if progress else True
     with (
         claimed_output(output, "compare"),
-        as_transmitters(designers, problem.afdm, layout, device) as transmitters,
+        as_transmitters(designers, problem.afdm, layout, device, estimator) as chains,
         tqdm(
             desc="compare", total=blocks, leave=False, unit="block", disable=hidden, delay=1
         ) as bar,
     ):
         if points is not None:
             name = constellation.name if symbols is None else "the file's constellation"
-            _warn_of_bounds(transmitters, problem, points, name)
+            _warn_of_bounds(chains, problem, points, name)
         records = {}
-        for name, transmitter in transmitters.items():
-            chain = Chain(transmitter, layout)
+        for name, chain in chains.items():
             chain.warn_of_pilots()
             records[name] = Record(name, chain, problem, blocks)
         reference = reference if reference in records else None
         for x in (batch.to(device) for batch in batches):
-            sent = {name: record.send(x) for name, record in records.items()}
+            data = layout.extract(x)
+            sent = {name: one.send(one.chain.frame.fill(data)) for name, one in records.items()}
             theta = sent[reference].perturbation if reference else None
             for name, record in records.items():
                 record.measure(sent[name], theta)
@@ -147,11 +152,12 @@ def compare(
 
 
 def _warn_of_bounds(
-    transmitters: Mapping[str, Adapter], problem: Problem, points: Tensor, name: str
+    chains: Mapping[str, Chain], problem: Problem, points: Tensor, name: str
 ) -> None:
     """Warn of each designer's own bounds. One that declares none is held to the problem's."""
     designers = defaultdict(list)
-    for label, transmitter in transmitters.items():
+    for label, chain in chains.items():
+        transmitter = chain.transmitter
         if transmitter.designer is not None and not transmitter.side_information_bits:
             region = transmitter.region or problem.engine.region
             designers[type(region), region.size].append(label)

@@ -94,11 +94,13 @@ def measure_cfar(
     snrs = check_snrs(snr_db)
     check.integer("oversampling", oversampling, 1)
     rates = [] if measured_pfa is None else check_rates(measured_pfa)
-    with as_transmitters(designers, afdm, layout, device) as transmitters:
-        warn_if_unfair(transmitters)
+    with as_transmitters(designers, afdm, layout, device) as chains:
+        warn_if_unfair(chains)
         senders = {
-            name: Sender(one.modulator, one.module, constellation, layout, pa, oversampling)
-            for name, one in transmitters.items()
+            name: Sender(
+                one.modulator, one.transmitter.module, constellation, layout, pa, oversampling
+            )
+            for name, one in chains.items()
         }
         for name, sender in senders.items():
             _check_design(name, sender, radar)

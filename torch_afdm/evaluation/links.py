@@ -15,13 +15,16 @@ from torch_afdm.arguments.warning import warn
 from torch_afdm.link.code import LDPC, Codec
 from torch_afdm.link.link import Link
 from torch_afdm.link.sender import Sender
+from torch_afdm.numerics.seeds import stream
 from torch_afdm.waveform.alphabets import twins
 from torch_afdm.waveform.spectral import power
 from .results.sweeps import Sweep
-from .running.components import bits_per_block
+from .running.components import batch_shape, bits_per_block
 from .running.lineup import Curve, Lineup
 from .running.monte_carlo import Experiment, Measure, Task, check_snrs
 from .running.transmitters import evaluating
+
+_ESTIMATED_SYMBOLS = 2**16
 
 
 def measure_links(
@@ -42,6 +45,7 @@ def measure_links(
 
     All draw from the same random numbers. So links with the same n and the same channel see the
     same fading and the same noise, and one that carries fewer bits gets the first of the others'.
+    The BER of a link with an estimator comes with that estimate's NMSE.
 
     Args:
         links: By name. Each has its own transmitter, constellation, frame, amplifier, channel and
@@ -99,7 +103,8 @@ def measure_links(
         for level in levels:
             snrs = [check.number("snr_db", level + shift, -200, 200) for shift in shifts]
             trial = functools.partial(_trial, coded, snrs, measures)
-            tasks.append(Task(level, measures, trial, deciding=len(measures)))
+            estimation = functools.partial(_estimation, lineup, snrs, max_blocks, seed)
+            tasks.append(Task(level, measures, trial, len(measures), estimation=estimation))
         experiment = Experiment(
             "ber",
             lineup,
@@ -180,6 +185,25 @@ def _trial(
     errors = torch.stack([link.errors(bits, snr, generator.clone_state()) for link, snr in rows])
     failures = {"ber": errors, "bler": errors.sign()}
     return torch.stack([failures[measure.name] for measure in measures], 1)
+
+
+def _estimation(
+    lineup: Lineup, snr_db: Sequence[float], max_blocks: int, seed: int
+) -> list[float | None]:
+    """Return the NMSE in dB of each link that estimates its channel."""
+    errors: list[float | None] = []
+    for link, snr in zip(lineup.links.values(), snr_db, strict=True):
+        if link.estimator is None:
+            errors.append(None)
+            continue
+        generator, blocks = stream("estimation", seed), max(1, _ESTIMATED_SYMBOLS // link.afdm.n)
+        batch = batch_shape(link.sender, min(blocks, max_blocks))
+        bits = torch.randint(
+            2, (*batch, bits_per_block(link)), generator=stream("estimated bits", seed)
+        )
+        with torch.random.fork_rng([]):  # A designer that draws at random must not notice this.
+            errors.append(float(link.nmse_db(bits.to(lineup.device), snr, generator)))
+    return errors
 
 
 def _code_settings(code: LDPC, links: Sequence[_CodedLink]) -> object:

@@ -58,6 +58,7 @@ class _Operation(NamedTuple):
     snr_db: Tensor  # useful power over N0, as the drive's fields
     amplified: Tensor
     sidelobes_db: float
+    information: float
 
 
 def measure_power(
@@ -86,6 +87,9 @@ def measure_power(
     """Drive an amplifier as hard as the limits allow, with each transmitter on the same bits.
 
     Gains and losses are over the plain modulator, which is measured whether it is listed or not.
+    Its blocks have data on any reserved subcarriers, as have those of each of our transmitters that
+    does not fill them. All must deliver the same message. So one that has fewer subcarriers for
+    data, or must also carry side information, needs more information from each of its bits.
 
     Args:
         afdm: The modulator.
@@ -96,7 +100,8 @@ def measure_power(
             equalizer for the amplifier. None takes 3GPP's for the constellation, 0.175 for QPSK.
         constellation: QPSK by default.
         oversampling: The amplifier's rate over the sample rate, at least 3.
-        information: The bitwise mutual information, in bits, whose SNR is compared.
+        information: The bitwise mutual information, in bits, whose SNR is compared: that of the
+            plain modulator.
         receiver: :class:`~torch_afdm.MMSEReceiver` by default. It knows the channel, and with it
             the amplifier's frequency response.
         channel: As for :func:`measure_ber`.
@@ -129,44 +134,47 @@ def measure_power(
     check_designers(designers)
     length = train_blocks_of(*designers.values())
     blocks = whole_trains(blocks, length)
-    shape = blocks, layout.count * constellation.bits_per_symbol
+    shape = blocks, (layout.count + int(layout.reserved.sum())) * constellation.bits_per_symbol
     bits = torch.randint(2, shape, generator=stream("power", check.integer("seed", seed, 0)))
     bits = bits.to(device := check.device(device))
-    x = layout.fill(constellation.map(bits))
 
-    def link(transmitter: Adapter, softer: Amplifier) -> Link:
-        roll_off = roll_off_of(transmitter.modulator)
+    def link(chain: Chain, softer: Amplifier) -> Link:
+        roll_off = roll_off_of(chain.modulator)
         if (gains := equalizer_of(softer, afdm.n, oversampling, roll_off)) is not None:
             softer = functools.partial(_equalized, softer, gains.repeat(oversampling))
         return Link(
-            transmitter.module,
+            chain.transmitter.module,
             constellation,
             pa=softer,
             channel=channel,
             oversampling=oversampling,
             receiver=receiver,
-            frame=frame,
+            frame=frame and chain.frame,
         )
 
-    def operate(transmitter: Adapter) -> _Operation | None:
-        sent = Chain(transmitter, layout).send(x)
+    def operate(chain: Chain) -> _Operation | None:
+        own = bits[:, : chain.frame.count * constellation.bits_per_symbol]
+        sent = chain.send(chain.frame.fill(constellation.map(own)))
         if (found := least_backoff(pa, sent, oversampling, limits)) is None:
             return None
         backoff_db, drive = found
         few = whole_trains(blocks // _THINNING, length)
         softer = at_backoff(pa, backoff_db)
-        snr_db = needed_snr(link(transmitter, softer), bits[:few], information, seed)
+        message = information * bits.shape[-1] + chain.transmitter.side_information_bits
+        needed = message / own.shape[-1]
+        snr_db = needed_snr(link(chain, softer), own[:few], needed, seed)
         snr_db = snr_db + drive.power_db[0] + backoff_db
-        pulse = oversampling, roll_off_of(transmitter.modulator)
+        pulse = oversampling, roll_off_of(chain.modulator)
         amplified = amplify(softer, sent.clean[:few], *pulse)
         lobes = zone_lobes(decimate(amplified, *pulse), acf, zone.dopplers).mean(0)
-        return _Operation(backoff_db, drive, snr_db, amplified, zone_db(lobes, zone.lag_weights))
+        sidelobes_db = zone_db(lobes, zone.lag_weights)
+        return _Operation(backoff_db, drive, snr_db, amplified, sidelobes_db, needed)
 
     with (
         claimed_output(output, "power"),
-        as_transmitters(designers, afdm, layout, device, receiver) as layers,
+        as_transmitters(designers, afdm, layout, device, receiver, full_rate=True) as layers,
     ):
-        reference = operate(Adapter.of(afdm))
+        reference = operate(Chain(Adapter.of(afdm), layout.without_reserved()))
         scores = PowerScores()
         for name in tqdm(layers, "power", leave=False, disable=None if progress else True):
             operation = reference if designers[name] is None else operate(layers[name])
@@ -242,5 +250,6 @@ def _score(own: _Operation, reference: _Operation | None, oversampling: int) -> 
         snr_loss_db=float(loss[0]),
         net_gain_db=float(gain[0] - loss[0]),
         net_gain_error_db=math.hypot(gain_error, loss_error),
+        information=own.information,
         spectrum_db=tuple(spectrum.double().round(decimals=2).tolist()),
     )

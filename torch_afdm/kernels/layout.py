@@ -196,7 +196,7 @@ class Space:
             bounds=self._rows(rows) if shared["size"] > rows else bounds,
             slopes=signal,
             on_samples=self._keep([0], np.int64),
-            region=self._rows(2),
+            region=self._rows(3),
             rms=self._rows(1),
             amplitudes=self._rows(1),
             weights=self._rows(count),

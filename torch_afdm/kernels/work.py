@@ -71,11 +71,11 @@ class Work(NamedTuple):
     # The gradients for those two. With one writer, each lies in the place of what it is for.
     time_slope: ComplexRows
     spectrum_slope: ComplexRows
-    given_bounds: RealRows  # [1]: the problem's
+    given_bounds: RealRows  # [1]: the problem's; below zero on a reserved subcarrier
     bounds: RealRows  # [1]: those for these symbols; with rotations, the same rows
     slopes: RealRows  # [components]: the gradient for it, which takes the place of the signal
     on_samples: Ints  # one word: whether symbols, and so theta, have been modulated already
-    region: RealRows  # two rows, for the perturbation's own use
+    region: RealRows  # three rows, for the perturbation's own use
     rms: RealRows  # one row: the amplitude that the blocks really have
     amplitudes: RealRows  # one row: the same, but 0 for a silent block, where that is 1
     weights: RealRows  # these four have one row for each term

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,12 +11,15 @@ from torch import Tensor
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.warning import warn
 from torch_afdm.channels.propagation import faded, power_gain
-from torch_afdm.numerics.devices import cast, chunk_size
+from torch_afdm.numerics.devices import cast, chunk_size, to_device
 from torch_afdm.parts.base import Part, as_arguments, settings_of
+from torch_afdm.parts.roles import Modulator
 from torch_afdm.waveform.alphabets import point_probabilities
 from torch_afdm.waveform.constellation import exact_points
+from torch_afdm.waveform.frame import Frame, check_frame
+from torch_afdm.waveform.pilots import is_peaky, layouts, symbol_grid
 from torch_afdm.waveform.pulses import roll_off_of
-from torch_afdm.waveform.spectral import fft, ifft, phasor, power, rotate
+from torch_afdm.waveform.spectral import phasor, power, rotate
 from .dissection import inverse_cholesky
 from .roles import Receiver
 from .sender import Sender
@@ -29,6 +33,7 @@ _ERROR_GROWTH = 10.0
 _LINGERING = 3.0
 # Of the channel's power, what pilots leave unknown: at most between guards, and without a warning.
 _GUARDED, _UNRESOLVED = 0.02, 0.1
+_LAYOUT_NOISE = 10**-1.5  # the N0 at which layouts of pilots are compared
 _CACHED_ENTRIES = 2**17  # samples times unknowns
 _BRICK_WALL = (
     " At a `roll_off` of 0, a fractional delay is longer than any taps, since the sinc pulse of a "
@@ -67,10 +72,8 @@ class PilotEstimator(Part):
         self, received: Tensor, noise_var: Tensor, sender: Sender, receiver: Receiver
     ) -> tuple[Tensor, Tensor]:
         """Return the taps ``[blocks, n, max_delay + 1]`` and N0, as any :class:`Estimator`."""
-        if not sender.frame.pilots.any():
-            raise ValueError("the estimator needs a frame with a pilot, as in Frame.embedded_pilot")
-        basis = cast(_jakes_basis(received.shape[-1], self.max_doppler), received)
-        basis = basis / math.sqrt(self.max_delay + 1)
+        _check_pilots(sender.frame)
+        basis = self._basis(received)
         taps, noise, misfits = self._estimate(received, noise_var, sender, receiver, basis)
         readable = self.refinements and check.holds_values(misfits)
         if readable and (level := float(misfits.detach().median())) > 2:
@@ -82,38 +85,67 @@ class PilotEstimator(Part):
             )
         return taps, noise
 
+    @torch.no_grad()
+    def frame_for(self, modulator: Modulator, frame: Frame) -> Frame:
+        """Return the frame with the pilots that suit a modulator, for a fair comparison.
+
+        It has as much data and as much pilot energy as ``frame``. The pilots lie in evenly spread
+        clusters, with or without guards. Of some dozens of such layouts that make no peak, this is
+        the one whose first estimate has the least expected error at an SNR of 15 dB.
+
+        Example:
+            >>> import torch_afdm as ta
+            >>> frame = ta.Frame.embedded_pilot(ta.AFDM(256), max_delay=2, max_doppler=0.12)
+            >>> frame, PilotEstimator(2, 0.12).frame_for(ta.SingleCarrier(256), frame)
+            (Frame(data=227, pilots=1, empty=28), Frame(data=227, pilots=29, empty=0))
+        """
+        _check_pilots(check_frame(frame, modulator.n))
+        basis = self._basis(frame.pilots)
+        leakage = self._leakage(modulator, basis)
+
+        def rank(layout: Frame) -> tuple[bool, float]:
+            sent = modulator(layout.pilots.unsqueeze(0))
+            disturbance = _LAYOUT_NOISE + leakage((layout.data | layout.reserved).double()[None])
+            variances = self._fit(sent, sent, disturbance, modulator, basis)[1]
+            # Rounding must not decide between equal ones.
+            return is_peaky(modulator, layout), float(f"{self._error(variances, basis).item():.4g}")
+
+        return min(layouts(modulator, frame), key=rank)
+
     def settings(self) -> dict[str, object]:
         return settings_of(self, "max_delay", "max_doppler", "refinements")
 
     def extra_repr(self) -> str:
         return as_arguments(PilotEstimator.settings(self))
 
+    def _basis(self, like: Tensor) -> Tensor:
+        """Return B for blocks like these, scaled so that all taps together have unit power."""
+        basis = cast(_jakes_basis(like.shape[-1], self.max_doppler), like)
+        return basis / math.sqrt(self.max_delay + 1)
+
     def _estimate(
         self, received: Tensor, noise_var: Tensor, sender: Sender, receiver: Receiver, basis: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         frame, modulator = sender.frame, sender.modulator
-        gain, spread = sender.statistics(received)
+        (gain, spread), additions = sender.averages(received)
         strength = power(gain).flatten()  # one value, or one for each block
         observed = modulator.demodulate(received)
         noise = noise_var.unsqueeze(-1)
         sent = gain * modulator(cast(frame.pilots, received).unsqueeze(0))
         data = cast(frame.data, noise)
-        unknown = data + spread.variance
-        # Where a subcarrier's energy goes, on average, says where unknown data interferes.
-        unit = modulator(torch.eye(1, frame.n, dtype=received.dtype, device=received.device))
-        profile = fft(power(self._responses(unit, sender, basis)).sum(-2).to(received))
+        reserved = additions.reserved_power * cast(frame.reserved, noise)
+        unknown = data + reserved + spread.variance
+        leakage = self._leakage(modulator, basis)
 
         def fit(
             sent: Tensor, unknown: Tensor, noise: Tensor = noise, blocks: slice = slice(None)
         ) -> tuple[Tensor, Tensor, Tensor]:
             """Return the taps, the power of their error, and the misfit."""
-            leaked = ifft(fft(unknown.to(received)) * profile).real * frame.n**0.5
-            disturbance = noise + strength[blocks, None] * leaked.clamp(min=0)
+            disturbance = noise + strength[blocks, None] * leakage(unknown)
             coefficients, variances, misfit = self._fit(
-                sent[blocks], observed[blocks], disturbance, sender, basis
+                sent[blocks], observed[blocks], disturbance, modulator, basis
             )
-            strengths = power(basis).mean(0).repeat(self.max_delay + 1)
-            error = variances @ strengths
+            error = self._error(variances, basis)
             return basis @ coefficients.unflatten(-1, (self.max_delay + 1, -1)).mT, error, misfit
 
         _, noiseless, _ = fit(sent, data, noise.new_full((1, 1), 1e-6), slice(1))
@@ -124,7 +156,7 @@ class PilotEstimator(Part):
         taps = first
         total = noise_var + strength * first_error * misfit.clamp(min=1)
         for _ in range(self.refinements):
-            guess = _guess(receiver(received, taps, total, sender), sender, gain, spread)
+            guess = _guess(receiver(received, taps, total, sender), sender, gain, spread, reserved)
             refined, error, misfit = fit(guess.soft, guess.unknown)
             weight = _weight(refined, first_error - error, guess.variance * noise_var / total)
             taps = first + weight[:, None, None] * (refined - first)
@@ -135,7 +167,7 @@ class PilotEstimator(Part):
         # Without guards the first estimate can be far off. It then confirms the wrong symbols that
         # it gives, and the covariance understates its error. That shows in what the decisions
         # leave unexplained, and in how unsure they are.
-        guess = _guess(receiver(received, taps, total, sender), sender, gain, spread)
+        guess = _guess(receiver(received, taps, total, sender), sender, gain, spread, reserved)
         residual = power(received - faded(modulator, guess.hard, taps)).mean(-1)
         usual = total + strength * power_gain(taps) * guess.scatter.squeeze(-1)
         excess = (residual - usual * (1 + 2 / math.sqrt(frame.n))).clamp(min=0)
@@ -143,7 +175,12 @@ class PilotEstimator(Part):
         return taps, total + weight * (excess + lingering), misfit
 
     def _fit(
-        self, sent: Tensor, observed: Tensor, disturbance: Tensor, sender: Sender, basis: Tensor
+        self,
+        sent: Tensor,
+        observed: Tensor,
+        disturbance: Tensor,
+        modulator: Modulator,
+        basis: Tensor,
     ) -> tuple[Tensor, ...]:
         """Solve for a few blocks at a time, or at once if one matrix serves them all."""
         size = chunk_size(observed.device, basis.numel() * (self.max_delay + 1), _CACHED_ENTRIES)
@@ -152,14 +189,41 @@ class PilotEstimator(Part):
         for first in range(0, len(observed), size):
             some = slice(first, first + size)
             s, y, d = (v[some] if len(v) > 1 else v for v in (sent, observed, disturbance))
-            parts.append(_solve(self._responses(s, sender, basis), y, d))
+            parts.append(_solve(self._responses(s, modulator, basis), y, d))
         return tuple(torch.cat(field) for field in zip(*parts, strict=True))
 
-    def _responses(self, sent: Tensor, sender: Sender, basis: Tensor) -> Tensor:
+    def _error(self, variances: Tensor, basis: Tensor) -> Tensor:
+        """Return the power of the taps' error, given the variances of the unknowns."""
+        return variances @ power(basis).mean(0).repeat(self.max_delay + 1)
+
+    def _leakage(self, modulator: Modulator, basis: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the map from the power ``[..., n]`` of unknown symbols to that of their echoes."""
+        grid, n = symbol_grid(modulator), modulator.n
+        unit = cast(torch.arange(n, device="cpu") == grid[0, 0], basis).unsqueeze(0)
+        places = to_device(grid.flatten(), basis)
+
+        def spectrum(powers: Tensor) -> Tensor:
+            return torch.fft.fft2(powers.index_select(-1, places).unflatten(-1, grid.shape))
+
+        profile = spectrum(power(self._responses(modulator(unit), modulator, basis))[0].sum(0))
+
+        def leaked(unknown: Tensor) -> Tensor:
+            inside = torch.fft.ifft2(spectrum(unknown) * profile).real.flatten(-2).clamp(min=0)
+            # What reaches a subcarrier beside the grid is not modelled, so it gets little weight.
+            return (unknown + 1).index_copy(-1, places, inside)
+
+        return leaked
+
+    def _responses(self, sent: Tensor, modulator: Modulator, basis: Tensor) -> Tensor:
         """Return what each unknown would make of blocks, demodulated: ``[blocks, unknowns, n]``."""
         n = sent.shape[-1]
-        delayed = sender.modulator.add_prefix(sent, self.max_delay).unfold(-1, n, 1).flip(-2)
-        return sender.modulator.demodulate(delayed.unsqueeze(-2) * basis.T).flatten(1, 2)
+        delayed = modulator.add_prefix(sent, self.max_delay).unfold(-1, n, 1).flip(-2)
+        return modulator.demodulate(delayed.unsqueeze(-2) * basis.T).flatten(1, 2)
+
+
+def _check_pilots(frame: Frame) -> None:
+    if not frame.pilots.any():
+        raise ValueError("the estimator needs a frame with a pilot, as in Frame.embedded_pilot")
 
 
 class _Guess(NamedTuple):
@@ -173,7 +237,8 @@ class _Guess(NamedTuple):
     error_rate: Tensor  # [blocks]: the expected share of wrong symbols
 
 
-def _guess(llr: Tensor, sender: Sender, gain: Tensor, spread: Spread) -> _Guess:
+def _guess(llr: Tensor, sender: Sender, gain: Tensor, spread: Spread, reserved: Tensor) -> _Guess:
+    """``reserved`` is the power of the reserved values on each subcarrier."""
     frame, constellation = sender.frame, sender.constellation
     probabilities = point_probabilities(llr, constellation.bits_per_symbol)
     points = cast(exact_points(constellation), gain)
@@ -189,7 +254,7 @@ def _guess(llr: Tensor, sender: Sender, gain: Tensor, spread: Spread) -> _Guess:
     return _Guess(
         hard=sent.samples,
         soft=sent.samples + gain * change,
-        unknown=unknown,
+        unknown=unknown + share * reserved,
         scatter=scatter,
         variance=variance.mean(-1),
         error_rate=1 - highest.mean(-1),

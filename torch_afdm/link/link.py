@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import SettingError
@@ -18,7 +19,9 @@ from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Transmission
 from torch_afdm.waveform.constellation import Constellation, warn_unless_unit_power
 from torch_afdm.waveform.frame import Frame, check_frame
+from torch_afdm.waveform.metrics import decibels
 from torch_afdm.waveform.pulses import roll_off_of
+from torch_afdm.waveform.spectral import power
 from .equalizer import mmse_equalize
 from .receivers.informed import InformedReceiver, estimate
 from .receivers.mmse import MMSEReceiver
@@ -49,6 +52,15 @@ class _Receivers(NamedTuple):
 
     of_forward: Receiver
     of_receive: Receiver  # It cannot be told what was sent.
+
+
+class _Flat(NamedTuple):
+    """A receiver's arguments, with a single axis for the blocks."""
+
+    received: Tensor
+    taps: Tensor | None
+    noise_var: Tensor
+    sender: Sender
 
 
 class Link(Part):
@@ -234,6 +246,32 @@ class Link(Part):
         found, distortion, _ = estimate(self.equalizer, received, taps, noise_var, sender)
         return Reception(*found.widened(distortion))
 
+    @check.deferred
+    def nmse_db(
+        self,
+        bits: Tensor,
+        snr_db: float | Tensor,
+        generator: torch.Generator | None = None,
+        channel: Paths | Tensor | None = None,
+    ) -> Tensor:
+        """Return the estimator's normalised mean squared error (NMSE) in dB, a scalar.
+
+        That is the power of its taps' error over that of the true taps, each summed over all
+        samples, delays and blocks. The arguments are those of ``forward``.
+        """
+        if self.estimator is None:
+            raise ValueError("the link has no estimator, and knows its channel")
+        sender, noise_var = self.sender, _noise_var(snr_db)
+        sent = sender.send(self._symbols(sender, bits))
+        received, taps = self._propagate(sent.samples, noise_var, generator, channel)
+        receiver = self._receivers.of_forward
+        flat = self._flattened(receiver, received, taps, noise_var, _after_sending(sender, sent))
+        assert flat.taps is not None
+        found, _ = self.estimator(flat.received, flat.noise_var, flat.sender, receiver)
+        count = max(found.shape[-1], flat.taps.shape[-1])
+        found, true = (pad(one, (0, count - one.shape[-1])) for one in (found, flat.taps))
+        return decibels(power(found - true).sum() / power(true).sum())
+
     def settings(self) -> dict[str, object]:
         return settings_of(self, "prefix", "oversampling")
 
@@ -290,31 +328,50 @@ class Link(Part):
         sender: Sender,
     ) -> Tensor:
         """Give a receiver what its role allows, in the shapes that the role declares."""
-        if not any(declared(receiver, "informed")):
-            sender = replace(sender, transmission=None)
-        elif taps is not None:  # It takes any shapes, and its equalizer sees the user's own.
+        if taps is not None and any(declared(receiver, "informed")):
+            # It takes any shapes, and its equalizer sees the user's own.
             sender = for_one_call(sender, received, self._statistics, flat=False)
             return receiver(received, taps, to_device(noise_var, received), sender)
-        n = self.afdm.n
         width = sender.frame.count * self.constellation.bits_per_symbol
-        batch = check.common_shape("snr_db", noise_var.shape, "the batch", received.shape[:-1])
-        if taps is not None:
-            batch = check.common_shape("the channel's batch", taps.shape[:-2], "the batch", batch)
+        batch = _batch_of(received, taps, noise_var)
         if not (count := batch.numel()):
             return received.real.new_zeros(*batch, width)
-        received = received.expand(*batch, n)
-        sender = for_one_call(sender, received, self._statistics, flat=True)
-        received = received.reshape(count, n)
-        noise_var = cast(noise_var, received.real).expand(batch).flatten()
+        received, taps, noise_var, sender = self._flattened(
+            receiver, received, taps, noise_var, sender
+        )
         if taps is None:
             assert self.estimator is not None
             taps, noise_var = self.estimator(received, noise_var, sender, receiver)
-        else:
-            taps = taps.expand(*batch, n, -1).reshape(count, n, -1)
         llr = receiver(received, taps, noise_var, sender)
         if llr.shape != (count, width):
             raise ValueError(f"the receiver gave shape {list(llr.shape)}, not {[count, width]}")
         return llr.reshape(*batch, width)
+
+    def _flattened(
+        self,
+        receiver: Receiver,
+        received: Tensor,
+        taps: Tensor | None,
+        noise_var: Tensor,
+        sender: Sender,
+    ) -> _Flat:
+        if not any(declared(receiver, "informed")):
+            sender = replace(sender, transmission=None)
+        batch, n = _batch_of(received, taps, noise_var), self.afdm.n
+        received, count = received.expand(*batch, n), batch.numel()
+        return _Flat(
+            received=received.reshape(count, n),
+            taps=None if taps is None else taps.expand(*batch, n, -1).reshape(count, n, -1),
+            noise_var=cast(noise_var, received.real).expand(batch).flatten(),
+            sender=for_one_call(sender, received, self._statistics, flat=True),
+        )
+
+
+def _batch_of(received: Tensor, taps: Tensor | None, noise_var: Tensor) -> torch.Size:
+    batch = check.common_shape("snr_db", noise_var.shape, "the batch", received.shape[:-1])
+    if taps is None:
+        return batch
+    return check.common_shape("the channel's batch", taps.shape[:-2], "the batch", batch)
 
 
 def _after_sending(sender: Sender, sent: Transmission) -> Sender:

@@ -19,7 +19,7 @@ from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.spectral import phasor, rotate
 from .spread import Spread
-from .statistics import Statistics, StatisticsCache, TrialBlocks
+from .statistics import Additions, Averages, Statistics, StatisticsCache, TrialBlocks
 
 # Symbols from which a receiver learns how the transmitter behaves on average.
 _TRIAL_SYMBOLS = 2**14
@@ -29,7 +29,7 @@ class _Call(NamedTuple):
     """What is found once for a call of a link, during which its parts cannot change."""
 
     chain: Chain
-    statistics: dict[tuple, Statistics]
+    averages: dict[tuple, Averages]
 
 
 @with_old_sender_names
@@ -96,6 +96,17 @@ class Sender:
         theta = self.side_information
         return y if theta is None else y * phasor(-theta)
 
+    def restored(self, symbols: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        """Pass estimates and their variances, ``[..., n]``, through the transmitter's own stage.
+
+        They are those of :meth:`demodulate`. Without such a stage they stay as they are.
+        """
+        if (restore := self.chain.transmitter.restore_symbols) is None:
+            return symbols, noise_var
+        theta = self.side_information
+        symbols, noise_var = restore(rotate(symbols, theta), noise_var.expand(symbols.shape))
+        return rotate(symbols, None if theta is None else -theta), noise_var
+
     def select(self, blocks: Tensor | slice) -> "Sender":
         """Return the sender of some of the blocks."""
         return _rearranged(self, lambda values: values[blocks])
@@ -110,16 +121,24 @@ class Sender:
         With settings per block, each of the blocks ``like`` has its own, and the gain is
         ``[..., 1]``.
         """
+        return self.averages(like).statistics
+
+    def averages(self, like: Tensor) -> Averages:
+        """Return the :meth:`statistics`, and what the transmitter adds on purpose.
+
+        :meta private:
+        """
         if self.pa is None and self.transmitter is None:
-            spread = Spread(like.real.new_zeros(1), like.real.new_zeros(1))
-            return Statistics(like.new_ones(()), spread)
-        found = {} if self._call is None else self._call.statistics
+            zero = like.real.new_zeros(1)
+            statistics = Statistics(like.new_ones(()), Spread(zero, zero))
+            return Averages(statistics, Additions(zero, like.new_ones(1), zero))
+        found = {} if self._call is None else self._call.averages
         key = like.dtype, like.device, torch.is_grad_enabled()
         if key not in found:
             x = self._random_blocks(like, ())
             points = cast(exact_points(self.constellation), like)
             trial = TrialBlocks.of(self.chain, x, points, self.side_information is not None)
-            found[key] = self._cache.statistics(trial)
+            found[key] = self._cache.averages(trial)
         if (settings := self.chain.block_settings) is None:
             return found[key]
         slots = settings.slots(like.shape[:-1]) if self._slots is None else self._slots

@@ -9,7 +9,8 @@ from torch.autograd.forward_ad import unpack_dual
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.measures import bussgang_gain
 from torch_afdm.numerics.bridge import needs_gradient
-from torch_afdm.sending.chain import Chain
+from torch_afdm.numerics.devices import to_device
+from torch_afdm.sending.chain import Chain, Transmission
 from torch_afdm.waveform.spectral import power, rotate
 from .spread import Spread, spread_of
 
@@ -33,6 +34,32 @@ class Statistics(NamedTuple):
         if self.gain.ndim == 0:
             return self
         return Statistics(self.gain[rows], Spread(*(field[rows] for field in self.spread)))
+
+
+class Additions(NamedTuple):
+    """What a transmitter adds on purpose, and a receiver need not take for noise.
+
+    Each is ``[1]``, or ``[blocks, 1]`` with settings per block.
+    """
+
+    reserved_power: Tensor  # on those subcarriers, beyond the distortion, over the gain's power
+    own_gain: Tensor  # the transmitter's factor in the Bussgang gain
+    amplifier_distortion: Tensor  # the power of the amplifier's alone, over that of its gain
+
+    def select(self, rows: Tensor | slice) -> "Additions":
+        """Return some of the rows. Those that all blocks share stay as they are."""
+        return self if self.own_gain.ndim == 1 else Additions(*(field[rows] for field in self))
+
+
+class Averages(NamedTuple):
+    """All that is measured of a sender."""
+
+    statistics: Statistics
+    additions: Additions
+
+    def select(self, rows: Tensor | slice) -> "Averages":
+        """Return some of the rows of both."""
+        return Averages(self.statistics.select(rows), self.additions.select(rows))
 
 
 class TrialBlocks(NamedTuple):
@@ -68,8 +95,8 @@ class TrialBlocks(NamedTuple):
             chain, x.expand(len(sizes), -1, -1), slots.unsqueeze(-1), points, has_side_information
         )
 
-    def measure(self) -> tuple[Statistics, Tensor]:
-        """Return the statistics, with a row for each group, and the samples ``[blocks, n]``."""
+    def measure(self) -> tuple[Averages, Tensor]:
+        """Return the averages, with a row for each group, and the samples ``[blocks, n]``."""
         sent = self.chain.send(self.symbols, slots=self.slots)
         x, theta = sent.symbols, sent.rotations
         y = self.chain.modulator.demodulate(sent.samples)
@@ -84,7 +111,8 @@ class TrialBlocks(NamedTuple):
         angles = None if theta is None else data(theta)
         spread = spread_of(data(x), angles, data(y / gain.unsqueeze(-1)), self.points)
         statistics = Statistics(gain[0] if self.slots is None else gain, spread)
-        return statistics, sent.samples.flatten(0, -2)
+        additions = self._additions(sent, y, gain, spread)
+        return Averages(statistics, additions), sent.samples.flatten(0, -2)
 
     def telling_rows(self, samples: Tensor) -> Tensor:
         """Return the blocks to send again. A change of the amplifier shows first in the peaks."""
@@ -107,12 +135,24 @@ class TrialBlocks(NamedTuple):
         inference = torch.is_inference_mode_enabled()
         return x.shape, x.dtype, x.device, inference, self.has_side_information, table
 
+    def _additions(self, sent: Transmission, y: Tensor, gain: Tensor, spread: Spread) -> Additions:
+        reserved_power = torch.zeros_like(spread.variance)
+        if (reserved := self.chain.frame.reserved).any():
+            filled = mean_on(reserved, power(y)).mean(-2) / power(gain)
+            reserved_power = (filled - spread.variance).clamp(min=0)
+        if self.chain.transmitter.restore_symbols is None:
+            return Additions(reserved_power, torch.ones_like(gain), spread.variance)
+        clean, samples = sent.clean.flatten(-2), sent.samples.flatten(-2)
+        of_amplifier = gain_of(clean, samples)
+        distortion = power(samples / of_amplifier - clean).mean(-1, keepdim=True)
+        return Additions(reserved_power, gain / of_amplifier, distortion)
+
 
 class _Record(NamedTuple):
     conditions: tuple
     rows: Tensor  # of the trial blocks that show whether the statistics still hold
     samples: Tensor  # theirs
-    statistics: Statistics
+    averages: Averages
 
 
 class StatisticsCache:
@@ -125,7 +165,7 @@ class StatisticsCache:
     def __init__(self) -> None:
         self._record: _Record | None = None
 
-    def statistics(self, trial: TrialBlocks) -> Statistics:
+    def averages(self, trial: TrialBlocks) -> Averages:
         """Return those of a trial. They are measured anew if they have a gradient."""
         if not check.holds_values(trial.symbols):
             return trial.measure()[0]
@@ -135,20 +175,27 @@ class StatisticsCache:
         if record is not None and record.conditions == conditions:
             rows, samples = record.rows, trial.samples_of(record.rows)
             if _is_constant(samples) and _agree(samples, record.samples):
-                return record.statistics
-        statistics, all_samples = trial.measure()
+                return record.averages
+        averages, all_samples = trial.measure()
         if samples is None:
             rows = trial.telling_rows(all_samples)
             samples = all_samples.index_select(0, rows)
         constant = _is_constant(all_samples)
-        self._record = _Record(conditions, rows, samples, statistics) if constant else None
-        return statistics
+        self._record = _Record(conditions, rows, samples, averages) if constant else None
+        return averages
 
 
 def gain_of(wanted: Tensor, y: Tensor) -> Tensor:
     """Return the Bussgang gain ``[..., 1]`` to divide y ``[..., m]`` by: 1 if no signal is left."""
     gain = bussgang_gain(wanted, y).unsqueeze(-1)
     return torch.where(power(gain) > 1e-20, gain, 1.0)
+
+
+def mean_on(subcarriers: Tensor, values: Tensor) -> Tensor:
+    """Return the mean ``[..., 1]`` of values ``[..., n]`` on some subcarriers, bool ``[n]``."""
+    if not subcarriers.all():
+        values = values.index_select(-1, to_device(subcarriers.nonzero().flatten(), values))
+    return values.mean(-1, keepdim=True)
 
 
 def _is_learning(chain: Chain, x: Tensor) -> bool:

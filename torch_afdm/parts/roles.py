@@ -37,7 +37,13 @@ class Designer(Protocol):
 
 
 class Transmitter(Protocol):
-    """A module whose output is sent. It is a modulator, or holds the one that undoes it."""
+    """A module whose output is sent. It is a modulator, or holds the one that undoes it.
+
+    It may bring its own stage of the receiver, as ``restore_symbols(symbols, noise_var)``. That
+    gets the equalizer's unbiased estimates of its demodulated blocks, complex ``[..., n]``, and
+    the variance of their errors, linear, ``[..., n]``. It returns the same two for the symbols
+    that it was given. Our receivers then count none of its own changes as noise.
+    """
 
     def __call__(self, x: Tensor, /) -> Tensor:
         """Return blocks without a prefix, complex ``[..., n]``, for symbols ``[..., n]``."""

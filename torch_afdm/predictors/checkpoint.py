@@ -62,6 +62,13 @@ _SHIPPED = {
         _Shipped(None, "train_offsets", MOST_STEPS),
         _Shipped(None, "train_offsets_amplified", MOST_STEPS),
     ),
+    "reserved": (
+        _Shipped(None, "reserved", MOST_STEPS),
+        _Shipped(None, "reserved_distortion", MOST_STEPS),
+        _Shipped(None, "reserved_leakage", MOST_STEPS),
+        _Shipped(None, "reserved_train", MOST_STEPS),
+        _Shipped(None, "reserved_train_amplified", MOST_STEPS),
+    ),
 }
 
 
@@ -87,9 +94,9 @@ def load_predictor(
         model: For the checkpoint of your own architecture, an instance to load it into. A file
             never causes an import. Its output is projected onto the problem's bounds.
         steps: From 1 to 64: more take longer, and come nearer to the optimum. None takes the
-            checkpoint's usual number, which is 8; 12 for peaks between the samples, 16 for leakage
-            and for a train. Offsets for one block need only 2 to 4. The checkpoints without moves
-            take at least 2.
+            checkpoint's usual number, which is 8; 12 for peaks between the samples, 16 for leakage,
+            a train, and most with reserved subcarriers. Offsets for one block need only 2 to 4. The
+            checkpoints without moves take at least 2.
 
     Example:
         >>> import torch_afdm as ta
@@ -146,8 +153,8 @@ def save_predictor(
         if kind is built_in:
             architecture = {"name": name, **network.architecture()}  # type: ignore[operator]
     ranges = without_later_ranges(dataclasses.asdict(coverage))
-    # Version 2 adds moves and trains. Earlier releases can still read a checkpoint without either.
-    is_new = "moves" in architecture or coverage.train_blocks
+    # Earlier releases can still read a checkpoint without what version 2 adds.
+    is_new = "moves" in architecture or coverage.train_blocks or coverage.reserved
     stored = CHECKPOINT if is_new else dataclasses.replace(CHECKPOINT, version=1)
     stored.save(path, weights, architecture=architecture, coverage=ranges)
 
@@ -196,6 +203,10 @@ def _shipped_path(name: str | Path) -> Path:
 
 def _shipped_for(wanted: Coverage, steps: int | None, allows_moves: bool) -> Path:
     misses = []
+    if not (allows_moves or any(pair.without_moves for pair in _SHIPPED[wanted.kind.name])):
+        raise SettingError(
+            f"`checkpoint` is {NO_MOVES}, but none of those has reserved subcarriers"
+        )
     for pair in _SHIPPED[wanted.kind.name]:
         first = pair.without_moves or pair.with_moves
         if not (allows_moves or pair.without_moves):

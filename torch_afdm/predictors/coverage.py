@@ -19,6 +19,7 @@ from torch_afdm.parts.base import settings_of
 from torch_afdm.parts.roles import Amplifier
 from torch_afdm.regions.base import Region
 from torch_afdm.regions.offsets import Offsets
+from torch_afdm.regions.reserved import Reserved
 from torch_afdm.regions.rotations import Rotations
 from torch_afdm.waveform.afdm import MAX_SUBCARRIERS
 from torch_afdm.waveform.metrics import ACF_PADDING
@@ -32,8 +33,9 @@ _LIMITS = {
     "leakage_weight": (0, 1),
     "doppler": (0, math.inf),
     "max_offset": (0, 1),
+    "reserved": (0, 1),
 }
-_NULLABLE = ("ibo_db", "max_offset")
+_NULLABLE = ("ibo_db", "max_offset", "reserved")
 _AMPLIFIED = ("distortion_weight", "leakage_weight")
 
 
@@ -57,6 +59,8 @@ class Coverage:
         doppler: The largest shift over which sidelobes are averaged, in subcarrier spacings.
         max_offset: The EVM of complex offsets, in place of rotations. None, or null, rotates.
         train_blocks: The blocks in a train, with any prefix. None, or null, takes single blocks.
+        reserved: The share of subcarriers that are reserved; None, or null, is none. With any,
+            max_offset may be 0, which is also its default.
     """
 
     n: int | list[int] = 64
@@ -73,8 +77,11 @@ class Coverage:
     doppler: float | list[float] = 0.0
     max_offset: float | list[float] | None = None
     train_blocks: int | list[int] | None = None
+    reserved: float | list[float] | None = None
 
     def __post_init__(self) -> None:
+        if self.reserved is not None and self.max_offset is None:
+            self.max_offset = 0.0
         self.n = [check.integer("n", n, 2, MAX_SUBCARRIERS) for n in _pair("n", self.n)]
         ranges = {k: v for k, v in _LIMITS.items() if not (k in _NULLABLE and self.span(k) is None)}
         for name, limits in ranges.items():
@@ -90,7 +97,8 @@ class Coverage:
         for name in (*counts, *ranges):
             if self.span(name)[0] > self.span(name)[1]:
                 raise SettingError(f"`{name}` must be [lowest, highest], but is {self.span(name)}")
-        check.positive(self.bound, self.span(self.bound)[0])
+        positive = "reserved" if self.reserved else self.bound
+        check.positive(positive, self.span(positive)[0])
         self.acf = [check.choice("acf", acf, ACF_PADDING) for acf in _listed(self.acf)]
         if self.train_blocks and self.acf != ["periodic"]:
             raise SettingError("with `train_blocks`, `acf` must be periodic")
@@ -110,6 +118,9 @@ class Coverage:
             problem, "n", "mu", "distortion_weight", "acf", "oversampling", "leakage_weight"
         )
         own[region.setting] = _extent(widest[widest > 0], math.pi / 8)
+        if problem.reserved is not None:
+            own[region.setting] = _extent(widest, 0.0)
+            own["reserved"] = int(problem.reserved.sum()) / problem.n
         own["papr_weight"] = _extent(torch.as_tensor(problem.papr_weight, dtype=torch.float64), 0.5)
         own["train_blocks"] = problem.engine.train_blocks
         unequal = problem.lag_weights is not None and len(problem.lag_weights.unique()) > 1
@@ -124,6 +135,8 @@ class Coverage:
     @property
     def kind(self) -> type[Region]:
         """The kind of region that the problems have."""
+        if self.reserved is not None:
+            return Reserved
         return Rotations if self.max_offset is None else Offsets
 
     @property
@@ -148,6 +161,8 @@ class Coverage:
             ignored.remove(self.bound)
         else:
             gaps.append(f"the perturbation is {wanted.kind.name}, not {self.kind.name}")
+        if not (self.reserved and wanted.reserved):
+            ignored.add("reserved")
         if not (amplified and wanted.pa == self.pa):
             ignored.add("ibo_db")
         if not (self.train_blocks and wanted.train_blocks):

@@ -52,6 +52,7 @@ def export_onnx(predictor: nn.Module, path: str | Path) -> None:
     model = _FromIQ(copy.deepcopy(predictor)).float().cpu().eval().requires_grad_(False)
     name = problem.engine.region.array_name
     iq = torch.randn(32, problem.n, 2, generator=stream("export")) / 2**0.5
+    iq = torch.view_as_real(problem.engine.region.clear(torch.view_as_complex(iq)))
     with _quiet():
         program = _convert(model, problem.n, name)
         optimizer.fold_constants(program.model)

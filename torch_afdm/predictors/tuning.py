@@ -81,7 +81,8 @@ def tune_for_limits(
             The problem is ``equalized``, so its design minimises that error too.
         sidelobe_gain_db: By how much the mean sidelobe power must fall; None lets it rise.
         constellation: QPSK by default. The bound stays below its safe angle.
-        frame: Where the blocks have data and pilots.
+        frame: Where the blocks have data and pilots. The design fills any reserved subcarriers, and
+            then leaves the data as it is, unless it has ``offsets``.
         designer: Makes the designer that the limits must hold for, from a problem.
         seed: Of the blocks.
         offsets: Perturb by complex offsets. The bound that is searched is then ``max_offset``.
@@ -106,6 +107,10 @@ def tune_for_limits(
         settings["occupancy"] = occupancy
     generator = stream("tuning", check.integer("seed", seed, 0))
     x = constellation.sample(max(64, _CHECKED // afdm.n), layout.count, generator=generator)
+    if layout.reserved.any():
+        settings.setdefault("reserved", layout.reserved)
+    if settings.get("reserved") is not None and not offsets and not settings.get("max_offset"):
+        settings["max_offset"] = 0.0
     fixed = settings.get("max_offset") is not None or ("theta_safe" in settings and not offsets)
     if offsets and not fixed:
         margin = least_distance(exact_points(constellation)) / 2
@@ -177,8 +182,7 @@ class _Search:
         sidelobes = 0.0 if self.gain_db is None else max(math.expm1(sidelobes), 0)
         total = 1 + distortion + sidelobes
         region = self.base.engine.region
-        least = min(_NARROWEST[region.setting] / region.size, 1.0)
-        share = 1 if self.fixed else max(math.exp(min(share, 0)), least)
+        share = 1 if self.fixed else self._share(share)
         weights = {"distortion_weight": distortion / total, "leakage_weight": 1 / total}
         bound = {region.setting: share * getattr(self.base, region.setting)}
         return self.base.replace(pa=at_backoff(self.pa, backoff_db), **bound, **weights)
@@ -194,6 +198,12 @@ class _Search:
             after = before * sidelobes.value(sent.perturbation_or_zeros)
             margin = decibels(left_out(before) / left_out(after)) - self.gain_db
         return torch.stack([found.power_db, *self.limits.margins(found), margin])
+
+    def _share(self, logarithm: float) -> float:
+        """Return the share of the widest bound, which the shipped predictors must cover."""
+        region = self.base.engine.region
+        least = min(_NARROWEST[region.setting] / region.size, 1.0)
+        return max(math.exp(min(logarithm, 0)), least)
 
     def _best(self, start: NDArray, offset: NDArray, iterations: int) -> NDArray:
         """Return the search's answer; if that misses the limits, the nearest to them."""

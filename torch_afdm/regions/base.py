@@ -54,6 +54,7 @@ class Region:
     verb: ClassVar[str]  # what it does to a symbol, as in "rotating"
     components: ClassVar[int]  # the real numbers in each entry of theta
     feasible_set: ClassVar[type[FeasibleSet]]
+    keeps_energy: ClassVar[bool] = True  # of a block
     kernel: ClassVar[str]  # the module that repeats it for the compiled designers
     backward_kernel: ClassVar[str]  # and that of a predictor's backward pass
     has_gradient_kernel: ClassVar[bool]  # whether the objective's backward pass runs compiled too
@@ -74,7 +75,7 @@ class Region:
     @property
     def free(self) -> Tensor:
         """Whether each subcarrier may move, bool ``[..., n]``."""
-        return self._double > 0
+        return self._double != 0
 
     def sizes(self, like: Tensor | None = None) -> Tensor:
         """Return each block's widest bound, ``[...]``, in the unit of the setting."""
@@ -89,6 +90,13 @@ class Region:
         """Require that bounds which are set per block fit these blocks."""
         check.fits(self.setting, self._double.shape, name, blocks.shape)
 
+    def check_symbols(self, x: Tensor) -> None:
+        """Require symbols ``[..., n]`` that leave this region its room."""
+
+    def clear(self, x: Tensor) -> Tensor:
+        """Return any symbols ``[..., n]`` as ones that :meth:`check_symbols` accepts."""
+        return x
+
     def project(self, theta: Tensor, x: Tensor | None) -> Tensor:
         """Check a user's theta and symbols, and return the nearest theta within the bounds."""
         raise NotImplementedError
@@ -96,6 +104,11 @@ class Region:
     def from_shares(self, x: Tensor, shares: Tensor) -> Tensor:
         """Return a theta within the bounds for shares of them, real ``[..., components, n]``."""
         raise NotImplementedError
+
+    @classmethod
+    def about(cls, symbols: Tensor, bounds: Tensor | None, rms: Tensor) -> FeasibleSet:
+        """Return the feasible set of normalised symbols, whose RMS ``[..., 1]`` was ``rms``."""
+        return cls.feasible_set(symbols, bounds)
 
     @staticmethod
     def arguments(sizes: Tensor) -> dict[str, Tensor]:

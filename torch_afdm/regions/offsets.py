@@ -1,6 +1,7 @@
 """Complex offsets: each symbol moves freely, within a budget for its block."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -63,7 +64,7 @@ class Offsets(Region):
     array_name = "offsets"
     verb = "moving"
     components = 2
-    feasible_set = Cap
+    feasible_set: ClassVar[type[FeasibleSet]] = Cap
     kernel = "torch_afdm.kernels.regions.offsets"
     backward_kernel = "torch_afdm.kernels.backward.regions.offsets"
     has_gradient_kernel = False
@@ -80,7 +81,7 @@ class Offsets(Region):
         x, theta = paired(x, theta)
         self.check_batch("the symbols", x)
         unit, rms = normalised(x)
-        return Cap(unit, self.bounds(x)).project(theta / rms) * rms
+        return self.about(unit, self.bounds(x), rms).project(theta / rms) * rms
 
     def from_shares(self, x: Tensor, shares: Tensor) -> Tensor:
         """The shares are along each symbol and across it, so the offset turns with the symbol."""

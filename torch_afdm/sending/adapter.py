@@ -1,6 +1,6 @@
 """The adapter that makes any transmitter give its blocks together with their perturbation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -26,6 +26,8 @@ from torch_afdm.waveform.afdm import paired
 from torch_afdm.waveform.modulators import find_modulator, modulator_of
 from .observer import Observer, as_sent
 
+Restorer = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
 
 @dataclass(frozen=True)
 class Adapter:
@@ -36,6 +38,7 @@ class Adapter:
     layer: nn.Module | None  # the part that chooses theta
     designer: nn.Module | None  # of that layer
     side_information_bits: int  # per block
+    restore_symbols: Restorer | None  # its own stage of the receiver
 
     @classmethod
     def of(cls, module: Transmitter | None, modulator: Modulator | None = None) -> Self:
@@ -48,6 +51,7 @@ class Adapter:
             layer=layer,
             designer=first_declared(layer, "designer"),
             side_information_bits=side_information_bits(module) or side_information_bits(layer),
+            restore_symbols=first_declared(module, "restore_symbols"),
         )
 
     @property

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from torch_afdm.amplifiers.measures import bussgang_gain
 from torch_afdm.amplifiers.output import amplify
 from torch_afdm.amplifiers.response import fitted_response
 from torch_afdm.numerics.devices import chunk_size
@@ -77,7 +78,7 @@ def band_powers(
     """Amplify the clean blocks ``[blocks, n]`` of a transmission at a rate, and measure each.
 
     The equalizer undoes the amplifier's response to all these blocks, and nothing that was done
-    before the amplifier.
+    before the amplifier. The data then passes the transmitter's own stage of the receiver, if any.
     """
     modulator, data = sent.chain.modulator, sent.chain.frame.extract
     size = chunk_size(sent.clean.device, modulator.n, _CACHED_SAMPLES)
@@ -95,8 +96,14 @@ def band_powers(
     parts = []
     for clean, output, x, (own, below, above) in chunks:
         error = (output / response - clean) / math.sqrt(1 - fitted)  # with what the fit took of it
-        y = modulator.demodulate(ifft(output))
+        y = received = modulator.demodulate(ifft(output))
         equalized = modulator.demodulate(ifft(clean + error))
+        if restore := sent.chain.transmitter.restore_symbols:
+            gain, noiseless = (
+                bussgang_gain(clean.flatten(), output.flatten()),
+                torch.zeros_like(y.real),
+            )
+            received, equalized = restore(y / gain, noiseless)[0], restore(equalized, noiseless)[0]
         parts.append(
             BandPowers(
                 samples=torch.full_like(below, modulator.n),
@@ -104,7 +111,7 @@ def band_powers(
                 below=below,
                 above=above,
                 whole=GainFit.of(x, y),
-                data=GainFit.of(data(x), data(y)),
+                data=GainFit.of(data(x), data(received)),
                 equalized=GainFit.of(data(x), data(equalized)),
             )
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_afdm.amplifiers.output import amplify_in_band
 from torch_afdm.arguments.warning import warn
-from torch_afdm.parts.roles import Amplifier, Modulator
+from torch_afdm.parts.roles import Amplifier, Modulator, declared
 from torch_afdm.regions.kinds import kind_of, perturb
 from torch_afdm.regions.rotations import Rotations
 from torch_afdm.upgrades.names import with_old_transmission_names
@@ -23,7 +23,7 @@ from .trains import as_trains, train_blocks_of
 
 @dataclass(frozen=True)
 class Chain:
-    """A frame, a transmitter and an amplifier. Only the frame's data is ever perturbed."""
+    """A frame, a transmitter and an amplifier. A design reaches only data and reserved places."""
 
     transmitter: Adapter
     frame: Frame
@@ -56,7 +56,7 @@ class Chain:
             slots: With settings per block, whose each block takes, ``[..., 1]``. None takes x to
                 be a whole batch.
         """
-        free = None if self.frame.is_all_data else self.frame.data
+        free = None if self.frame.is_all_data else self.frame.data | self.frame.reserved
         if self.train_blocks:
             clean, theta = self._send_trains(x, free, theta)
         elif slots is None or self.block_settings is None:
@@ -85,7 +85,7 @@ class Chain:
         self.warn_of_pilots()
 
     def warn_of_pilots(self) -> None:
-        """Warn if the designer counts on moving the pilots, and so does less well than it could."""
+        """Warn if the designer counts on a change that the frame forbids, and so does less well."""
         region = self.transmitter.region
         pilots = self.frame.pilots != 0
         if region is not None and pilots.any() and (region.free.cpu() & pilots).any():
@@ -93,6 +93,12 @@ class Chain:
                 f"the designer counts on {region.verb} the pilots, which the frame does not allow: "
                 "give its problem theta_safe=frame.bounds(...)"
             )
+        for reserved in declared(self.transmitter.designer, "problem.reserved"):
+            if (reserved.cpu() & self.frame.empty).any():
+                warn(
+                    "the designer counts on filling subcarriers that the frame leaves empty: name "
+                    "them as the frame's reserved ones"
+                )
 
     def _send_trains(
         self, x: Tensor, free: Tensor | None, theta: Tensor | None

@@ -25,7 +25,7 @@ from torch_afdm.waveform.alphabets import bits_of, twins
 from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
 from torch_afdm.waveform.pulses import checked_roll_off
-from .problems import Sampler, draw_batch_shape, draw_problem, make_irregular
+from .problems import Sampler, draw_batch_shape, draw_problem, draw_reserved, make_irregular
 from .targets import Targets, solver_targets
 
 # One in this many of the user's blocks is kept back for validation.
@@ -89,6 +89,8 @@ class DesignData(LightningDataModule):
         empty: Subcarriers that carry nothing.
         embedded_pilot: Or the largest delay and Doppler for one pilot between its guards.
         roll_off: That of the modulator's pulse.
+        reserved: Subcarriers that the design fills. If unset, a range with a share of reserved
+            ones draws their places for each batch.
     """
 
     def __init__(
@@ -109,8 +111,12 @@ class DesignData(LightningDataModule):
         empty: Sequence[int] = (),
         embedded_pilot: tuple[int, float] | None = None,
         roll_off: float = 0.0,
+        reserved: Sequence[int] = (),
     ) -> None:
         super().__init__()
+        if reserved and coverage.reserved is None:
+            shares = [min(len(set(reserved)) / n, 1) for n in reversed(coverage.span("n"))]
+            coverage = dataclasses.replace(coverage, reserved=shares)
         self.coverage = coverage
         self.constellations = {name: self.named_constellation(name) for name in constellations}
         if not self.constellations:
@@ -126,7 +132,7 @@ class DesignData(LightningDataModule):
         # A modulator first made during validation must serve training too.
         modulator = functools.partial(AFDM, c1=c1, c2=c2, roll_off=checked_roll_off(roll_off))
         self._afdm = functools.cache(torch.inference_mode(False)(lambda n: modulator(n)))
-        self._framing = pilots, empty, embedded_pilot
+        self._framing, self._reserved = (pilots, empty, embedded_pilot), reserved
         self._measured: MemoryPolynomialPA | PredistortedPA | None = None
         self._pools: dict[str, Tensor] = {}
         self._teacher_targets: Targets | None = None
@@ -179,8 +185,10 @@ class DesignData(LightningDataModule):
         shape = draw_batch_shape(self.coverage, max(1, self.batch_symbols // n), sampler)
         problem = draw_problem(self.coverage, self._afdm(n), shape, self.amplifier, sampler)
         constellation = self.constellations[sampler.choice(list(self.constellations), paper="qpsk")]
-        if frame := self._frame(n):
+        if frame := self._frame(n, sampler):
             problem = problem.replace(theta_safe=frame.bounds(problem.theta_safe))
+        if frame and frame.reserved.any():
+            problem = problem.replace(reserved=frame.reserved)
         teacher_targets = self._teacher_targets if purpose == "training" else None
         pool = teacher_targets.symbols if teacher_targets else self._pools.get(purpose)
         if pool is None:
@@ -195,18 +203,25 @@ class DesignData(LightningDataModule):
             len(pool), shape[:1] if teacher_targets else shape, generator=generator
         )
         targets = teacher_targets and teacher_targets.theta[rows]
-        return Batch(problem, constellation, pool[rows], targets, generator, frame)
+        symbols = problem.engine.region.clear(pool[rows])
+        return Batch(problem, constellation, symbols, targets, generator, frame)
 
     def own_frame(self, n: int) -> Frame:
         """Return the frame that a user's blocks must have. Those bring their own comb pilots."""
         _, empty, embedded = self._framing
-        return check_frame(self._frame(n), n) if embedded else Frame.of(n, empty=empty)
+        return (
+            check_frame(self._frame(n), n) if embedded else Frame.of(n, (), empty, self._reserved)
+        )
 
-    def _frame(self, n: int) -> Frame | None:
-        pilots, empty, embedded = self._framing
+    def _frame(self, n: int, sampler: Sampler | None = None) -> Frame | None:
+        """Return the frame, if there is one. A sampler draws any places that are left open."""
+        (pilots, empty, embedded), reserved = self._framing, self._reserved
+        if sampler and self.coverage.reserved and not reserved:
+            places = check_frame(self._frame(n), n).data.nonzero().flatten()
+            reserved = draw_reserved(self.coverage.span("reserved"), places, sampler)
         if embedded:
-            return Frame.embedded_pilot(self._afdm(n), *embedded)
-        return Frame.of(n, pilots, empty) if pilots or empty else None
+            return Frame.embedded_pilot(self._afdm(n), *embedded, empty=empty, reserved=reserved)
+        return Frame.of(n, pilots, empty, reserved) if pilots or empty or reserved else None
 
     def prepare_data(self) -> None:
         if self.coverage.pa not in ("rapp", "predistorted", "any") and self._measured is None:
@@ -224,6 +239,8 @@ class DesignData(LightningDataModule):
         varying = [name for name, v in settings.items() if isinstance(v, list) and len(set(v)) > 1]
         if self.coverage.lag_weights:
             varying.append("lag_weights")
+        if self.coverage.reserved and not self._reserved:
+            varying.append("the reserved places")
         if varying:
             raise SettingError(
                 f"`targets` are cached for one problem, but {', '.join(varying)} vary"

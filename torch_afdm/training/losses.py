@@ -13,6 +13,9 @@ from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.link.link import Link
 from torch_afdm.link.roles import Channel, Receiver
 from torch_afdm.parts.roles import Amplifier, side_information_bits
+from torch_afdm.regions.kinds import perturb
+from torch_afdm.waveform.metrics import papr_db
+from torch_afdm.waveform.pulses import roll_off_of
 from torch_afdm.waveform.spectral import power
 from .data import Batch
 
@@ -20,6 +23,8 @@ from .data import Batch
 _ENTROPY_FLOOR = 1e-3
 # Added to the objective under its logarithm. A train's can fall much further than a block's.
 _OBJECTIVE_FLOOR, _TRAIN_FLOOR = 0.02, 5e-4
+# The power of its first PAPR by which a block counts in the loss on the tail.
+_TAIL_ORDER = 5
 
 
 @dataclass
@@ -33,6 +38,7 @@ class Stage:
         bits: Weight of the bit cross-entropy through the link, as a log ratio to conventional.
             Where only a designer learns, any distortion_weight of its range multiplies it.
         log_objective: Weight of the objective's logarithm, with which easy problems count too.
+        peak_tail: Weight of the peaks once more, mainly in the blocks that begin with the highest.
     """
 
     share: float = 1.0
@@ -40,10 +46,11 @@ class Stage:
     imitation: float = 0.0
     bits: float = 0.0
     log_objective: float = 0.0
+    peak_tail: float = 0.0
 
     def __post_init__(self) -> None:
         check.positive("share", self.share)
-        names = ("objective", "imitation", "bits", "log_objective")
+        names = ("objective", "imitation", "bits", "log_objective", "peak_tail")
         if not sum(check.number(name, vars(self)[name], 0) for name in names):
             raise ValueError("a stage needs a weight for one of its losses")
 
@@ -67,9 +74,21 @@ def log_loss(batch: Batch, theta: Tensor) -> Tensor:
     return (batch.problem(batch.symbols, theta) + floor).log().mean()
 
 
+def peak_tail_loss(batch: Batch, theta: Tensor) -> Tensor:
+    """Return lambda times the PAPR over its first value, in a mean that favours high first values.
+
+    The objective weighs all blocks alike, but those few decide the PAPR that 1% exceed.
+    """
+    problem, x = batch.problem, batch.symbols
+    pulse = problem.oversampling, roll_off_of(problem.afdm)
+    before, after = (10 ** (papr_db(problem.afdm(z), *pulse) / 10) for z in (x, perturb(x, theta)))
+    shares = before**_TAIL_ORDER / (before**_TAIL_ORDER).sum()
+    return (shares * torch.as_tensor(problem.papr_weight).to(before) * after / before).sum()
+
+
 def imitation_loss(batch: Batch, theta: Tensor, targets: Tensor) -> Tensor:
     """Return the mean squared distance to the targets, in units of each block's bound."""
-    bounds = batch.problem.engine.region.sizes(theta).unsqueeze(-1)
+    bounds = batch.problem.engine.region.bounds(theta).abs().amax(-1, keepdim=True)
     return power((theta - targets) / bounds).mean()
 
 

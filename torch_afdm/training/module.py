@@ -26,7 +26,17 @@ from torch_afdm.predictors.checkpoint import load_predictor, without_problems
 from torch_afdm.predictors.definition import build_designer
 from torch_afdm.waveform.constellation import Constellation
 from .data import Batch, DesignData
-from .losses import Given, Stage, Trial, bits_loss, imitation_loss, log_loss, stage_at, usual_stage
+from .losses import (
+    Given,
+    Stage,
+    Trial,
+    bits_loss,
+    imitation_loss,
+    log_loss,
+    peak_tail_loss,
+    stage_at,
+    usual_stage,
+)
 from .pictures import ccdf_picture, constellation_picture
 from .problems import Sampler
 from .targets import solver_targets
@@ -216,6 +226,8 @@ class DesignerTraining(LightningModule):
             losses["objective"] = problem(x, theta).mean()
         if stage.log_objective:
             losses["log_objective"] = log_loss(batch, theta)
+        if stage.peak_tail:
+            losses["peak_tail"] = peak_tail_loss(batch, theta)
         if stage.imitation:
             losses["imitation"] = imitation_loss(batch, theta, self._targets(batch))
         if stage.bits:

@@ -80,7 +80,7 @@ def draw_problem(
     def count(name: str) -> tuple[int, ...]:
         return (batch[0], 1)[: len(batch)] if span(name)[0] < span(name)[1] else ()
 
-    bounds = sampler.logarithmic(span(coverage.bound), *count(coverage.bound))
+    bounds = _bounds(span(coverage.bound), count(coverage.bound), sampler)
     unequal = coverage.lag_weights and sampler.choice([False, True], paper=False)
     if coverage.pa == "any":
         amplifier = functools.partial(_any_amplifier, sampler)
@@ -107,6 +107,16 @@ def draw_problem(
     return problem
 
 
+def draw_reserved(shares: Sequence[float], places: Tensor, sampler: Sampler) -> list[int]:
+    """Return a share of the places, at least one: scattered, or at times adjacent."""
+    share = float(sampler.logarithmic(shares, paper=1 / 8))
+    count = min(max(1, round(share * len(places))), len(places) - 1)
+    order = torch.randperm(len(places), generator=sampler.generator)
+    if sampler.choice([False, False, False, True], paper=False):
+        order = torch.arange(len(places)).roll(int(order[0]))
+    return places[order[:count]].tolist()
+
+
 def make_irregular(
     problem: Problem, symbols: Tensor, lags: bool, sampler: Sampler
 ) -> tuple[Problem, Tensor]:
@@ -126,6 +136,14 @@ def make_irregular(
         first = sampler.choice([1, 1, 1 + sampler.choice(range(max(1, n // 4)))])
         problem = problem.replace(lag_weights=((m >= first) & (m < first + reach))[1:].double())
     return problem, symbols
+
+
+def _bounds(ends: Sequence[float], shape: tuple[int, ...], sampler: Sampler) -> Tensor:
+    """Return the sizes of regions. In a range from zero, half of them leave the data as it is."""
+    if ends[0]:
+        return sampler.logarithmic(ends, *shape)
+    sizes = ends[1] * sampler.logarithmic([0.05, 1], *shape)
+    return sizes * (sampler.linear([0, 1], *shape) > 0.5)
 
 
 def _for_train(coverage: Coverage, problem: Problem, blocks: int, sampler: Sampler) -> Problem:

@@ -92,6 +92,8 @@ def _fingerprint(problem: Problem, symbols: Tensor, iterations: int) -> Fingerpr
         tensors[name] = torch.as_tensor([] if value is None else value, dtype=torch.float64)
     if problem.max_offset is not None:
         tensors["max_offset"] = torch.as_tensor(problem.max_offset, dtype=torch.float64)
+    if problem.reserved is not None:
+        tensors["reserved"] = problem.reserved.double()
     # An amplifier can be any function, so it is known by what it does to a fixed signal.
     probe = torch.randn(256, dtype=torch.complex128, generator=stream("amplifier probe"))
     with torch.no_grad():

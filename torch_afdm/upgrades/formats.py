@@ -33,6 +33,11 @@ def upgraded_results(content: dict[str, Any], path: Path) -> dict[str, Any]:
             f"in {path}, a designer could move the frame's pilots unless its own bounds froze "
             "them, which flatters it. If they did not, run compare again"
         )
+    if version < 5 and (names := _with_miscounted_link(content)):
+        warn(
+            f"in {path}, the link of {', '.join(names)} is outdated: run it again. The receiver "
+            "counted ACE's outward moves as noise, and no net gain counted side information"
+        )
     if has_outdated_evm(version) and (names := _with_equalized_evm(content)):
         warn(
             f"the equalizer behind the EVM in {path} was fitted to the designed data, and forgave "
@@ -52,6 +57,22 @@ def _may_have_moved_pilots(content: dict) -> bool:
     if "problem" not in settings or not re.search("pilots=[1-9]", settings.get("frame") or ""):
         return False
     return any(description != "None" for description in settings["designers"].values())
+
+
+def _with_miscounted_link(content: dict) -> list[str]:
+    """Return who in a file has an error rate or an SNR that has been corrected since."""
+    kind, settings = content["format"].rpartition(" ")[2], content.get("settings", {})
+    rows = content.get("designers", ())
+    has_ber = kind == "ber" or any(key.startswith("ber") for row in rows for key in row)
+    if not (has_ber or kind == "power"):
+        return []
+    pattern = r"ace\b|ActiveConstellationExtension"
+    if kind == "power":
+        pattern += r"|gps\b|GPS|per-slot|PerSlot"
+    described = settings.get("designers")
+    if not isinstance(described, dict):  # The command's own flags list them.
+        described = {row["designer"]: row["designer"] for row in rows}
+    return [name for name, text in described.items() if re.match(pattern, str(text))]
 
 
 def _with_equalized_evm(content: dict) -> list[str]:

@@ -132,8 +132,8 @@ def warn_unless_unit_power(x: Tensor) -> None:
     slack = math.exp(0.2 + 3.5 / math.sqrt(used))
     if energy / x.numel() > slack or energy / used < 1 / slack:
         warn(
-            f"the SNR and the back-off refer to symbols of unit mean power, but these have "
-            f"{energy / used:.2g}: divide them by their RMS"
+            f"the SNR, the back-off and any reserved values refer to symbols of unit mean power, "
+            f"but these have {energy / used:.2g}: divide them by their RMS"
         )
 
 

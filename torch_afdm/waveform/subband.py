@@ -65,8 +65,8 @@ class DFTSpreadOFDM(Subband):
     """A single carrier on the middle of the band, with empty subcarriers at both edges.
 
     Args:
-        frame: Its data and pilots are spread by a DFT. As many subcarriers as it leaves empty lie
-            at the band's edges, wherever the frame has them.
+        frame: Its data and pilots are spread by a DFT. As many subcarriers as it leaves empty or
+            reserves lie at the band's edges, wherever the frame has them.
         roll_off: That of the whole band's pulse, as for :class:`AFDM`.
 
     Example:
@@ -79,7 +79,7 @@ class DFTSpreadOFDM(Subband):
     def __init__(self, frame: Frame, *, roll_off: float = 0.0) -> None:
         if not isinstance(frame, Frame):
             raise SettingTypeError(f"`frame` must be a Frame, as from Frame.of, but is {frame!r}")
-        used = ~frame.empty
+        used = frame.used
         super().__init__(SingleCarrier(int(used.sum()), roll_off=roll_off), used)
 
 
@@ -87,9 +87,10 @@ def with_guard_band(modulator: Modulator, frame: Frame) -> Modulator | str:
     """Return the modulator that leaves a frame's empty subcarriers empty, or why there is none.
 
     The symbols of OTFS and a single carrier lie in time, where an empty one would only waste
-    power. They leave as many subcarriers empty instead, at the band's edges.
+    power. They leave as many subcarriers empty instead, at the band's edges. Reserved ones lie
+    there too.
     """
-    used = int((~frame.empty).sum())
+    used = int(frame.used.sum())
     if not isinstance(modulator, OTFS) or used == frame.n:
         return modulator
     if type(modulator) not in (OTFS, SingleCarrier):
@@ -98,4 +99,4 @@ def with_guard_band(modulator: Modulator, frame: Frame) -> Modulator | str:
         return (
             f"its Doppler bins, {modulator.doppler_bins}, do not fit the {used} subcarriers in use"
         )
-    return Subband(OTFS(used, modulator.doppler_bins, roll_off=modulator.roll_off), ~frame.empty)
+    return Subband(OTFS(used, modulator.doppler_bins, roll_off=modulator.roll_off), frame.used)

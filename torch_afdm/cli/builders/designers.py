@@ -3,29 +3,37 @@
 import inspect
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_afdm.arguments.warning import warn
-from torch_afdm.design.baselines import GPS, PerSlot, for_problem
+from torch_afdm.design.baselines import (
+    GPS,
+    PartialTransmitSequences,
+    PerSlot,
+    SelectedMapping,
+    for_problem,
+)
 from torch_afdm.design.combined import WarmStart, unwrapped
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem, with_rotations
 from torch_afdm.design.solver import NMLSSPG
+from torch_afdm.design.tone_reservation import ToneReservation
 from torch_afdm.evaluation.running.transmitters import is_transmitter
 from torch_afdm.io.constellations import read_constellation
+from torch_afdm.parts.roles import Modulator
 from torch_afdm.predictors.checkpoint import is_built_in, load_predictor
 from torch_afdm.predictors.definition import build_designer, read_definition
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.clipping import ClipAndFilter
+from torch_afdm.waveform.companding import MuLawCompanding
 from torch_afdm.waveform.extension import ActiveConstellationExtension
-from torch_afdm.waveform.frame import check_frame
+from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.pulses import roll_off_of
 from torch_afdm.waveform.single_carrier import SingleCarrier
-from torch_afdm.waveform.subband import with_guard_band
 from ..flags.names import MODULATORS, Named, NamePart
 from ..flags.options import Options, uses
-from .link import build_frame
+from .link import build_frame, fair_form_of
 from .radar import as_train
 
 # Of a name's @offsets, unless something else sets it. It reaches the J of rotations of pi/8.
@@ -69,16 +77,41 @@ def problem_for(named: Named, options: Options, problem: Problem) -> Problem:
     if named.train:
         problem = as_train(options, problem)
     if named.modulator:
-        modulator = _modulator(named.modulator, problem)
-        suited = with_guard_band(modulator, check_frame(build_frame(options), problem.n))
-        # A harness says why it leaves out one that has no form for the frame.
-        problem = problem.replace(afdm=modulator if isinstance(suited, str) else suited)
+        problem = _on_modulator(_modulator(named.modulator, problem), options, problem)
     match named.perturbation:
         case NamePart("rotations"):
             return with_rotations(problem)
-        case NamePart("offsets", bound) if bound or problem.max_offset is None:
+        case NamePart("offsets", bound) if bound or not (
+            problem.max_offset or options.max_offset == 0
+        ):
             return problem.replace(max_offset=float(bound or _USUAL_OFFSET))
     return problem
+
+
+def at_full_rate(options: Options, problem: Problem) -> tuple[Options, Problem]:
+    """Return both for a frame that has data on the reserved subcarriers."""
+    if (frame := build_frame(options)) is None or problem.reserved is None:
+        return options, problem
+    bounds = _moved_bounds(problem, frame, frame.without_reserved())
+    problem = problem.replace(theta_safe=bounds, reserved=None, max_offset=options.max_offset)
+    return options.with_defaults(full_rate=True), problem
+
+
+def _on_modulator(modulator: Modulator, options: Options, problem: Problem) -> Problem:
+    """Return the problem for the fair form of a modulator, whose data may lie elsewhere."""
+    frame = build_frame(options)
+    # A harness says why it leaves out one that has no form for the frame.
+    if frame is None or isinstance(form := fair_form_of(options, modulator), str):
+        return problem.replace(afdm=modulator)
+    return problem.replace(
+        afdm=form.modulator, theta_safe=_moved_bounds(problem, frame, form.frame)
+    )
+
+
+def _moved_bounds(problem: Problem, old: Frame, new: Frame) -> Tensor:
+    """Return a problem's ``theta_safe`` for another frame. Data that was to stay still does."""
+    bounds = torch.as_tensor(problem.theta_safe).cpu()
+    return new.bounds(bounds.where(old.data, bounds.max()))
 
 
 def _parts(named: Named, options: Options, problem: Problem) -> tuple[Problem, _Parts]:
@@ -134,11 +167,21 @@ def _part(part: NamePart, options: Options, problem: Problem) -> nn.Module | Non
             if part.kind == "gps":
                 return for_problem(GPS(afdm, int(setting or min(8, afdm.n)), rate), problem)
             return for_problem(PerSlot(afdm, int(setting or 16), rate), problem)
+        case "slm":
+            return for_problem(SelectedMapping(afdm, int(setting or 16), rate), problem)
+        case "pts":
+            groups = int(setting or min(4, afdm.n))
+            return for_problem(PartialTransmitSequences(afdm, groups, rate), problem)
+        case "tr":
+            return ToneReservation(problem, float(setting or 6))
+        case "mu-law":
+            return MuLawCompanding(afdm, float(setting or 4), rate)
         case "clip":
             return ClipAndFilter(afdm, float(setting or 4))
         case "ace":
             points = read_constellation(options.constellation or "qpsk")
-            frame = build_frame(options)
+            form = fair_form_of(options, afdm)
+            frame = build_frame(options) if isinstance(form, str) else form.frame
             return ActiveConstellationExtension(afdm, points, float(setting or 4), frame=frame)
         case kind if kind in MODULATORS:
             return _modulator(part, problem)

@@ -1,19 +1,25 @@
 """The channel, the frame, the receivers and the code that the flags describe."""
 
+import logging
 from fractions import Fraction
 
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import concerning
 from torch_afdm.channels.jakes import JakesChannel
 from torch_afdm.channels.names import named_channel
+from torch_afdm.evaluation.running.rivals import FairForm, fair_form
 from torch_afdm.link.code import LDPC
 from torch_afdm.link.estimator import PilotEstimator
 from torch_afdm.link.receivers.names import named_receiver
 from torch_afdm.parts.base import settings_of
+from torch_afdm.parts.roles import Modulator
 from torch_afdm.waveform.afdm import AFDM
-from torch_afdm.waveform.frame import Frame
+from torch_afdm.waveform.frame import Frame, check_frame, least_step
 from ..flags.numbers import numbers, samples
 from ..flags.options import Options
+
+# The factor on the data from which another c1 is worth a notice.
+_MUCH_MORE = 1.2
 
 
 def indices(name: str, each: str, words: list[str], low: int, high: int) -> list[int]:
@@ -35,27 +41,43 @@ def build_channel(options: Options) -> JakesChannel | None:
 
 
 def build_frame(options: Options) -> Frame | None:
-    """Return the frame, or None if all subcarriers carry data."""
-    own = options.get("known_pilots") or options.get("empty")
-    if options.get("embedded_pilot") or (options.get("estimate") and not options.known_pilots):
-        if own:
-            raise ValueError("an embedded pilot cannot be combined with --known-pilots or --empty")
-        return Frame.embedded_pilot(AFDM(options.n, options.c1, options.c2), *_reach(options))
-    if not own:
-        return None
-    if options.known_pilots and not options.pilots:
-        raise ValueError("--known-pilots needs their places, as --pilots")
-    last = options.n - 1
-    pilots = indices("pilots", "pilot", options.pilots, 0, last) if options.known_pilots else []
-    return Frame.of(
-        options.n, pilots, indices("empty", "empty subcarrier", options.empty or [], 0, last)
-    )
+    """Return the frame, or None if all subcarriers carry data.
+
+    ``full_rate`` is no flag: ``power`` sets it for those that fill no reserved subcarriers.
+    """
+    frame = _frame(options)
+    return frame.without_reserved() if frame and options.get("full_rate") else frame
+
+
+def fair_form_of(options: Options, modulator: Modulator) -> FairForm | str:
+    """Return a modulator and a frame as a harness will take them, or why it will leave them out."""
+    afdm = AFDM(options.n, options.c1, options.c2, roll_off=options.roll_off)
+    frame = check_frame(build_frame(options), afdm.n)
+    return fair_form(modulator, afdm, frame, build_estimator(options))
+
+
+def tell_of_better_c1(options: Options) -> None:
+    """Name the c1 with which an embedded pilot leaves much more room for data, if there is one."""
+    if not _embeds_pilot(options):
+        return
+    step, n = least_step(_reach(options)[1]), options.n
+    now, best = (_frame(one) for one in (options, options.with_defaults(c1=step / (2 * n))))
+    if now and best and best.count >= _MUCH_MORE * now.count:
+        logging.getLogger(__name__).warning(
+            f"the pilot leaves {now.count / n:.0%} of the subcarriers for data. It would leave "
+            f"{best.count / n:.0%} with --c1 {step / (2 * n)!r}, which is {step}/(2n)"
+        )
+
+
+def build_estimator(options: Options) -> PilotEstimator | None:
+    """Return the estimator, or None if the channel is known."""
+    return PilotEstimator(*_reach(options)) if options.get("estimate") else None
 
 
 def build_receiving(options: Options) -> dict:
     """Return the receivers and the estimator, as the harnesses take them."""
     names = [name for word in options.receivers or [] for name in word.split(",") if name]
-    estimator = PilotEstimator(*_reach(options)) if options.estimate else None
+    estimator = build_estimator(options)
     return {"receivers": {k: named_receiver(k) for k in names} or None, "estimator": estimator}
 
 
@@ -68,6 +90,26 @@ def build_code(options: Options) -> LDPC | None:
     except (ValueError, ArithmeticError):
         raise ValueError(f"--code-rate must be like 3/4, but is {options.code_rate!r}") from None
     return LDPC(rate, blocks=options.code_blocks)
+
+
+def _embeds_pilot(options: Options) -> bool:
+    return bool(options.embedded_pilot or (options.get("estimate") and not options.known_pilots))
+
+
+def _frame(options: Options) -> Frame | None:
+    def places(name: str, each: str) -> list[int]:
+        return indices(name, each, options[name] or [], 0, options.n - 1)
+
+    empty, reserved = places("empty", "empty subcarrier"), places("reserved", "reserved subcarrier")
+    if _embeds_pilot(options):
+        if options.known_pilots:
+            raise ValueError("an embedded pilot cannot be combined with --known-pilots")
+        afdm = AFDM(options.n, options.c1, options.c2)
+        return Frame.embedded_pilot(afdm, *_reach(options), empty=empty, reserved=reserved)
+    if options.known_pilots and not options.pilots:
+        raise ValueError("--known-pilots needs their places, as --pilots")
+    pilots = places("pilots", "pilot") if options.known_pilots else []
+    return Frame.of(options.n, pilots, empty, reserved) if pilots or empty or reserved else None
 
 
 def _reach(options: Options) -> tuple[int, float]:

@@ -19,7 +19,7 @@ from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import safe_angle_of
 from ..flags.numbers import numbers
 from ..flags.options import Options, designed_occupancy
-from .link import build_frame, indices
+from .link import build_frame, indices, tell_of_better_c1
 
 
 def build_problem(options: Options, source: SymbolFile | None = None) -> Problem:
@@ -32,6 +32,7 @@ def build_problem(options: Options, source: SymbolFile | None = None) -> Problem
         bounds[indices("pilots", "pilot", options.pilots, 0, afdm.n - 1)] = 0
     if frame := build_frame(options):
         bounds = frame.bounds(bounds)
+        tell_of_better_c1(options)
     dopplers = options.zone_dopplers and numbers("zone_dopplers", options.zone_dopplers)
     check.constants("zone_dopplers", dopplers or 0, -afdm.n, afdm.n)
     problem = Problem(
@@ -48,6 +49,7 @@ def build_problem(options: Options, source: SymbolFile | None = None) -> Problem
         leakage_weight=options.leakage_weight,
         max_offset=options.max_offset,
         occupancy=designed_occupancy(options),
+        reserved=frame.reserved if frame else None,
     )
     return problem.to(check.device(options.device))
 

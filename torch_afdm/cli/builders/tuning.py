@@ -3,13 +3,18 @@
 import functools
 import logging
 import warnings
+from collections.abc import Callable
 
+import numpy as np
 from torch import nn
 
 import torch_afdm.arguments.check as check
+from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation.power import usual_blocks
+from torch_afdm.evaluation.results.powers import PowerScores
 from torch_afdm.evaluation.running.levels import best_level
+from torch_afdm.evaluation.running.transmitters import is_transmitter
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.parts.base import settings_of
 from torch_afdm.predictors.tuning import tune_for_limits
@@ -19,6 +24,10 @@ from ..flags.names import Named
 from ..flags.options import Options, designed_occupancy
 from .designers import build
 from .link import build_frame
+
+# These lose more SNR as their setting rises, so the best is that with the highest net gain.
+_CHOICES = {"slm": (4, 16, 64, 256), "pts": (2, 3, 4, 5), "mu-law": (1, 2, 4, 8, 16, 32, 64, 255)}
+TUNED_RIVALS = ("clip", "ace", "tr", *_CHOICES)
 
 
 def within_limits(options: Options) -> Options:
@@ -42,7 +51,9 @@ def tuned(named: Named, options: Options, problem: Problem, gain_db: float | Non
     """Return the best problem for a designer. A given bound stays, as does an angle with pilots."""
     logging.getLogger(__name__).info("tuning %s for the limits", named.label)
     assert problem.pa is not None
-    settings = settings_of(problem, "acf", "lag_weights", "dopplers", "oversampling", "occupancy")
+    settings = settings_of(
+        problem, "acf", "lag_weights", "dopplers", "oversampling", "occupancy", "reserved"
+    )
     if options.pilots or "theta_safe" in options.given:
         settings["theta_safe"] = problem.theta_safe
     if options.max_offset is not None or (named.perturbation and named.perturbation.setting):
@@ -59,28 +70,46 @@ def tuned(named: Named, options: Options, problem: Problem, gain_db: float | Non
             constellation=read_constellation(options.constellation),
             frame=build_frame(options),
             designer=functools.partial(build, named, options),  # type: ignore[arg-type]
-            offsets=problem.max_offset is not None,
+            offsets=bool(problem.max_offset),
             **settings,
         )
 
 
-def at_best_level(named: Named, options: Options, problem: Problem) -> Named:
-    """Return clip or ace with the level that gives the most power."""
+def at_best_setting(
+    named: Named, options: Options, problem: Problem, measure: Callable[..., PowerScores]
+) -> Named:
+    """Return a rival with its best setting. ``measure`` is the harness, but for its designers."""
+    [part] = named.chain
+    logging.getLogger(__name__).info("tuning %s for the limits", named.label)
+    if part.kind not in _CHOICES:
+        return _at_best_level(named, options, problem)
+    values = [v for v in _CHOICES[part.kind] if part.kind != "pts" or v <= problem.n]
+    choices = {one.label: one for one in (_at(named, value) for value in values)}
+    rivals = {label: _transmitter(one, options, problem) for label, one in choices.items()}
+    blocks = max(128, (options.blocks or usual_blocks(problem.n)) // 4)
+    with warnings.catch_warnings(action="ignore"):  # The one that is chosen gets its own.
+        scores = measure(rivals, blocks=blocks, seed=options.seed + 1, output=None, progress=False)
+    gains = {label: np.nan_to_num(s.net_gain_db, nan=-np.inf) for label, s in scores.items()}
+    return choices[max(gains, key=gains.__getitem__)]
 
-    def at(level_db: float) -> Named:
-        [part], level = named.chain, f"{level_db:g}"
-        label = named.label.replace(part.kind, f"{part.kind}:{level}")
-        return named._replace(label=label, chain=(part._replace(setting=level),))
 
-    def make(level_db: float) -> nn.Module:
-        transmitter = build(at(level_db), options, problem)
-        assert transmitter is not None
-        return transmitter
+def _at(named: Named, setting: float) -> Named:
+    [part], text = named.chain, f"{setting:g}"
+    label = named.label.replace(part.kind, f"{part.kind}:{text}", 1)
+    return named._replace(label=label, chain=(part._replace(setting=text),))
 
+
+def _transmitter(named: Named, options: Options, problem: Problem) -> nn.Module:
+    part = build(named, options, problem)
+    return part if part and is_transmitter(part) else PerturbedAFDM(part, problem.afdm)
+
+
+def _at_best_level(named: Named, options: Options, problem: Problem) -> Named:
+    """Return a rival that clips, with the level that gives the most power."""
     assert problem.pa is not None
     blocks = usual_blocks(problem.n) if options.blocks is None else options.blocks
     level_db = best_level(
-        make,
+        lambda level_db: _transmitter(_at(named, level_db), options, problem),
         problem.afdm,
         problem.pa,
         limits_of(options),
@@ -89,4 +118,4 @@ def at_best_level(named: Named, options: Options, problem: Problem) -> Named:
         problem.oversampling,
         check.integer("blocks", blocks, 1),
     )
-    return at(level_db)
+    return _at(named, level_db)

@@ -20,7 +20,7 @@ from torch_afdm.parts.base import settings_of
 from torch_afdm.sending.trains import whole_trains
 from torch_afdm.waveform.frame import check_frame
 from ..builders.designers import build, build_designers
-from ..builders.link import build_frame, build_receiving
+from ..builders.link import build_estimator, build_frame, build_receiving
 from ..builders.problem import build_problem
 from ..builders.radar import as_train
 from ..builders.run import open_symbols, recorded, show
@@ -52,7 +52,19 @@ def _compare(options: Options) -> Scores:
         **settings_of(options, "seed", "device"),
     }
     scored = problem if options.train_blocks == 1 else as_train(options, problem)
-    scores = compare(scored, designers, blocks=blocks, reference=solver, symbols=x, **draws)
+    if problem.reserved is not None and options.max_offset is None:
+        scored = scored.replace(
+            max_offset=1.0
+        )  # Each name's own budget holds, as beside rotations.
+    scores = compare(
+        scored,
+        designers,
+        blocks=blocks,
+        reference=solver,
+        symbols=x,
+        estimator=build_estimator(options),
+        **draws,
+    )
     scores.settings = {
         **recorded(options, source),
         "blocks": scores.settings["blocks"],

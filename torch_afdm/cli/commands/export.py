@@ -15,12 +15,13 @@ _OTHER_FORMATS = (".json", ".csv", ".safetensors", ".npz", ".mat")
 def run(options: Options) -> None:
     if (output := Path(options.output)).suffix in _OTHER_FORMATS and output.exists():
         raise ValueError(f"--output {output} would replace a file that is no ONNX model")
-    [predictor] = build_designers(options, build_problem(options)).values()
+    problem = build_problem(options)
+    [predictor] = build_designers(options, problem).values()
     assert predictor is not None
     with claimed(output):
         logging.getLogger(__name__).info("tracing the predictor, which can take a minute")
         export_onnx(predictor, options.output)
     result = (
-        f"theta [batch, {options.n}]" if options.max_offset is None else "offsets of that shape"
+        f"theta [batch, {options.n}]" if problem.max_offset is None else "offsets of that shape"
     )
     print(f"Wrote {options.output}: iq [batch, {options.n}, 2] to {result}")

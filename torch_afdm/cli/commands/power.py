@@ -1,30 +1,27 @@
 """``torch-afdm power``."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from torch import nn
 
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
-from torch_afdm.evaluation import measure_power
+from torch_afdm.evaluation import PowerScores, measure_power
 from torch_afdm.evaluation.power import usual_blocks
 from torch_afdm.evaluation.results.files import check_replaceable
-from torch_afdm.evaluation.running.rivals import obstacle
-from torch_afdm.evaluation.running.transmitters import warn_of_leaving_out
+from torch_afdm.evaluation.running.transmitters import Designers, warn_of_leaving_out
 from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.link.receivers.names import named_receiver
 from torch_afdm.parts.base import settings_of
-from torch_afdm.waveform.frame import Frame
-from torch_afdm.waveform.subband import with_guard_band
-from ..builders.designers import build, build_labelled, problem_for
-from ..builders.link import build_channel, build_frame
+from ..builders.designers import at_full_rate, build, build_labelled, problem_for
+from ..builders.link import build_channel, build_frame, fair_form_of
 from ..builders.problem import build_problem
 from ..builders.run import show
-from ..builders.tuning import at_best_level, tuned, within_limits
-from ..flags.names import NamePart
+from ..builders.tuning import TUNED_RIVALS, at_best_setting, tuned, within_limits
+from ..flags.names import Named, NamePart
 from ..flags.numbers import numbers
-from ..flags.options import Options, is_tuned
+from ..flags.options import Options, fills_reserved, is_tuned
 
 
 def run(options: Options) -> None:
@@ -43,36 +40,36 @@ def run(options: Options) -> None:
         **settings_of(options, "blocks", "seed", "output", "device"),
         **settings_of(problem, "acf", "lag_weights", "dopplers", "occupancy"),
     }
-    designers = dict(_transmitters(options, problem))
-    show(measure_power(problem.afdm, designers, problem.pa, **settings), options)
+    pa = problem.pa
+
+    def measure(designers: Designers, **changes: object) -> PowerScores:
+        return measure_power(problem.afdm, designers, pa, **settings | changes)
+
+    rows = (row for named in options.named for row in _rows(named, options, problem, measure))
+    show(measure(dict(rows)), options)
 
 
-def _transmitters(options: Options, problem: Problem) -> Iterator[tuple[str, nn.Module | None]]:
-    frame = build_frame(options)
-    for named in options.named:
-        base = problem_for(named, options, problem)
-        inner = named._replace(modulator=None)
-        if named.modulator and frame and (reason := _unsuited(base, problem, frame)):
-            warn_of_leaving_out(named.label, reason)  # The harness would, but after the tuning.
-        elif named.chain in ((NamePart("clip"),), (NamePart("ace"),)):
-            best = at_best_level(inner, options, base)
-            yield best.label, build(best, options, base)
-        elif is_tuned(named, options):
-            for gain_db in numbers("sidelobe_gain_db", options.sidelobe_gain_db):
-                # OFDM has no periodic sidelobes at rest, so no gain over them can be measured.
-                at_rest = base.acf == "periodic" and not base.dopplers
-                free = named.modulator == NamePart("ofdm") and at_rest and not gain_db
-                found = tuned(inner, options, base, None if free else gain_db)
-                label, designer = build_labelled(inner, options, found)
-                label += f", sidelobes {-gain_db:+g} dB" if gain_db else ""
-                yield label, PerturbedAFDM(designer, base.afdm)
-        else:
-            yield build_labelled(named, options, problem)
-
-
-def _unsuited(rival: Problem, problem: Problem, frame: Frame) -> str | None:
-    """Return why a rival's modulator has no fair form of the frame, if it has none."""
-    suited = with_guard_band(rival.afdm, frame)
-    return obstacle(rival.afdm, problem.afdm, frame) or (
-        suited if isinstance(suited, str) else None
-    )
+def _rows(
+    named: Named, options: Options, problem: Problem, measure: Callable[..., PowerScores]
+) -> Iterator[tuple[str, nn.Module | None]]:
+    """Yield the labels and the transmitters that one name stands for."""
+    if not fills_reserved(named, options):
+        options, problem = at_full_rate(options, problem)
+    base = problem_for(named, options, problem)
+    inner, first = named._replace(modulator=None), named.chain[0]
+    if named.modulator and isinstance(reason := fair_form_of(options, base.afdm), str):
+        warn_of_leaving_out(named.label, reason)  # The harness would, but after the tuning.
+    elif named.chain == (NamePart(first.kind),) and first.kind in TUNED_RIVALS:
+        best = at_best_setting(inner, options, base, measure)
+        yield best.label, build(best._replace(modulator=named.modulator), options, problem)
+    elif is_tuned(named, options):
+        for gain_db in numbers("sidelobe_gain_db", options.sidelobe_gain_db):
+            # OFDM has no periodic sidelobes at rest, so no gain over them can be measured.
+            at_rest = base.acf == "periodic" and not base.dopplers
+            free = named.modulator == NamePart("ofdm") and at_rest and not gain_db
+            found = tuned(inner, options, base, None if free else gain_db)
+            label, designer = build_labelled(inner, options, found)
+            label += f", sidelobes {-gain_db:+g} dB" if gain_db else ""
+            yield label, PerturbedAFDM(designer, base.afdm)
+    else:
+        yield build_labelled(named, options, problem)

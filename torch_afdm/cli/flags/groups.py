@@ -41,7 +41,8 @@ def add_problem(parser: Parser, papr_weight: float = 0.5) -> None:
     parser.topic("Frame")
     flag("known_pilots", False, "Send known symbols on --pilots, in place of data.")
     flag("empty", [verbatim], "Subcarriers that carry nothing, from 0: a list, or 28:36.")
-    flag("embedded_pilot", False, "Send one pilot on subcarrier 0, between empty guards.")
+    flag("reserved", [verbatim], "Subcarriers without data, from 0, that a design or tr may fill.")
+    flag("embedded_pilot", False, "Send one pilot between empty guards, if it can on subcarrier 0.")
     flag("max_delay", int, "Samples, for that pilot and the estimator; the channel's if unset.")
     flag("max_doppler", float, "Subcarrier spacings, for those two; the channel's if unset.")
     parser.topic("Objective")
@@ -122,7 +123,11 @@ def add_channel(parser: Parser) -> None:
 def add_receivers(parser: Parser) -> None:
     parser.topic("Receivers")
     parser.flag("receivers", [str], f"{RECEIVER_HELP}. informed if unset, or with a frame mmse.")
-    parser.flag("estimate", False, "Estimate the channel, from an embedded pilot by default.")
+    parser.flag(
+        "estimate",
+        False,
+        "Estimate the channel, by default from an embedded pilot, and for rivals from their own.",
+    )
 
 
 def add_sweep(parser: Parser, snr_db: str, papr_weight: float) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from jsonargparse import Namespace
 
 from torch_afdm.arguments.warning import warn
-from .names import BOUNDED, LEARNED, MODULATORS
+from .names import BOUNDED, LEARNED, MODULATORS, SELECTIONS
 from .numbers import listed, numbers
-from .options import Options, is_limited, is_tuned, takes_offsets, uses
+from .options import Options, fills_reserved, is_limited, is_tuned, takes_offsets, uses
 
 # The names of some flags, and the end of "... has no effect".
 Idle = Iterator[tuple[list[str], str]]
@@ -65,7 +65,7 @@ def _objective(options: Options) -> Idle:
     reports_zone = command in ("compare", "power")
     tuned = [named for named in options.named if is_tuned(named, options)]
     untuned = replace(options, named=[named for named in options.named if named not in tuned])
-    weighed = uses(untuned, *BOUNDED, "gps", "per-slot") or (scored and not limited)
+    weighed = uses(untuned, *BOUNDED, *SELECTIONS) or (scored and not limited)
     # Whether the peaks and the sidelobes have any share of the objective.
     shared = weighed and options.distortion_weight + options.leakage_weight < 1
     peaks, sidelobes = shared and options.papr_weight > 0, shared and options.papr_weight < 1
@@ -94,10 +94,13 @@ def _objective(options: Options) -> Idle:
         yield from _without_sidelobes(options)
     if command in ("design", "export") and not limited:
         yield from _without_a_link(options)
-    elif not (amplified or peaks or learned) and options.ibo_db is options.backoff_db is None:
+    elif (
+        not (amplified or peaks or learned or uses(options, "mu-law"))
+        and options.ibo_db is options.backoff_db is None
+    ):
         reason = "without an amplifier (--ibo-db) or peaks to lower (--papr-weight)"
         yield ["oversampling"], reason
-        if command == "ber" and not uses(options, "clip", "ace", "own") and _on_grid(options):
+        if command == "ber" and not uses(options, "clip", "ace", "tr", "own") and _on_grid(options):
             yield ["roll_off"], f"{reason}, and with whole --delays"
 
 
@@ -148,6 +151,8 @@ def _bounds(options: Options) -> Idle:
 
 
 def _link(options: Options) -> Idle:
+    if options.command == "power" and not any(fills_reserved(n, options) for n in options.named):
+        yield ["reserved"], "without a designer that fills them, such as predictor or tr"
     channel = (options.get("channel") or "").lower()
     if channel not in ("", "jakes"):
         yield (
@@ -246,4 +251,4 @@ def idle_training_flags(config: Namespace) -> Idle:
     if not data.targets:
         yield ["data.target_blocks"], "without --data.targets"
     if data.embedded_pilot:
-        yield ["data.pilots", "data.empty"], "beside --data.embedded_pilot"
+        yield ["data.pilots"], "beside --data.embedded_pilot"

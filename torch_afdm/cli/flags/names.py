@@ -7,19 +7,22 @@ from typing import NamedTuple
 
 DESIGNER_HELP = (
     "conventional, solver[:ITERATIONS], predictor[:STEPS], CHECKPOINT.safetensors[:STEPS], "
-    "gps[:GROUPS], per-slot[:CANDIDATES], or your own as module.Class, FILE.py:Class or FILE.yaml. "
+    "gps[:GROUPS], per-slot[:CANDIDATES], slm[:CANDIDATES], pts[:GROUPS], tr[:LEVEL_DB] with "
+    "--reserved, or your own as module.Class, FILE.py:Class or FILE.yaml. "
     "A+B starts B from A, as in predictor+solver:5. A@offsets[:EVM] and A@rotations choose the "
     "perturbation for one designer, and A@train designs --train-blocks as one. Whole transmitters "
-    "too: clip[:LEVEL_DB], ace[:LEVEL_DB], ofdm, ocdm, single-carrier, otfs[:DOPPLER_BINS], or "
-    "your own. A designer, clip or ace takes one of those modulators after @, as in "
+    "too: clip[:LEVEL_DB], ace[:LEVEL_DB], mu-law[:MU], ofdm, ocdm, single-carrier, "
+    "otfs[:DOPPLER_BINS], or your own. The others take one of those modulators after @, as in "
     "predictor@single-carrier@offsets."
 )
 LEARNED = ("predictor", "checkpoint")
 BOUNDED = ("solver", *LEARNED, "own")
+SELECTIONS = ("gps", "per-slot", "slm", "pts")
 MODULATORS = ("ofdm", "ocdm", "single-carrier", "otfs")
 _BUILT_IN = re.compile(
     r"(conventional|ofdm|ocdm|single-carrier)()"
-    r"|(solver|predictor|gps|per-slot|otfs)(?::(\d*))?|(clip|ace)(?::(\d*\.?\d*))?"
+    r"|(solver|predictor|gps|per-slot|slm|pts|otfs)(?::(\d*))?"
+    r"|(clip|ace|tr|mu-law)(?::(\d*\.?\d*))?"
 )
 _SUFFIX = re.compile(
     r"(.+)@(?:(?P<modulator>ofdm|ocdm|single-carrier|otfs(?::\d+)?)|(?P<train>train)"

@@ -53,7 +53,12 @@ def takes_offsets(named: Named, options: Options) -> bool:
     """Tell whether a designer's perturbation is offsets, by its name or else by the flags."""
     if named.perturbation:
         return named.perturbation.kind == "offsets"
-    return named.is_bounded and options.max_offset is not None
+    return named.is_bounded and (options.max_offset is not None or bool(options.reserved))
+
+
+def fills_reserved(named: Named, options: Options) -> bool:
+    """Tell whether a designer may put its own values on reserved subcarriers."""
+    return takes_offsets(named, options) or named.chain[-1].kind == "tr"
 
 
 def is_limited(options: Options) -> bool:

@@ -154,7 +154,8 @@ def power() -> Parser:
     parser = Parser(
         "power",
         "Find how much power each transmitter gets from an amplifier within limits, and what is "
-        "left of that after the link. Solver, predictors, clip and ace get their best settings.",
+        "left of that after the link. Solver, predictors, clip, ace, tr, slm, pts and mu-law get "
+        "their best settings, where their names give none.",
         "--aclr-db 45 --designers conventional predictor@offsets clip single-carrier",
         "--dpd --roll-off 0.11 --designers clip predictor@single-carrier@offsets",
     )

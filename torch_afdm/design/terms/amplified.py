@@ -10,7 +10,8 @@ from torch_afdm.amplifiers.measures import bussgang_gain
 from torch_afdm.amplifiers.memory_polynomial import MemoryPolynomialPA
 from torch_afdm.amplifiers.output import amplify, amplify_in_band
 from torch_afdm.amplifiers.predistortion import PredistortedPA
-from torch_afdm.parts.roles import Amplifier
+from torch_afdm.numerics.devices import to_device
+from torch_afdm.parts.roles import Amplifier, Modulator
 from torch_afdm.waveform.channel_plan import ChannelPlan
 from torch_afdm.waveform.pulses import pulse_gains
 from torch_afdm.waveform.spectral import decimate, fft, ifft, oversample, power
@@ -26,15 +27,24 @@ class Distortion(Term):
     """The error vector at an unchanged receiver: ``|pa(s) / eta - s(theta = 0)|^2``, relative.
 
     Demodulation is unitary, so this is also the error between the symbols. An ``equalizer`` has a
-    gain for each frequency, ``[n]``, which the receiver applies first.
+    gain for each frequency, ``[n]``, which the receiver applies first. It ignores the
+    ``reserved`` subcarriers, bool ``[n]``, of the modulator that comes with them.
     """
 
     name = "distortion"
     controls: ClassVar[Mapping[str, float]] = {"feedback": 1.0}
+    needs_unit_power = False
     equalizer: Tensor | None = None
+    reserved: tuple[Modulator, Tensor] | None = None
 
-    def __init__(self, pa: Amplifier, plan: ChannelPlan, equalizer: Tensor | None = None) -> None:
-        self.pa, self.plan, self.equalizer = pa, plan, equalizer
+    def __init__(
+        self,
+        pa: Amplifier,
+        plan: ChannelPlan,
+        equalizer: Tensor | None = None,
+        reserved: tuple[Modulator, Tensor] | None = None,
+    ) -> None:
+        self.pa, self.plan, self.equalizer, self.reserved = pa, plan, equalizer, reserved
         self.floor = DISTORTION_FLOOR if isinstance(pa, PredistortedPA) else 0.0
 
     def value(self, s: Tensor, origin: Origin) -> Tensor:
@@ -59,7 +69,7 @@ class Distortion(Term):
 
     def kernel(self) -> TermKernel | None:
         gains = b"" if self.equalizer is None else self.equalizer.numpy(force=True).tobytes()
-        matched = self.floor, _filters(self.plan)[0], gains
+        matched = self.floor, _filters(self.plan)[0], gains, self.reserved is not None
         return _kernel("torch_afdm.kernels.terms.distortion", self.pa, self.plan.rate, matched)
 
     def _error(self, s: Tensor, origin: Origin) -> Tensor:
@@ -67,14 +77,19 @@ class Distortion(Term):
         plan = self.plan
         amplified = amplify_in_band(self.pa, clean, plan.rate, plan.roll_off, self.equalizer)
         gain = bussgang_gain(clean, amplified).unsqueeze(-1)
-        return amplified / (gain * origin.rms) - origin.signal
+        error = amplified / (gain * origin.rms) - origin.signal
+        if self.reserved is None:
+            return error
+        modulator, reserved = self.reserved
+        return modulator(modulator.demodulate(error) * to_device(~reserved, error))
 
 
 class Leakage(Term):
-    """The amplifier's power in the two adjacent channels, over the block's at its input."""
+    """The amplifier's power in the two adjacent channels, over the unperturbed block's."""
 
     name = "leakage"
     controls: ClassVar[Mapping[str, float]] = {"overdrive": 0.2}
+    needs_unit_power = False
 
     def __init__(self, pa: Amplifier, plan: ChannelPlan) -> None:
         self.pa, self.plan = pa, plan

@@ -50,6 +50,8 @@ class Term:
     closed_form = False
     controls: ClassVar[Mapping[str, float]] = {}
     looks_ahead = False
+    # Without it, blocks that reserved subcarriers add energy to come on their origin's scale.
+    needs_unit_power = True
 
     def __init_subclass__(cls) -> None:
         own = vars(cls).keys()

@@ -51,6 +51,7 @@ class TrainSidelobes(Term):
     """
 
     name = "sidelobes"
+    needs_unit_power = False
 
     def __init__(self, zone: TrainZone, lag_weights: Tensor | None) -> None:
         self.zone, self.lag_weights = zone, lag_weights

@@ -42,6 +42,8 @@ class PowerScore:
         net_gain_db: The gain less the loss.
         net_gain_error_db: Its error.
         spectrum_db: Behind the amplifier, from the lowest frequency; about 0 in the band.
+        information: The mutual information, in bits, that each of its bits needs for the common
+            message. Reserved subcarriers and side information raise it.
     """
 
     backoff_db: float = math.nan
@@ -57,6 +59,7 @@ class PowerScore:
     net_gain_db: float = math.nan
     net_gain_error_db: float = math.nan
     spectrum_db: tuple[float, ...] = field(default=(), repr=False)
+    information: float = math.nan
 
 
 class PowerScores(Result, dict[str, PowerScore]):
@@ -103,7 +106,7 @@ class PowerScores(Result, dict[str, PowerScore]):
             caption.append("Sidelobes are in the zone.")
         caption.append(share_of_data(known.get("frame")))
         rows = [[name, *_cells(score)] for name, score in self.items()]
-        return [" ".join(filter(None, caption)), Table(_HEADER, rows)]
+        return [" ".join(filter(None, caption)), Table(_HEADER, rows), self._overheads()]
 
     def panels(self) -> dict[str, Panel]:
         """Return ``gain``, ``sidelobes`` and ``spectra``."""
@@ -116,6 +119,17 @@ class PowerScores(Result, dict[str, PowerScore]):
     def plot(self, ax: Axes | None = None, *, panel: str | None = None) -> Axes:
         """Draw the useful power against the sidelobes, or another panel, and return the axes."""
         return super().plot(ax, panel=panel or "sidelobes")
+
+    def _overheads(self) -> str:
+        usual = self.settings.get("information", math.inf)
+        more = [f"{k} {v.information:.3f}" for k, v in self.items() if v.information > usual + 1e-9]
+        if not more:
+            return ""
+        return (
+            "The SNR lost counts reserved subcarriers and side information. For the same message, "
+            f"these need more than {usual:g} bit of information per bit: {'; '.join(more)}. Those "
+            "that fill no reserved subcarriers have data on them."
+        )
 
     def _draw_gains(self, axes: Axes) -> None:
         places = np.arange(len(self))

@@ -44,6 +44,7 @@ _COLUMNS = {
     "low": ("95% interval", ""),
     "events": ("events", ""),
     "trials": ("trials", ""),
+    "nmse_db": ("NMSE dB", ".1f"),
     **AMPLIFIER_COLUMNS,
 }
 
@@ -65,6 +66,8 @@ class Point:
         ebno_db: The same SNR per bit, in dB, if the sweep was asked for in those terms.
         receiver: Its name, if the sweep was given any.
         target_pfa: The measured false-alarm rate that the threshold was set for, if it was.
+        nmse_db: Beside a BER with an estimator, the error power of its taps over the true taps'
+            power, in dB. Both are summed over blocks of their own, of up to 65,536 symbols.
     """
 
     designer: str
@@ -79,6 +82,7 @@ class Point:
     ebno_db: float | None = None
     receiver: str | None = None
     target_pfa: float | None = None
+    nmse_db: float | None = None
 
     def as_dict(self) -> Row:
         """Return the fields that apply."""
@@ -177,8 +181,10 @@ class Sweep(Result):
         tables = (table_of(part, _COLUMNS) for part in (rows, amplified) if part)
         notes = [share_of_data(self.settings.get("frame")), _code_text(self.settings.get("code"))]
         for name, link in self.settings.get("links", {}).items():
-            if "pilots=0, empty=0" not in link["frame"]:
+            if "pilots=0, empty=0)" not in link["frame"]:
                 notes.append(f"{name}: {share_of_data(link['frame'])}")
+        for name, frame in self.settings.get("frames", {}).items():
+            notes.append(f"{name} has as much data and pilot energy, with its own pilots: {frame}.")
         if self.kind != "cfar":
             return [*notes, *tables]
         of_targets = [table_of_targets(self.targets)] if self.targets else []

@@ -47,10 +47,20 @@ def table_of(rows: Sequence[Row], columns: Mapping[str, tuple[str, str]]) -> Tab
 
 def share_of_data(frame: object) -> str:
     """Return a sentence for a frame, or for its text in some settings; none without a frame."""
-    if not (counts := re.fullmatch(r"Frame\(data=(\d+), pilots=(\d+), empty=(\d+)\)", str(frame))):
+    if not (counts := uses_of(frame)):
         return ""
-    data, n = int(counts[1]), sum(map(int, counts.groups()))
-    return f"The frame has data on {data} of {n} subcarriers, which is {data / n:.0%}."
+    data, n = counts["data"], sum(counts.values())
+    reserved = f", and reserves {counts['reserved']}" if "reserved" in counts else ""
+    return f"The frame has data on {data} of {n} subcarriers, which is {data / n:.0%}{reserved}."
+
+
+def uses_of(frame: object) -> dict[str, int]:
+    """Return how many subcarriers have each use, for a frame or its text; else nothing."""
+    if not re.fullmatch(
+        r"Frame\(data=[1-9]\d*, pilots=\d+, empty=\d+(, reserved=\d+)?\)", str(frame)
+    ):
+        return {}
+    return {use: int(count) for use, count in re.findall(r"(\w+)=(\d+)", str(frame))}
 
 
 def rate_text(measure: str, rate: object, high: object = None) -> str:

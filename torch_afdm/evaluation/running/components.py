@@ -55,10 +55,11 @@ def probe_blocks(n: int) -> int:
 
 
 def probe_symbols(sender: Sender, generator: Generator, device: torch.device) -> Tensor:
-    """Return the symbols that a transmitter is probed with. They fill all subcarriers."""
+    """Return the symbols that a transmitter is probed with. They fill all but reserved places."""
     n = sender.frame.n
-    batch = _batch(sender, probe_blocks(n))
-    return sender.constellation.sample(*batch, n, generator=generator).to(device)
+    x = sender.constellation.sample(*batch_shape(sender, probe_blocks(n)), n, generator=generator)
+    region = sender.chain.transmitter.region
+    return (x if region is None else region.clear(x)).to(device)
 
 
 def of_transmitter(
@@ -91,7 +92,9 @@ def of_constellation(place: Place, constellation: Constellation) -> Component:
 
 def of_frame(place: Place, frame: Frame) -> Component:
     """Return a frame, which is known by the use of each subcarrier."""
-    return Component(place, frame, lambda _: frame.pilots + math.pi * frame.data)
+    return Component(
+        place, frame, lambda _: frame.pilots + math.pi * frame.data - frame.reserved.double()
+    )
 
 
 def of_amplifier(place: Place, sender: Sender, device: torch.device) -> Component:
@@ -128,7 +131,7 @@ def of_receiving(
         llrs = []
         for link, snr_db in itertools.product(links, _PROBE_SNRS_DB):
             sender = link.sender
-            batch = _batch(sender, max(1, probe_blocks(sender.frame.n) // 32))
+            batch = batch_shape(sender, max(1, probe_blocks(sender.frame.n) // 32))
             bits = torch.randint(2, (*batch, bits_per_block(link)), generator=generator)
             llrs.append(link(bits.to(device), snr_db, generator).flatten().double().asinh())
         return torch.cat(llrs)
@@ -141,7 +144,7 @@ def bits_per_block(link: Link) -> int:
     return link.sender.frame.count * link.constellation.bits_per_symbol
 
 
-def _batch(sender: Sender, blocks: int) -> tuple[int, ...]:
+def batch_shape(sender: Sender, blocks: int) -> tuple[int, ...]:
     """Return the shape of so many blocks. Settings per block allow only their own."""
     chain = sender.chain
     if (settings := chain.block_settings) is None:

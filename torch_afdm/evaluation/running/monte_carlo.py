@@ -52,6 +52,8 @@ class Task(NamedTuple):
     deciding: int = 1  # how many of the first measures must have enough failures to stop
     # From the points of the measure ``EACH_TARGET`` to all that is reported of each target.
     targets: Callable[[list[Point]], list[TargetScore]] | None = None
+    # Gives each curve's NMSE in dB, or None for one that knows its channel.
+    estimation: Callable[[], Sequence[float | None]] | None = None
 
 
 @dataclass
@@ -164,11 +166,13 @@ class Experiment:
                 deciding = (tally for row in tallies for tally in row[: task.deciding])
                 if all(tally.meets(self.target_errors) for tally in deciding):
                     break
-        return [
-            self._point(task, index, measure, tally)
-            for index, row in enumerate(tallies)
-            for measure, tally in zip(task.measures, row, strict=True)
-        ]
+        errors = task.estimation() if task.estimation else [None] * len(tallies)
+        points = []
+        for index, row in enumerate(tallies):
+            pairs = zip(task.measures, row, strict=True)
+            first, *others = (self._point(task, index, measure, tally) for measure, tally in pairs)
+            points += [replace(first, nmse_db=errors[index]), *others]
+        return points
 
     def _point(self, task: Task, index: int, measure: Measure, tally: Tally) -> Point:
         """Return the result of one measure, for the curve of that index."""

@@ -17,13 +17,14 @@ from torch_afdm.design.problem import problem_of
 from torch_afdm.link.estimator import PilotEstimator
 from torch_afdm.parts.roles import Modulator, declared, first_declared, modules_of
 from torch_afdm.sending.adapter import Adapter, designer_in, find_layer
+from torch_afdm.sending.chain import Chain
 from torch_afdm.sending.trains import train_blocks_of
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.modulators import are_alike, find_modulator
 from torch_afdm.waveform.spectral import power
-from .rivals import with_frame
+from .rivals import at_full_rate, with_frame
 
 # By name: designers, or whole transmitters. None is conventional AFDM.
 Designers = Mapping[str, nn.Module | None]
@@ -65,11 +66,17 @@ def evaluating(*parts: object) -> Iterator[None]:
 
 @contextlib.contextmanager
 def as_transmitters(
-    designers: Designers, afdm: Modulator, frame: Frame, device: torch.device, *stages: object
-) -> Iterator[dict[str, Adapter]]:
-    """Yield each one's transmitter, without gradients. They and other stages are in eval mode.
+    designers: Designers,
+    afdm: Modulator,
+    frame: Frame,
+    device: torch.device,
+    *stages: object,
+    full_rate: bool = False,
+) -> Iterator[dict[str, Chain]]:
+    """Yield each one's chain, without gradients. They and other stages are in eval mode.
 
-    A rival gets its own form of the frame. One that has none is left out, with a warning.
+    A rival gets its own form of the frame. One that has none is left out, with a warning. With
+    ``full_rate``, one that does not fill the reserved subcarriers sends data there.
     """
     check_designers(designers)
     with evaluating(*designers.values(), *stages), contextlib.ExitStack() as undo:
@@ -77,10 +84,12 @@ def as_transmitters(
             if isinstance(module, PerturbedAFDM) and module.afdm is None:
                 undo.callback(setattr, module, "afdm", None)
                 module.afdm = afdm
-        estimated = any(isinstance(stage, PilotEstimator) for stage in stages)
+        estimator = next((stage for stage in stages if isinstance(stage, PilotEstimator)), None)
         transmitters = {}
         for name, designer in designers.items():
-            found = with_frame(_adapted(name, designer, afdm, device), afdm, frame, estimated)
+            adapter = _adapted(name, designer, afdm, device)
+            own = at_full_rate(adapter, frame) if full_rate else frame
+            found = with_frame(adapter, afdm, own, estimator)
             if isinstance(found, str):
                 warn_of_leaving_out(name, found)
             else:
@@ -125,8 +134,9 @@ def as_given(transmitter: Adapter) -> object:
     return transmitter.module[0] if isinstance(transmitter.module, Placed) else transmitter.module
 
 
-def warn_if_unfair(transmitters: Mapping[str, Adapter]) -> None:
+def warn_if_unfair(chains: Mapping[str, Chain]) -> None:
     """Warn of a baseline that chooses by PAPR beside designers that minimise something else."""
+    transmitters = {name: chain.transmitter for name, chain in chains.items()}
     problems = [problem_of(transmitter.designer) for transmitter in transmitters.values()]
     for name, transmitter in transmitters.items():
         if any(unaware_of(p, transmitter.designer) for p in problems if p is not None):

@@ -190,6 +190,8 @@ def _fault_of_links(stored: Sweep, lineup: Lineup) -> str | None:
     equalizes_again = framed or any(isinstance(module, EPReceiver) for module in receivers)
     if version < 4 and "code" in settings and common.channel is not None and equalizes_again:
         return "in a deep fade, the LLRs grew sure of errors as the SNR rose"
+    if any(sender.chain.transmitter.restore_symbols for sender in senders):
+        return "the receiver counted the outward moves of constellation extension as noise"
     if any(map(_has_own_equalizer, receivers)):
         return _OWN_EQUALIZER
     if by_llrs and any(sender.chain.block_settings for sender in senders):

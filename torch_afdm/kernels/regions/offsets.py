@@ -47,15 +47,31 @@ PER_ENERGY, RIM = range(2)
 def act(address: int, rows: int, action: int) -> None:
     work, theta = work_at(address), complex_rows_at(rows)
     if action == BIND:
-        _bind(work)
+        # If all symbols may move, the cap looks the same behind a unitary map. Steps that stay
+        # among the samples save two of their four transforms.
+        work.on_samples[0] = bind_cap(work)
+        _modulate(work, work.symbols)
     elif action == APPLY:
-        for m in range(work.rows):
-            work.signal[m] = work.symbols[m] + theta[m]
+        apply(work, theta)
     elif action == PULL_BACK:
         _pull_back(work, theta)
     elif action == PROJECT:
-        _project(work, theta)
-    elif action == TO_NORMALISED:
+        project(work, theta)
+    else:
+        convert(work, theta, action)
+
+
+@inlined
+def apply(work: Work, theta: Rows) -> None:
+    """Write the perturbed symbols to ``work.signal``."""
+    for m in range(work.rows):
+        work.signal[m] = work.symbols[m] + theta[m]
+
+
+@inlined
+def convert(work: Work, theta: Rows, action: int) -> None:
+    """Take offsets from the user's units to those of the symbols, or back."""
+    if action == TO_NORMALISED:
         for m in range(work.rows):
             theta[m] = theta[m] * at(work, work.pre_chirp, m) * (1 / work.rms[0])
         _modulate(work, theta)
@@ -66,7 +82,8 @@ def act(address: int, rows: int, action: int) -> None:
 
 
 @inlined
-def _bind(work: Work) -> None:
+def bind_cap(work: Work) -> bool:
+    """Set the cap up for new symbols. Tell whether all of them may move."""
     energy, chord, least = splat(0), splat(0), splat(1)
     for m in range(work.rows):
         re, im = real(work.symbols[m]), imag(work.symbols[m])
@@ -76,10 +93,7 @@ def _bind(work: Work) -> None:
     chord = block_max(work, chord)
     work.region[PER_ENERGY] = 1 / maximum(block_sum(work, energy), TINY)
     work.region[RIM] = chord * sqrt(1 - 0.25 * chord * chord)
-    # If all symbols may move, the cap looks the same behind a unitary map. Steps that stay among
-    # the samples save two of their four transforms.
-    work.on_samples[0] = not any_lane(least <= 0)
-    _modulate(work, work.symbols)
+    return not any_lane(least <= 0)
 
 
 @inlined
@@ -147,7 +161,8 @@ def projection(work: Work, theta: Rows) -> Projection:
 
 
 @inlined
-def _project(work: Work, theta: Rows) -> None:
+def project(work: Work, theta: Rows) -> None:
+    """Replace offsets by the nearest within the cap."""
     found = projection(work, theta)
     for m in range(work.rows):
         back = where(work.bounds[m] > 0, found.back, 0)

@@ -67,9 +67,10 @@ def refine(observation: Observation, prior: Belief) -> tuple[Belief, Tensor]:
 
 
 def _update(observation: Observation, prior: Belief, extrinsic: Belief) -> tuple[Belief, Tensor]:
-    distortion = observation.spread.variance
-    extrinsic = extrinsic.widened(distortion)
-    data = observation.on_data(extrinsic)
-    scores, moments = posterior(data, observation.points, observation.spread.angles)
-    update = observation.feed_back(extrinsic, *moments).widened(distortion)
+    (angles, distortion), points = observation.spread, observation.points
+    widened = extrinsic.widened(distortion)
+    scores, moments = posterior(observation.on_data(widened), points, angles)
+    if observation.restores:  # The equalizer's prior stays one about what was sent.
+        scores = posterior(observation.data_estimates(extrinsic), points, angles)[0]
+    update = observation.feed_back(widened, *moments).widened(distortion)
     return damped(prior, update, DAMPING), scores

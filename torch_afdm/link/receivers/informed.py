@@ -12,7 +12,7 @@ from ..equalizer import mmse_equalize
 from ..roles import Demapper, Equalizer
 from ..sender import Sender
 from ..spread import spread_of
-from ..statistics import gain_of
+from ..statistics import gain_of, mean_on
 from .messages import Belief
 from .mmse import demap
 
@@ -61,19 +61,26 @@ def estimate(
     sender: Sender,
     pilots: Tensor | None = None,
 ) -> tuple[Belief, Tensor, Tensor]:
-    """Return the estimates less any pilots, the distortion's power and the noiseless symbols."""
+    """Return the estimates of the data, the distortion's power and the noiseless symbols."""
     sent, modulator = _transmission(sender), sender.modulator
-    # What a transmitter does beyond rotating is distortion too.
-    wanted = rotate(sent.symbols, sent.rotations)
+    restores = sent.chain.transmitter.restore_symbols is not None
+    # What a transmitter does beyond rotating is distortion too, unless it undoes that itself.
+    wanted = modulator.demodulate(sent.clean) if restores else rotate(sent.symbols, sent.rotations)
     y = modulator.demodulate(sent.samples)
     gain = gain_of(wanted, y)
-    if pilots is not None and not sender.frame.is_all_data:
-        received = received - faded(modulator, gain * modulator(cast(pilots, wanted)), taps)
+    known = None if pilots is None or sender.frame.is_all_data else cast(pilots, wanted)
+    if known is not None:
+        received = received - faded(modulator, gain * modulator(known), taps)
     symbols, variance = equalizer(modulator, received, taps, noise_var)
     if sender.side_information is not None:
         symbols = symbols * phasor(-sender.side_information)
-    distortion = power(y / gain - wanted).mean(-1, keepdim=True)
-    return Belief(symbols / gain, variance / power(gain)), distortion, y / gain
+    found, noiseless = Belief(symbols / gain, variance / power(gain)), y / gain
+    distortion = mean_on(~sender.frame.reserved, power(noiseless - wanted))
+    if not restores:
+        return found, distortion, noiseless
+    whole = found.mean if known is None else found.mean + known
+    found, none = Belief(*sender.restored(whole, found.variance + distortion)), 0 * distortion
+    return found, none, sender.restored(noiseless, none)[0]
 
 
 def _transmission(sender: Sender) -> Transmission:

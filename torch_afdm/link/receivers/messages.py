@@ -17,7 +17,7 @@ from ..equalizer import mmse_equalize
 from ..roles import Equalizer
 from ..sender import Sender
 from ..spread import Spread
-from ..statistics import Statistics
+from ..statistics import Additions, Statistics
 
 _CACHED_SCORES = 2**18  # symbols times points, each at five angles
 _DEEP_FADE = 20.0  # the equalizer's noise enhancement, linear
@@ -44,6 +44,7 @@ class Observation:
     sender: Sender
     gain: Tensor  # a scalar, or [blocks, 1] if the sender has settings per block
     spread: Spread
+    additions: Additions
 
     @property
     def points(self) -> Tensor:
@@ -62,7 +63,15 @@ class Observation:
             for values in (self.received, self.taps, self.noise_var)
         )
         gain, spread = Statistics(self.gain, self.spread).select(blocks)
-        return type(self)(received, taps, noise_var, self.sender.select(blocks), gain, spread)
+        return type(self)(
+            received,
+            taps,
+            noise_var,
+            self.sender.select(blocks),
+            gain,
+            spread,
+            self.additions.select(blocks),
+        )
 
     def faded(self, sent: Tensor) -> Tensor:
         """Return what the channel makes of blocks ``[..., blocks, n]``, without noise."""
@@ -100,16 +109,34 @@ class Observation:
     def feed_back(self, extrinsic: Belief, mean: Tensor, variance: Tensor) -> Belief:
         """Return the next prior: the data's posterior ``[blocks, data]`` over ``extrinsic``."""
         frame = self.sender.frame
-        shares = variance / frame.extract(extrinsic.variance)
+        shares, mean = variance / frame.extract(extrinsic.variance), frame.fill(mean)
+        if frame.reserved.any():  # Their values are unknown, and taken to be Gaussian.
+            expected = self.additions.reserved_power * cast(frame.reserved, variance)
+            weights = expected / (expected + extrinsic.variance)
+            mean, shares = mean + weights * extrinsic.mean, torch.cat([shares, weights], -1)
+            variance = torch.cat([variance, weights * extrinsic.variance], -1)
         share = (shares.sum(-1, keepdim=True) / frame.n).clamp(max=0.95)
         spread = variance.sum(-1, keepdim=True) / frame.n / (1 - share)
         # The floor keeps the equalizer's gain away from zero.
         floor = 1e-3 * self.noise_var / power(self.gain)
-        return Belief((frame.fill(mean) - share * extrinsic.mean) / (1 - share), spread + floor)
+        return Belief((mean - share * extrinsic.mean) / (1 - share), spread + floor)
 
     def on_data(self, belief: Belief) -> Belief:
         """Return a belief's data subcarriers."""
         return Belief(*map(self.sender.frame.extract, belief))
+
+    @property
+    def restores(self) -> bool:
+        """Whether the transmitter brings its own stage of the receiver."""
+        return self.sender.chain.transmitter.restore_symbols is not None
+
+    def data_estimates(self, extrinsic: Belief) -> Belief:
+        """Return what a demapper gets of the equalizer's belief: the data, with its distortion."""
+        if not self.restores:
+            return self.on_data(extrinsic).widened(self.spread.variance)
+        gain, distortion = self.additions.own_gain, self.additions.amplifier_distortion
+        sent = extrinsic.mean * gain, extrinsic.variance * power(gain) + distortion
+        return self.on_data(Belief(*self.sender.restored(*sent)))
 
 
 class ChunkedReceiver(Part):
@@ -117,8 +144,9 @@ class ChunkedReceiver(Part):
 
     def forward(self, received: Tensor, taps: Tensor, noise_var: Tensor, sender: Sender) -> Tensor:
         """Return the LLRs; the arguments are those of any :class:`Receiver`."""
-        statistics = sender.statistics(received)
-        observation = Observation(received, taps, noise_var.unsqueeze(-1), sender, *statistics)
+        statistics, additions = sender.averages(received)
+        noise = noise_var.unsqueeze(-1)
+        observation = Observation(received, taps, noise, sender, *statistics, additions)
         scores = received.shape[-1] * len(observation.points)
         scores *= math.ceil(observation.spread.angles.shape[-1] / 5)
         size = chunk_size(received.device, scores, _CACHED_SCORES)

@@ -41,9 +41,10 @@ class MMSEReceiver(ChunkedReceiver):
             prior = observation.feed_back(extrinsic, *posterior)
             mean, variance = observation.equalize(prior.widened(distortion), self.equalizer)
             extrinsic = Belief(mean, variance.maximum(least))
+        data = observation.data_estimates(extrinsic)
         if self.demapper is not None:
-            return self.demapper(*observation.on_data(extrinsic).widened(distortion))
-        return demap(observation.on_data(extrinsic), observation.points, observation.spread)
+            return self.demapper(*data)
+        return llrs(data, observation.points, observation.spread.angles)
 
 
 def demap(extrinsic: Belief, points: Tensor, spread: Spread) -> Tensor:

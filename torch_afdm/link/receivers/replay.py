@@ -13,6 +13,7 @@ from torch_afdm.parts.base import as_arguments, settings_of
 from torch_afdm.waveform.spectral import power, rotate
 from ..sender import Sender
 from ..spread import gap_variance
+from ..statistics import mean_on
 from .ep import DAMPING, refine
 from .guesses import GuessEvaluator, Outcome
 from .messages import Belief, ChunkedReceiver, Observation, damped
@@ -149,7 +150,14 @@ def _learn(
     """Do a round of propagation with the distortion and the rotations that the draws get."""
     points, rotated, errors = observation.points, outcome.rotated, outcome.errors
     offset = errors.mean(0)
-    residual_variance = inflation * power(errors - offset).mean((0, -1)).unsqueeze(-1)
+    scatter, reserved = (
+        inflation * power(errors - offset).mean(0),
+        observation.sender.frame.reserved,
+    )
+    residual_variance = mean_on(~reserved, scatter)
+    if reserved.any():  # Of their values, only what the draws disagree on is still unknown.
+        additions = observation.additions._replace(reserved_power=mean_on(reserved, scatter))
+        observation = replace(observation, additions=additions)
     extrinsic = observation.equalize(prior)
     extrinsic = Belief(extrinsic.mean - offset, extrinsic.variance + residual_variance)
     data = observation.on_data(extrinsic)

@@ -1,0 +1,27 @@
+# The recipe of checkpoints/reserved_leakage.safetensors.
+output: runs/reserved_leakage
+trainer:
+  max_steps: 600
+model:
+  definition: proximal_leakage
+  start_from: proximal_offsets_leakage
+  stages:
+    - {log_objective: 1}
+  learning_rate: 0.002
+data:
+  coverage:
+    n: [16, 4096]
+    reserved: [0.002, 0.5]
+    max_offset: [0, 0.4]
+    papr_weight: [0, 1]
+    acf: [periodic, aperiodic]
+    oversampling: [3, 4]
+    distortion_weight: [0, 1]
+    leakage_weight: [0.001, 1]
+    pa: any
+    ibo_db: [1, 14]
+  constellations: [qpsk, 16qam, 64qam, 256qam]
+  batch_symbols: 2048
+  paper_share: 0.5
+  irregular_share: 0.3
+  validation_batches: 8
