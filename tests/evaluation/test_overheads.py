@@ -102,6 +102,18 @@ def test_the_tuner_fills_them_and_leaves_the_data_alone():
     assert scores["it"].gain_db > 0.3
 
 
+def test_the_tuner_reaches_a_limit_that_rare_blocks_decide():
+    afdm, pa = ta.AFDM(roll_off=0.11), ta.predistort(ta.RappPA())
+    frame, qam = ta.Frame.of(64, reserved=[7, 34]), ta.Constellation("256qam")
+    case = {"frame": frame, "constellation": qam, "occupancy": 0.9}
+    found = ta.tune_for_limits(afdm, pa, **case)
+    [score] = measure_power(
+        afdm, {"it": ta.load_predictor(found)}, pa, blocks=4096, **case
+    ).values()
+    assert score.backoff_db == pytest.approx(found.pa.pa.ibo_db, abs=0.25)
+    assert score.gain_db > 0.5
+
+
 def test_design_fills_them_in_a_file(cli):
     np.save("x.npy", (data := qpsk(20, 28)).numpy())
     for method in ("predictor", "tr:4"):

@@ -35,7 +35,7 @@ from .checkpoint import load_predictor
 # Symbols on which the search runs, and on which its answer is checked.
 _SEARCHED, _CHECKED = 2**15, 2**19
 _ROUNDS, _HALVINGS = 4, 8
-_NEGLIGIBLE_DB = 0.02
+_NEGLIGIBLE_DB, _NEAR_MISS_DB = 0.02, 0.3
 # Of the differences that stand in for derivatives.
 _STEP = 0.04
 # Where ACLR, EVM and sidelobes cannot all be met, the last gives way first.
@@ -162,12 +162,15 @@ class _Search:
         point = np.clip(start, *np.transpose(_RANGES))
         offset = np.zeros(4)
         checked = []
-        for attempt in range(_ROUNDS):
+        for attempt in range(2 * _ROUNDS):
             point = self._best(point, offset, 5 if attempt else 12)
             estimates = self.measure(point, self.symbols)
             sure = (estimates[:, 0] - 2 * standard_error(estimates)).numpy()
             checked.append((point, sure))
             if sure[1:].min() >= 0 and attempt:
+                break
+            # Where rare blocks decide the leakage, the rounds creep up on the limit, and need more.
+            if attempt + 1 >= _ROUNDS and sure[1:].min() < -_NEAR_MISS_DB:
                 break
             # What the many blocks say beyond the few shifts the next search. It adds a margin.
             offset = sure - self._quickly(point) - 0.005 * 2**attempt
