@@ -3,6 +3,8 @@
 ``python -m benchmarks.rivals [methods reserved estimated coded]``
 """
 
+import copy
+import functools
 import math
 import sys
 
@@ -10,6 +12,7 @@ import torch
 from torch import nn
 
 import torch_afdm as ta
+from benchmarks.timing import hardware, race, ratio
 from torch_afdm.evaluation import compare, measure_links
 from torch_afdm.evaluation.power import needed_snr
 from torch_afdm.evaluation.results.tables import table
@@ -31,6 +34,17 @@ def snr_db(transmitter: nn.Module, frame: ta.Frame, side_bits: int) -> float:
 
 def learned(steps: int = 16, **settings: object) -> nn.Module:
     return ta.PerturbedAFDM(ta.load_predictor(PEAKS.replace(**settings), steps=steps))
+
+
+def times(transmitter: nn.Module, frame: ta.Frame) -> str:
+    """Return the time per block in torch, as the rivals run; and compiled, if it can be."""
+    x = frame.fill(ta.Constellation().sample(512, frame.count, generator=stream("rivals' times")))
+    forms = {"usual": transmitter}
+    if hasattr(getattr(transmitter, "designer", None), "backend"):
+        forms = {"torch": copy.deepcopy(transmitter)} | forms
+        forms["torch"].designer.backend = "torch"
+    seconds = race({name: functools.partial(form, x) for name, form in forms.items()}, 7)
+    return "; ".join(f"{ratio(seconds, name, 'F') / len(x):.0f}" for name in forms)
 
 
 def methods() -> str:
@@ -56,7 +70,7 @@ def methods() -> str:
         "offsets of 0.22, lambda 0.5": learned(4, max_offset=0.22, papr_weight=0.5),
     }
     reserving = {
-        "tone reservation": ta.PerturbedAFDM(ta.ToneReservation(PEAKS.replace(**reserved))),
+        "tone reservation": ta.PerturbedAFDM(ta.ToneReservation(PEAKS.replace(**reserved), 6.3)),
         "reserved": learned(**reserved),
         "reserved, lambda 0.5": learned(papr_weight=0.5, **reserved),
         "reserved, offsets of 0.125": learned(max_offset=0.125, **reserved),
@@ -66,10 +80,10 @@ def methods() -> str:
         for name, score in compare(PEAKS, named, frame=frame, blocks=BLOCKS).items():
             lost = snr_db(named[name], frame, score.side_information_bits) - plain
             figures = score.papr_4x_db, score.sidelobes_db, frame.count / 64, lost
-            cells = (f"{value:.2f}" for value in (*figures, score.microseconds))
-            rows.append([name, str(score.side_information_bits), *cells])
-    header = ["method", "side bits", "PAPR 4x dB", "sidelobes dB", "rate", "SNR lost dB", "us"]
-    return table(header, rows)
+            cells = (f"{value:.2f}" for value in figures)
+            rows.append([name, str(score.side_information_bits), *cells, times(named[name], frame)])
+    header = ["method", "side bits", "PAPR 4x dB", "sidelobes dB", "rate", "SNR lost dB", "F"]
+    return f"{table(header, rows)}\n{hardware()}"
 
 
 def reserved() -> str:

@@ -17,9 +17,9 @@ class ToneReservation(Part):
     """A designer that fills the reserved subcarriers so as to cancel the peaks above a level.
 
     Each pass clips the oversampled block, and adds the reserved subcarriers' part of that change.
-    The method is that of Tellado and Cioffi, "Efficient algorithms for reducing PAR in multicarrier
-    systems", Proc. IEEE ISIT, 1998. Its gain is the one that best cancels the clipped samples,
-    after Wang and Tellambura, IEEE Trans. Veh. Technol. 57(3), 2008. The data stays as it is.
+    The method is that of Tellado, "Multicarrier Modulation with Low PAR", Kluwer, 2000. Its gain is
+    the one that best cancels the clipped samples, after Wang and Tellambura, "An adaptive-scaling
+    tone reservation algorithm for PAR reduction in OFDM systems", 2006. The data stays as it is.
 
     Args:
         problem: Gives the modulator, the ``reserved`` subcarriers and the limit on their power.
@@ -46,10 +46,8 @@ class ToneReservation(Part):
         problem.engine.check(x)
         check.finite("symbols", x)
         assert problem.reserved is not None
-        reserved, pulse = (
-            to_device(problem.reserved, x),
-            (self.oversampling, roll_off_of(modulator)),
-        )
+        reserved = to_device(problem.reserved, x)
+        pulse = self.oversampling, roll_off_of(modulator)
         limit = power(x).mean(-1, keepdim=True) * 10 ** (self.level_db / 10)
         region, values = problem.engine.region, torch.zeros_like(x)
         feasible = region.about(x, region.bounds(x), torch.ones_like(limit))

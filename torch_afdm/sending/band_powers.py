@@ -99,10 +99,8 @@ def band_powers(
         y = received = modulator.demodulate(ifft(output))
         equalized = modulator.demodulate(ifft(clean + error))
         if restore := sent.chain.transmitter.restore_symbols:
-            gain, noiseless = (
-                bussgang_gain(clean.flatten(), output.flatten()),
-                torch.zeros_like(y.real),
-            )
+            gain = bussgang_gain(clean.flatten(), output.flatten())
+            noiseless = torch.zeros_like(y.real)
             received, equalized = restore(y / gain, noiseless)[0], restore(equalized, noiseless)[0]
         parts.append(
             BandPowers(

@@ -97,6 +97,7 @@ def _depth(designer: nn.Module) -> int:
 
 def _shipped(batch: Batch, designer: nn.Module) -> nn.Module | None:
     steps = _depth(designer) if 1 <= _depth(designer) <= MOST_STEPS else None
-    with contextlib.suppress(ValueError, FileNotFoundError):  # None covers it, or is trained yet.
+    # No checkpoint may cover the problem, or this run may be the first to train the one that does.
+    with contextlib.suppress(ValueError, FileNotFoundError):
         return load_predictor(batch.problem, steps=steps).to(batch.symbols.device)
     return None

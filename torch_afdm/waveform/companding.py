@@ -112,17 +112,15 @@ def _mixes(law: _Law) -> NDArray:
     power of the error that is not proportional to the noise.
     """
     shape, generator = (2, *_TRIAL_SHAPE), stream("expander")
-    s, unit = torch.randn(shape, dtype=torch.complex128, generator=generator, device="cpu").flatten(
-        1
-    )
+    draws = torch.randn(shape, dtype=torch.complex128, generator=generator, device="cpu")
+    s, unit = draws.flatten(1)
     unit = unit - s * (s.conj() @ unit / dot(s, s))  # In strong noise, chance would bias the fit.
     sent, rows = law.compressed(s.view(_TRIAL_SHAPE)).flatten(), []
     for level in range(_LEVELS):
         variance = 10 ** ((_QUIETEST_DB + _STEP_DB * level) / 10)
         noise = unit * math.sqrt(variance)
-        both = torch.stack(
-            [sent + noise, law.expanded((sent + noise).view(_TRIAL_SHAPE)).flatten()]
-        )
+        received = sent + noise
+        both = torch.stack([received, law.expanded(received.view(_TRIAL_SHAPE)).flatten()])
         # These weights give the least error at a gain of 1.
         overlaps = dot(both, s).flatten()
         weights = torch.linalg.solve((both @ both.mH).real, overlaps)

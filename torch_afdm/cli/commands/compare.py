@@ -53,9 +53,8 @@ def _compare(options: Options) -> Scores:
     }
     scored = problem if options.train_blocks == 1 else as_train(options, problem)
     if problem.reserved is not None and options.max_offset is None:
-        scored = scored.replace(
-            max_offset=1.0
-        )  # Each name's own budget holds, as beside rotations.
+        # Each name's own budget holds, as beside rotations.
+        scored = scored.replace(max_offset=1.0)
     scores = compare(
         scored,
         designers,

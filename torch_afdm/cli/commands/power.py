@@ -1,5 +1,6 @@
 """``torch-afdm power``."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 from torch import nn
@@ -9,7 +10,7 @@ from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation import PowerScores, measure_power
 from torch_afdm.evaluation.power import usual_blocks
 from torch_afdm.evaluation.results.files import check_replaceable
-from torch_afdm.evaluation.running.transmitters import Designers, warn_of_leaving_out
+from torch_afdm.evaluation.running.transmitters import warn_of_leaving_out
 from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.link.receivers.names import named_receiver
@@ -40,13 +41,9 @@ def run(options: Options) -> None:
         **settings_of(options, "blocks", "seed", "output", "device"),
         **settings_of(problem, "acf", "lag_weights", "dopplers", "occupancy"),
     }
-    pa = problem.pa
-
-    def measure(designers: Designers, **changes: object) -> PowerScores:
-        return measure_power(problem.afdm, designers, pa, **settings | changes)
-
+    measure = functools.partial(measure_power, problem.afdm, pa=problem.pa, **settings)
     rows = (row for named in options.named for row in _rows(named, options, problem, measure))
-    show(measure(dict(rows)), options)
+    show(measure(designers=dict(rows)), options)
 
 
 def _rows(

@@ -150,10 +150,8 @@ def _learn(
     """Do a round of propagation with the distortion and the rotations that the draws get."""
     points, rotated, errors = observation.points, outcome.rotated, outcome.errors
     offset = errors.mean(0)
-    scatter, reserved = (
-        inflation * power(errors - offset).mean(0),
-        observation.sender.frame.reserved,
-    )
+    scatter = inflation * power(errors - offset).mean(0)
+    reserved = observation.sender.frame.reserved
     residual_variance = mean_on(~reserved, scatter)
     if reserved.any():  # Of their values, only what the draws disagree on is still unknown.
         additions = observation.additions._replace(reserved_power=mean_on(reserved, scatter))
