@@ -52,6 +52,9 @@ def methods() -> str:
     selections = {
         "SLM, 16": ta.SelectedMapping(AFDM, 16, 4),
         "SLM, 256": ta.SelectedMapping(AFDM, 256, 4),
+        "SLM, 256, lambda 0.5": ta.SelectedMapping(
+            AFDM, 256, problem=PEAKS.replace(papr_weight=0.5)
+        ),
         "PTS, 4 groups": ta.PartialTransmitSequences(AFDM, 4, 4),
         "GPS, 8 groups": ta.GPS(AFDM, 8, 4),
         "per-slot, 16": ta.PerSlot(AFDM, 16, 4),
