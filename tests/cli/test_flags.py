@@ -211,7 +211,8 @@ def outcome(cli, monkeypatch, capsys):
         return ta.Problem(afdm, pa=pa.at_backoff(6.0), leakage_weight=0.3, **settings)
 
     def export(predictor, path):
-        made.append((path, predictor(qpsk(4, predictor.problem.n)).tolist()))
+        x = predictor.problem.engine.region.clear(qpsk(4, predictor.problem.n))
+        made.append((path, predictor(x).tolist()))
 
     def reproduce(*settings):
         made.append(repr(settings))
@@ -243,7 +244,7 @@ def outcome(cli, monkeypatch, capsys):
         "flat": qpsk(64),
         "real": torch.view_as_real(qpsk(3, 32)).flatten(1),
     }
-    inputs |= {f"data{count}": qpsk(3 * count * 32) for count in (3, 13, 27, 30)}
+    inputs |= {f"data{count}": qpsk(3 * count * 32) for count in (3, 13, 27, 29, 30)}
     inputs |= {"in": u[0], "in2": u[0] + 0.1 * u[1], "out": u[0] / (1 + 0.1 * abs(u[0]))}
     for name, values in (inputs | {"out2": u[0] / (1 + 0.2 * abs(u[0]))}).items():
         np.save(name, values)
@@ -301,6 +302,7 @@ MORE = {
     # These streams hold whole blocks, and the data alone of as many frames.
     ("design", "--known-pilots"): "data30.npy",
     ("design", "--empty"): "data27.npy",
+    ("design", "--reserved"): "data29.npy",
     ("design", "--embedded-pilot"): "data3.npy",
     ("design", "--max-delay"): "data13.npy",
     ("design", "--max-doppler"): "data3.npy",

@@ -160,12 +160,14 @@ def test_every_harness_leaves_out_a_rival_without_a_fair_frame(rival, frame, rea
         measure_ber(AFDM, {"rival": rival}, [5], **few)
 
 
-def test_compare_keeps_a_rival_that_only_its_ber_leaves_out(cli):
-    line = "compare --designers single-carrier conventional --blocks 8 --ber 10 --estimate"
-    said = cli(f"{line} --pilots 0:2:63 --known-pilots")
+def test_compare_keeps_a_rival_that_only_its_radar_leaves_out(cli):
+    line = "compare --designers single-carrier conventional --blocks 8 --ber 10 --pd 0 --estimate"
+    said = cli(f"{line} --json")
     assert "single-carrier is left out" in said.err
-    assert "single-carrier" in said.out
-    assert "data on 32 of 64" in said.out
+    rival, afdm = json.loads(said.out)["designers"]
+    assert rival["ber"] < 0.2
+    assert rival.get("pd") is None
+    assert afdm["pd"] > 0
 
 
 def test_the_command_reports_the_sidelobes_that_were_asked_for(cli):

@@ -241,8 +241,9 @@ def test_replay_sends_each_guess_once_and_judges_it_for_its_own_block():
     received, taps, noise = single(3, 21), single(3, 21, 2, seed=1), torch.tensor([[0.1], [1], [3]])
     labels = torch.randint(4, (2, 1, 21), generator=seeded()).repeat(2, 3, 1)
     with torch.no_grad():
+        statistics, additions = sender.averages(received)
         evaluator = GuessEvaluator(
-            Observation(received, taps, noise, sender, *sender.statistics(received))
+            Observation(received, taps, noise, sender, *statistics, additions)
         )
         faded = (
             ta.channel_matrix(afdm, taps)
