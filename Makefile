@@ -1,7 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# With the pad, glibc keeps freed memory, so large tensors do not fault their pages in again.
-PYTEST := OMP_NUM_THREADS=1 MALLOC_TOP_PAD_=268435456 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 COMPARE := $(BIN)/torch-afdm compare --designers conventional solver predictor solver@offsets predictor@offsets gps per-slot
 
 .PHONY: run quick test lint docs tutorials bench figures checkpoints

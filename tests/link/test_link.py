@@ -1,3 +1,6 @@
+import os
+import platform
+
 import pytest
 import torch
 from torch.autograd import gradcheck
@@ -81,3 +84,20 @@ def test_chance_and_empty_subcarriers_are_no_fault(recwarn):
     for x in (*ta.Constellation("256qam").sample(200, 8, generator=seeded()), sparse, 2 * sparse):
         link.transmit(x, 10.0)
     assert not recwarn
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators have other rules")
+def test_a_batchs_temporaries_are_not_mapped_anew_in_each_call(python, monkeypatch):
+    for name in [name for name in os.environ if name.startswith(("MALLOC_", "GLIBC_"))]:
+        monkeypatch.delenv(name)
+    code = """
+import resource, numpy as np, torch_afdm as ta
+ta.Link(ta.AFDM())
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    temporaries = [np.ones(2**17) for _ in range(24)]
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+print([faults() for _ in range(4)][-1])
+"""
+    assert int(python("-c", code).out) < 500  # of 6,144 pages
