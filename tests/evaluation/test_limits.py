@@ -12,6 +12,9 @@ from tests import reference
 from tests.blocks import angles, gaussian, qpsk
 from torch_afdm.evaluation import compare, measure_ber, measure_cfar, measure_power
 from torch_afdm.predictors import tuning
+from torch_afdm.sending.adapter import Adapter
+from torch_afdm.sending.chain import Chain
+from torch_afdm.sending.limits import Limits, least_backoff
 
 pytestmark = [
     pytest.mark.slow,
@@ -193,3 +196,18 @@ def test_doppler_shifts_count_as_work(command, cli):
     assert "--dopplers must be between -64 and 64" in cli(f"{command} --dopplers 1e9", 2).err
     with pytest.raises(ValueError, match="between -32 and 32"):
         ta.Problem(AFDM, dopplers=[33])
+
+
+@pytest.mark.parametrize("pa", [ta.RappPA(), ta.predistort(ta.RappPA()), RIPPLING])
+@pytest.mark.parametrize(("aclr_db", "evm"), [(45.0, 0.175), (30.0, 0.01)])
+@pytest.mark.parametrize("loud", [1.0, 1.2, 3.0])
+def test_the_back_off_is_the_least_even_if_the_first_blocks_mislead(pa, aclr_db, evm, loud):
+    x = qpsk(1200, 32, dtype=torch.complex128)
+    x[600:] *= loud
+    sent = Chain(Adapter.of(AFDM), ta.Frame.of(32)).send(x)
+    backoff_db, _ = least_backoff(pa, sent, 4, Limits(aclr_db, evm))
+    within, beyond = (
+        by_numpy(sent.clean, x, pa.at_backoff(backoff_db + step)) for step in (0.002, -0.02)
+    )
+    assert within["aclr_db"] >= aclr_db and within["evm"] <= evm
+    assert beyond["aclr_db"] < aclr_db or beyond["evm"] > evm

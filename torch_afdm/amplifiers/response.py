@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -19,19 +20,23 @@ _VALUES = 16
 _TRIAL_SYMBOLS = 2**15
 
 
-def fitted_response(wanted: Tensor, received: Tensor) -> tuple[Tensor, float]:
-    """Return each frequency's least-squares gain ``[n]``, for two spectra ``[blocks, n]``.
+def fitted_response(wanted: Sequence[Tensor], received: Sequence[Tensor]) -> tuple[Tensor, float]:
+    """Return each frequency's least-squares gain ``[n]``, for spectra in chunks ``[blocks, n]``.
 
     The fit also takes up a share of the error's power, which is returned beside it.
     """
-    blocks, n = wanted.shape
+    blocks, n = sum(map(len, wanted)), wanted[0].shape[-1]
     reach = min(math.ceil(_VALUES / blocks) // 2, (n - 1) // 2)
-    overlap = (wanted.conj() * received).sum(0)
-    sums = torch.stack([overlap.real, overlap.imag, power(wanted).sum(0)]).roll(n // 2, -1)
+    sums = torch.stack([*map(_sums, wanted, received)]).sum(0).roll(n // 2, -1)
     re, im, energy = avg_pool1d(sums, 2 * reach + 1, 1, reach).roll(-(n // 2), -1)
     response = torch.complex(re, im) / energy
     known = (energy > 1e-9 * energy.mean()) & (power(response) > 1e-30)
     return torch.where(known, response, 1.0), 1 / max(blocks * (2 * reach + 1), 2)
+
+
+def _sums(wanted: Tensor, received: Tensor) -> Tensor:
+    overlap = (wanted.conj() * received).sum(0)
+    return torch.stack([overlap.real, overlap.imag, power(wanted).sum(0)])
 
 
 def samples_like(pa: Amplifier) -> Tensor:
@@ -60,5 +65,5 @@ def equalizer_of(pa: Amplifier, n: int, oversampling: int, roll_off: float) -> T
         if torch.allclose(pa(samples[None, order]), pa(samples[None])[:, order], 1e-5, 1e-6):
             return None
         output = amplify_in_band(pa, s, oversampling, roll_off)
-        response, _ = fitted_response(fft(s), fft(output))
+        response, _ = fitted_response([fft(s)], [fft(output)])
     return (response.mean() / response).to(torch.complex64)

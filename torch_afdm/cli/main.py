@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import io
 import logging
@@ -11,6 +12,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from types import ModuleType
 
 from torch_afdm import __version__
 from torch_afdm.storage.signals import STOPS, clean_up, handled
@@ -47,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # A program that calls this function outlives Ctrl-C.
         stops = STOPS if arguments is None else (signal.SIGTERM,)
         with handled(end, stops), _messages(), _any_text():
-            _run(_command(words), words[1:])
+            _run(_command(words), words[1:], is_program=arguments is None)
     except (*_MISTAKES, Warning) as error:
         print(f"torch-afdm: error: {_one_line(error)}", file=sys.stderr)
         return 2
@@ -62,15 +64,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(command: str, arguments: list[str]) -> None:
+def _run(command: str, arguments: list[str], is_program: bool) -> None:
     """Read the flags, and only then load torch, which takes seconds."""
     module = f"torch_afdm.cli.commands.{command}"
+    load = _import_for_good if is_program else importlib.import_module
     if command == "train":  # Lightning reads its flags.
-        importlib.import_module(module).run(arguments)
+        load(module).run(arguments)
         return
     parser = importlib.import_module("torch_afdm.cli.flags.parsers").PARSERS[command]()
     with parser.read(arguments) as options:
-        importlib.import_module(module).run(options)
+        load(module).run(options)
+
+
+def _import_for_good(name: str) -> ModuleType:
+    """Import a module, and keep the garbage collector from ever visiting all that this makes."""
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _farewell(stop: int, words: list[str]) -> str:

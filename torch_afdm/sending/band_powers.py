@@ -32,8 +32,8 @@ class GainFit(NamedTuple):
     def of(cls, wanted: Tensor, y: Tensor) -> Self:
         """Return the sums for each of the blocks ``[blocks, symbols]``, on the CPU."""
         wanted, y = wanted.to(torch.complex128), y.to(torch.complex128)
-        products = wanted.conj() * y, power(wanted), power(y)
-        return cls(*(product.sum(-1).cpu() for product in products))
+        sums = torch.linalg.vecdot(wanted, y), _energy(wanted), _energy(y)
+        return cls(*(values.cpu() for values in sums))
 
     @property
     def useful(self) -> Tensor:
@@ -83,34 +83,41 @@ def band_powers(
     modulator, data = sent.chain.modulator, sent.chain.frame.extract
     size = chunk_size(sent.clean.device, modulator.n, _CACHED_SAMPLES)
     plan = ChannelPlan.of(modulator.n, rate, roll_off_of(modulator), occupancy)
-    outputs, energies = [], []
-    for some in sent.clean.split(size):
-        spectrum = fft(amplify(pa, some, rate, plan.roll_off)) / math.sqrt(rate)
-        outputs.append(in_band(spectrum, plan.n, plan.roll_off))
-        energies.append(plan.powers(spectrum).cpu())
+    # Results that are made between the temporaries would keep their memory from being used again.
+    inputs, outputs = fft(sent.clean).split(size), torch.empty_like(sent.clean).split(size)
+    energies = []
+    for some, output in zip(sent.clean.split(size), outputs, strict=True):
+        spectrum = fft(amplify(pa, some, rate, plan.roll_off))
+        output.copy_(in_band(spectrum, plan.n, plan.roll_off) * rate**-0.5)
+        energies.append(plan.powers(spectrum).cpu() / rate)
         if rate < plan.least_rate:
             energies[-1][1:] = math.nan
-    inputs = fft(sent.clean)
-    response, fitted = fitted_response(inputs, torch.cat(outputs))
-    chunks = zip(inputs.split(size), outputs, sent.expected.split(size), energies, strict=True)
-    parts = []
+    response, fitted = fitted_response(inputs, outputs)
+    chunks = zip(inputs, outputs, sent.expected.split(size), energies, strict=True)
+    parts, inverse = [], 1 / response
     for clean, output, x, (own, below, above) in chunks:
-        error = (output / response - clean) / math.sqrt(1 - fitted)  # with what the fit took of it
+        error = (output * inverse - clean) * (1 - fitted) ** -0.5  # with what the fit took of it
         y = received = modulator.demodulate(ifft(output))
         equalized = modulator.demodulate(ifft(clean + error))
         if restore := sent.chain.transmitter.restore_symbols:
             gain = bussgang_gain(clean.flatten(), output.flatten())
             noiseless = torch.zeros_like(y.real)
             received, equalized = restore(y / gain, noiseless)[0], restore(equalized, noiseless)[0]
+        whole = GainFit.of(x, y)
+        is_whole = sent.chain.frame.is_all_data and received is y
         parts.append(
             BandPowers(
                 samples=torch.full_like(below, modulator.n),
                 own=own,
                 below=below,
                 above=above,
-                whole=GainFit.of(x, y),
-                data=GainFit.of(data(x), data(received)),
+                whole=whole,
+                data=whole if is_whole else GainFit.of(data(x), data(received)),
                 equalized=GainFit.of(data(x), data(equalized)),
             )
         )
     return BandPowers.joined(parts)
+
+
+def _energy(blocks: Tensor) -> Tensor:
+    return torch.view_as_real(blocks.resolve_conj()).flatten(-2).square().sum(-1)

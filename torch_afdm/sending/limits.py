@@ -12,19 +12,25 @@ from torch import Tensor
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.backoff import at_backoff
 from torch_afdm.amplifiers.memory_polynomial import OVERDRIVEN
+from torch_afdm.amplifiers.output import amplify
 from torch_afdm.arguments.warning import warn
 from torch_afdm.numerics.jackknife import left_out
 from torch_afdm.parts.roles import Amplifier
-from torch_afdm.waveform.channel_plan import ChannelPlan
+from torch_afdm.waveform.channel_plan import ChannelPlan, aclr_of
 from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.metrics import decibels
 from torch_afdm.waveform.pulses import roll_off_of
+from torch_afdm.waveform.spectral import fft
 from .band_powers import BandPowers, band_powers
 from .chain import Transmission
 
 # The range that is searched, in dB.
 BACKOFFS = (-9.0, 39.0)
-_STRIDE, _TOLERANCE = 3.0, 2e-3
+_STRIDE, _TOLERANCE, _SECANTS = 3.0, 2e-3, 5
+# The search starts on so many symbols, and to this tolerance in dB.
+_ROUGH_SYMBOLS, _ROUGH_TOLERANCE = 2**14, 0.05
+# Two back-offs that lie so far apart give a slope.
+_NEAR_DB = 0.01, 0.3
 # 3GPP's limits on the EVM (TS 38.104, section 6.5.2).
 _EVM = {"qpsk": 0.175, "16qam": 0.125, "64qam": 0.08, "256qam": 0.035}
 # By the bits per symbol, whose limit a constellation takes. Beyond these it is the strictest.
@@ -121,7 +127,7 @@ def least_backoff(
     In the drive, each group's power is that at the back-off which its own blocks would need.
     """
     modulator = sent.chain.modulator
-    ChannelPlan.of(modulator.n, rate, roll_off_of(modulator), limits.occupancy).checked()
+    plan = ChannelPlan.of(modulator.n, rate, roll_off_of(modulator), limits.occupancy).checked()
     measured = functools.cache(lambda db: drive(pa, db, sent, rate, limits.occupancy))
 
     def margins(backoff_db: float) -> list[float]:
@@ -129,30 +135,63 @@ def least_backoff(
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", OVERDRIVEN)  # The search tries such levels on its way.
-        if (backoff_db := _lowest_within(margins)) is None:
+        start_db, slope = _rough_crossing(pa, sent.clean, plan, limits.aclr_db)
+        low_db = _crossing_near(lambda db: margins(db)[0], start_db, slope)
+        if low_db is None or (backoff_db := _lowest_within(margins, low_db)) is None:
             return None
-        beyond = measured(backoff_db + 0.1)
+        is_near = _NEAR_DB[0] < abs(start_db - backoff_db) < _NEAR_DB[1]
+        beside = measured(start_db if is_near else backoff_db + 0.1)
     found = measured(backoff_db)
     binding = int(limits.margins(found)[:, 0].argmin())
-    here, there = (limits.margins(d)[binding] for d in (found, beyond))
-    slope = (beyond.power_db[0] - found.power_db[0]) / (there[0] - here[0])
+    here, there = (limits.margins(d)[binding] for d in (found, beside))
+    slope = float((beside.power_db[0] - found.power_db[0]) / (there[0] - here[0]))
     return backoff_db, found._replace(power_db=found.power_db - slope * (here - here[0]))
 
 
-def _lowest_within(margins: Callable[[float], list[float]]) -> float | None:
-    """Return the least back-off in dB with no margin below zero. The first is the ACLR's."""
+def _rough_crossing(
+    pa: Amplifier, clean: Tensor, plan: ChannelPlan, aclr_db: float
+) -> tuple[float, float]:
+    """Return a back-off in dB at which the first blocks just meet the ACLR, and its slope there."""
+    few = clean[: max(16, _ROUGH_SYMBOLS // plan.n)]
+
+    @functools.cache
+    def margin(backoff_db: float) -> float:
+        output = amplify(at_backoff(pa, backoff_db), few, plan.rate, plan.roll_off)
+        return float(aclr_of(plan.powers(fft(output)).sum(-1)).clamp(max=300)) - aclr_db
+
+    if (found := first_crossing(margin, 6.0, BACKOFFS, _ROUGH_TOLERANCE)) is None:
+        return 6.0, 0.0
+    return found, (margin(found) - margin(found - 0.1)) / 0.1
+
+
+def _crossing_near(rising: Callable[[float], float], start: float, slope: float) -> float | None:
+    """Return what :func:`first_crossing` does for a back-off, by the secant method if it can."""
+    here = start
+    for _ in range(_SECANTS):
+        if not slope > 0 or abs(excess := rising(here) / slope) > _STRIDE:
+            break
+        if 0 <= excess <= 2 * _TOLERANCE:
+            return here
+        here, last = here - excess + _TOLERANCE, here
+        slope = (rising(here) - rising(last)) / (here - last)
+    return first_crossing(rising, 6.0, BACKOFFS, _TOLERANCE)
+
+
+def _lowest_within(margins: Callable[[float], list[float]], low: float) -> float | None:
+    """Return the least back-off in dB with no margin below zero, given the least for the ACLR."""
 
     def worst(backoff_db: float) -> float:
         return min(margins(backoff_db))
 
-    if (found := first_crossing(worst, 6.0, BACKOFFS, _TOLERANCE)) is not None:
+    if worst(low) >= 0:
+        return low
+    if (found := first_crossing(worst, low, BACKOFFS, _TOLERANCE)) is not None:
         return found
     # A design that counts on the amplifier to cut its peaks errs more at a larger back-off. It may
     # meet both limits only in a window that is narrower than a stride.
-    low = first_crossing(lambda db: margins(db)[0], 6.0, BACKOFFS, _TOLERANCE)
-    if low is None or worst(low) >= 0:
-        return low
     window = low, low + _STRIDE
+    if worst(window[1]) > worst(window[1] - 0.05):  # It is still rising, and has no peak here.
+        return None
     best = minimize_scalar(lambda db: -worst(db), bounds=window, options={"xatol": 0.05})
     return None if best.fun > 0 else brentq(worst, low, best.x, xtol=_TOLERANCE) + _TOLERANCE
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 import torch_afdm.arguments.check as check
+from torch_afdm.numerics.devices import chunk_size
 from torch_afdm.numerics.seeds import stream
 from torch_afdm.parts.base import Part, as_arguments, settings_of
 from torch_afdm.parts.roles import Modulator
@@ -15,6 +16,7 @@ from .pulses import roll_off_of
 from .spectral import decimate, ifft, oversample, phasor, power
 
 _TRIAL_SYMBOLS = 2**15
+_CACHED_SAMPLES = 2**17
 
 
 class ClipAndFilter(Part):
@@ -49,12 +51,11 @@ class ClipAndFilter(Part):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return blocks ``[..., n]``, each at the mean power of its symbols ``[..., n]``."""
-        s = self.modulator(x)
+        s, n = self.modulator(x), self.modulator.n
         mean = power(x).mean(-1, keepdim=True)
-        roll_off = roll_off_of(self.modulator)
-        for gain in self._gains:
-            s = gain * clipped(s, mean, self.level_db, self.oversampling, roll_off)
-        return at_power(s, mean)
+        size = chunk_size(s.device, n * self.oversampling, _CACHED_SAMPLES)
+        chunks = s.reshape(-1, n).split(size), mean.reshape(-1, 1).split(size)
+        return torch.cat([*map(self._clip, *chunks)]).reshape(s.shape)
 
     def settings(self) -> dict[str, object]:
         return settings_of(self, "level_db", "passes", "oversampling")
@@ -62,12 +63,18 @@ class ClipAndFilter(Part):
     def extra_repr(self) -> str:
         return as_arguments(ClipAndFilter.settings(self))
 
+    def _clip(self, s: Tensor, mean: Tensor) -> Tensor:
+        roll_off = roll_off_of(self.modulator)
+        for gain in self._gains:
+            s = gain * clipped(s, mean, self.level_db, self.oversampling, roll_off)
+        return at_power(s, mean)
+
 
 def clipped(s: Tensor, mean: Tensor, level_db: float, oversampling: int, roll_off: float) -> Tensor:
     """Return blocks clipped at a level over the power ``mean [..., 1]``, in their band."""
     fine = oversample(s, oversampling, roll_off)
-    limit = mean * 10 ** (level_db / 10)
-    gain = safe_ratio(limit, power(fine).maximum(limit), 1.0).sqrt()
+    limit = torch.where(mean == 0, 1.0, mean * 10 ** (level_db / 10))  # A silent block stays so.
+    gain = (limit / power(fine).maximum(limit)).sqrt()
     return decimate(fine * gain, oversampling, roll_off)
 
 

@@ -47,7 +47,10 @@ def best_level(
             return float(drive.power_db[0]) if drive else -math.inf
 
         for step in steps:
-            level_db = max((round(level_db + k * step, 2) for k in (1, 0, -1)), key=power_db)
+            lower, here, higher = (round(level_db + k * step, 2) for k in (-1, 0, 1))
+            # The power has one peak, so if it rises on one side, it falls on the other.
+            is_better = power_db(lower) > power_db(here)
+            level_db = lower if is_better else max(higher, here, key=power_db)
         return level_db
 
     few = max(16, len(x) // 8)
