@@ -75,6 +75,17 @@ def test_sweeps_go_on(name, cli):
     assert Path("old.json").read_bytes() == original
 
 
+def test_a_coded_sweep_of_sionnas_decoder_has_todays_counts_and_takes_more_snrs(cli):
+    stored = load_results(shutil.copy(STORED / "release-3/ber-coded.json", "old.json"))
+    snrs = " ".join(f"{snr:g}" for snr in {point.snr_db for point in stored.points})
+    line = f"{LINES['ber-coded']} --checkpoint no_moves --snr-db {snrs} 7"
+    assert "reused" in cli(f"{line} -o old").err
+    cli(f"{line} -o new")
+    old, new = (load_results(name).curve("predictor@offsets", "bler") for name in ("old", "new"))
+    assert old == new
+    assert len(old) == len(stored.curve("predictor@offsets", "bler")) + 1
+
+
 def test_points_hold_where_only_the_table_of_evms_is_measured_again(cli):
     content = json.loads((STORED / "release-3/ber-offsets.json").read_text())
     content["points"] = [point for point in content["points"] if point["designer"] != "ace"]

@@ -10,16 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from torch_afdm.kernels.lanes import DOUBLE_WIDTH, WIDTH
-from torch_afdm.kernels.link import equalizer, mixture, mixture_gradient, system
+from torch_afdm.kernels.link import decoder, equalizer, mixture, mixture_gradient, system
 from torch_afdm.numerics.bridge import dense, in_threads, is_readable, needs_gradient
 
 _REAL, _COMPLEX = torch.float32, torch.complex64
 # Taps per task, whose results stay in the cache, and the number
 # up to which threads cost more than they gain.
 _TASK_SIZE, _SERIAL_SIZE = 3 * 2**14, 2**18
+# Code bits per task. It has at least two codewords for each lane.
+_TASK_BITS = 2**16
 # The step in N0, over N0, of a central difference. Its error is about the square.
 _STEP = 1e-3
 
@@ -243,6 +246,47 @@ def _mixture(
         **spaces,
     )
     return np.array(struct, np.int64), [*arrays.values(), memory]
+
+
+def decode(llr: Tensor, checks: csr_array, places: NDArray, bits: int, iterations: int) -> Tensor:
+    """Return the messages ``[codewords, bits]``, by belief propagation.
+
+    Args:
+        llr: ``ln P(1) / P(0)`` of the bits that were sent, ``[codewords, sent]``.
+        checks: The parity-check matrix. Its first columns are the message's.
+        places: Each sent bit's column.
+        bits: The message's length.
+        iterations: The most rounds for a codeword.
+    """
+    llr, (words, sent) = dense(llr, _REAL), llr.shape
+    decided = llr.new_empty(words, bits, dtype=torch.int64)
+    graph = {"starts": checks.indptr, "neighbours": checks.indices, "places": places}
+    tables = {name: np.ascontiguousarray(table, np.int64) for name, table in graph.items()}
+    rows = decoder.row_counts(checks.shape[1], checks.nnz, int(np.diff(checks.indptr).max()))
+    size = max(2 * WIDTH, _TASK_BITS // sent)
+
+    def work(starts: Iterator[int]) -> None:
+        spaces, memory = _work_spaces(rows)
+        memory.zero_()
+        lanes = np.empty(WIDTH, np.int64)
+        struct = decoder.Decoding(
+            nodes=checks.shape[1],
+            checks=checks.shape[0],
+            message_bits=bits,
+            code_bits=sent,
+            iterations=iterations,
+            llrs=llr.data_ptr(),
+            decided=decided.data_ptr(),
+            words=lanes.ctypes.data,
+            **{name: table.ctypes.data for name, table in tables.items()},
+            **spaces,
+        )
+        fields = np.array(struct, np.int64)
+        for first in starts:
+            decoder.decode.launch(fields.ctypes.data, first, min(first + size, words))
+
+    in_threads(work, range(0, words, size))
+    return decided
 
 
 def _bits(points: Tensor) -> int:

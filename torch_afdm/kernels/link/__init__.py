@@ -1,8 +1,8 @@
-"""The kernels of the link: the equalizer, and the mixture behind the LLRs and EP's posterior.
+"""The kernels of the link: the equalizer, the mixture behind the LLRs and EP, and the decoder.
 
-``link/backend.py`` chooses them for plain complex64 tensors on a CPU. Each has a backward pass.
-Second derivatives, forward mode, ``torch.func``, ``torch.compile``, the channel's gradient and that
-of EP's posterior take the torch code.
+``link/backend.py`` chooses them for plain tensors in single precision on a CPU. The first two have
+a backward pass. Second derivatives, forward mode, ``torch.func``, ``torch.compile``, the channel's
+gradient and that of EP's posterior take the torch code.
 
 The equalizer holds eight blocks in lanes of double precision. It dissects as ``link/dissection.py``
 does, but stops at runs of about ``7 b + 58`` unknowns for a band of b, whose inverse Takahashi's
