@@ -1,83 +1,38 @@
-"""The figures of docs/coding.md: ``python -m benchmarks.coded [designs limits spans]``."""
+"""The figures of docs/coding.md: ``python -m benchmarks.coded [designs limits]``."""
 
-import functools
 import math
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import nn
 
 import torch_afdm as ta
 from benchmarks.learning import trained
+from benchmarks.power import Case
 from benchmarks.results import as_low
-from torch_afdm.evaluation import Point, measure_ber, measure_power
-from torch_afdm.evaluation.power import needed_snr
-from torch_afdm.evaluation.running.levels import best_level
+from torch_afdm.evaluation.measures.delivery import coded_snr
 from torch_afdm.io.constellations import read_constellation
+from torch_afdm.link.code import Codec
+from torch_afdm.numerics.jackknife import standard_error
 from torch_afdm.numerics.seeds import stream
-from torch_afdm.sending.limits import Limits
 
-AFDM, PA, RATE, MMSE = ta.AFDM(), ta.RappPA(), 0.75, ta.MMSEReceiver()
+AFDM, RATE = ta.AFDM(), 0.75
 QPSK, QAM = ta.Constellation("qpsk"), ta.Constellation("16qam")
 RIVALS = {"single carrier": ta.SingleCarrier(), "OFDM": ta.AFDM(64, 0, 0)}
 
 
-class Case(NamedTuple):
-    """A link. Its SNRs are stated as the nominal one plus ``gain_db``."""
-
-    name: str
-    transmitter: nn.Module
-    points: ta.Constellation
-    pa: nn.Module | None = None
-    gain_db: float = 0.0
-
-    @property
-    def parts(self) -> dict:
-        return {"constellation": self.points, "pa": self.pa, "oversampling": 4 if self.pa else 1}
-
-
-def needed(case: Case, bler: float, guess_db: float, blocks: int, span: int) -> tuple[float, float]:
-    """Return the SNR for a block error rate, and half the width of its 95% interval.
-
-    The logarithm of the rate is interpolated between two SNRs that enclose it.
-    """
-    step, code = 1.0 if span == 1 else 0.5, ta.LDPC(RATE, blocks=span)
-
-    @functools.cache
-    def point(snr_db: float, blocks: int) -> Point:
-        more = {"receivers": {"mmse": MMSE}, "target_errors": 10**9, "max_blocks": blocks}
-        named = {"it": case.transmitter}
-        sweep = measure_ber(AFDM, named, [snr_db], code=code, progress=False, **more, **case.parts)
-        return sweep.curve("it", "bler")[0]
-
-    low = round(guess_db / step) * step
-    for count in (blocks // 8, blocks):
-        while point(low, count).rate < bler:
-            low -= step
-        while point(low + step, count).rate >= bler:
-            if (low := low + step) > 45:
-                return math.inf, 0.0
-    ends = point(low, blocks), point(low + step, blocks)
-    first, second = (math.log(max(p.events, 0.5) / p.trials) for p in ends)
-    share, slope = (first - math.log(bler)) / (first - second), (first - second) / step
-    widths = [math.log(p.high / max(p.low, 0.1 / p.trials)) / 2 for p in ends]
-    return low + share * step, ((1 - share) * widths[0] + share * widths[1]) / slope
-
-
-def row(case: Case, span: int = 1) -> str:
-    """Return the SNRs for a mutual information of the code's rate, and for both error rates."""
-    link = ta.Link(case.transmitter, channel=ta.JakesChannel(), receiver=MMSE, **case.parts)
-    bits = torch.randint(2, (16_384, 64 * case.points.bits_per_symbol), generator=stream("coded"))
-    information = float(needed_snr(link, bits, RATE, 0)[0])
-    tenth = needed(case, 0.1, information + (5 if span == 1 else 2), 8192, span)
-    hundredth = needed(case, 0.01, tenth[0] + (5 if span == 1 else 1), 16_384 * min(span, 2), span)
-    papr_db = ta.papr_db(case.transmitter(case.points.map(bits))).quantile(0.99)
-    cells = (f"{snr_db + case.gain_db:.2f} +- {error:.2f}" for snr_db, error in (tenth, hundredth))
-    line = f"{case.name}: PAPR {papr_db:.1f} dB; information {information + case.gain_db:.2f} dB"
-    return "{}; BLER 10% {} dB; 1% {} dB".format(line, *cells)
+def row(name: str, transmitter: nn.Module, points: ta.Constellation) -> str:
+    """Return the SNRs for both block error rates, each with half the width of its 95% interval."""
+    link = ta.Link(transmitter, points, channel=ta.JakesChannel(), receiver=ta.MMSEReceiver())
+    codec = Codec(ta.LDPC(RATE), AFDM.n, points.bits_per_symbol, torch.device("cpu"))
+    papr_db = ta.papr_db(transmitter(points.sample(16_384, AFDM.n, generator=stream("coded"))))
+    cells = [f"{name}: PAPR {papr_db.quantile(0.99):.1f} dB"]
+    for bler, codewords in ((0.1, 16_384), (0.01, 65_536)):
+        snr_db = coded_snr(link, codec, bler, codewords, 0)
+        cells.append(f"BLER {bler:g} at {snr_db[0]:.2f} +- {2.13 * standard_error(snr_db):.2f} dB")
+    return "; ".join(cells)
 
 
 def shaped(flags: str) -> ta.Constellation:
@@ -102,48 +57,36 @@ def designs() -> Iterator[str]:
         links = {"conventional": (AFDM, plain), "rotations": (rotations, rotated)}
         links |= {"offsets": (offsets, shifted), "clipping": (as_low(offsets, shifted), shifted)}
         links |= {name: (rival, plain) for name, rival in RIVALS.items()}
-        yield from (row(Case(f"{label}, {name}", *link)) for name, link in links.items())
-
-
-def within_limits() -> Iterator[Case]:
-    """Yield the transmitters that are tuned for the bare amplifier, each at its back-off."""
-    for points, evm in ((QPSK, 0.175), (QAM, 0.125)):
-        deep, named = (
-            functools.partial(ta.load_predictor, checkpoint="no_moves", steps=16),
-            {"conventional": AFDM},
-        )
-        limits = {"aclr_db": 45.0, "evm": evm, "constellation": points}
-        for name in ("rotations", "offsets"):
-            problem = ta.tune_for_limits(
-                AFDM, PA, designer=deep, offsets=name == "offsets", **limits
-            )
-            named[name] = ta.PerturbedAFDM(deep(problem))
-        clipping = functools.partial(ta.ClipAndFilter, AFDM)
-        level = best_level(
-            clipping, AFDM, PA, Limits(45.0, evm), points, ta.Frame.of(64), 4, 16_384
-        )
-        named |= {"clipping": clipping(level)} | RIVALS
-        for name, score in measure_power(AFDM, named, PA, **limits).items():
-            label = f"{points.name}, {name}, {score.gain_db:.2f} dB more power"
-            pa, gain_db = PA.at_backoff(score.backoff_db), score.power_db + score.backoff_db
-            yield Case(label, named[name], points, pa, gain_db)
+        yield from (row(f"{label}, {name}", *link) for name, link in links.items())
 
 
 def limits() -> Iterator[str]:
-    """Designs for power within limits. The SNR is the useful power over N0."""
-    return map(row, within_limits())
-
-
-def spans() -> Iterator[str]:
-    """The same, with each codeword in 16 blocks."""
-    return (row(case, 16) for case in within_limits())
+    """Transmitters that are tuned for the bare amplifier, at two error rates and two spans."""
+    for points in (QPSK, QAM):
+        case = Case(ta.RappPA(), 0.0, 1.0, points)
+        named = {
+            "conventional": None,
+            "rotations": case.designed("AFDM", offsets=False),
+            "offsets": case.designed("AFDM"),
+            "clipping": case.at_best_level(ta.ClipAndFilter, "AFDM"),
+            **RIVALS,
+        }
+        for span, bler, blocks in (
+            (1, 0.1, None),
+            (1, 0.01, 65_536),
+            (16, 0.1, None),
+            (16, 0.01, None),
+        ):
+            code = ta.LDPC(RATE, blocks=span)
+            scores = case.measure(named, code=code, bler=bler, blocks=blocks)
+            yield f"{scores}\nConventional needs {scores['conventional'].snr_db:.2f} dB\n"
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.set_grad_enabled(False)
     warnings.simplefilter("ignore")  # With a code, rotations may pass the safe angle.
-    parts = {part.__name__: part for part in (designs, limits, spans)}
+    parts = {part.__name__: part for part in (designs, limits)}
     for name in sys.argv[1:] or parts:
         for line in parts[name]():
             print(line, flush=True)

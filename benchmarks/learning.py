@@ -21,7 +21,7 @@ from torch import Tensor, nn
 import torch_afdm as ta
 from torch_afdm.cli.main import main
 from torch_afdm.evaluation import compare
-from torch_afdm.evaluation.power import needed_snr
+from torch_afdm.evaluation.measures.delivery import needed_snr
 from torch_afdm.evaluation.results.tables import table
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.numerics.jackknife import standard_error

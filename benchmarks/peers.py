@@ -1,15 +1,18 @@
-"""What a researcher would write without this library, for the default problem."""
+"""What a researcher would write without this library: for the default problem, and to decode."""
 
 import math
 from collections.abc import Callable
+from unittest.mock import patch
 
 import numpy as np
 import scipy.optimize
+import scipy.sparse
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from tests.reference import algorithm_1
+from torch_afdm.link.code import Codec
 
 N, MU = 64, 20.0
 BOUNDS = np.r_[0, np.full(N - 1, math.pi / 8)]
@@ -54,3 +57,28 @@ def lbfgsb(x: Tensor) -> Tensor:
         for block in x.numpy()
     )
     return torch.from_numpy(np.stack([result.x for result in results]))
+
+
+def sionna_decoder(codec: Codec) -> Callable[[Tensor], Tensor]:
+    """Return the decoder that other devices take, with chunks that fit the cache."""
+    return patch("torch_afdm.link.code.kernels_for", lambda _: None)(codec.decode)
+
+
+def pypi_decoder(codec: Codec) -> Callable[[Tensor], list]:
+    """Return the belief propagation of the package ``ldpc``, which also stops early."""
+    from ldpc import BpDecoder
+
+    settings = {"max_iter": 20, "bp_method": "product_sum", "input_vector_type": "received_vector"}
+    checks = scipy.sparse.csr_matrix(codec.checks, dtype=np.uint8)
+    decoder = BpDecoder(checks, error_rate=0.1, **settings)
+
+    def decode_one(llr: NDArray) -> NDArray:
+        decoder.update_channel_probs(1 / (1 + np.exp(np.abs(llr).clip(max=20))))
+        return decoder.decode((llr > 0).astype(np.uint8))[: codec.message_bits]
+
+    def decode(llr: Tensor) -> list:
+        nodes = np.zeros((len(llr), checks.shape[1]))
+        nodes[:, codec.places] = llr.numpy()
+        return [decode_one(row) for row in nodes]
+
+    return decode

@@ -18,7 +18,7 @@ from torch_afdm.evaluation.running.levels import best_level
 from torch_afdm.io.captures import read_samples
 from torch_afdm.sending.limits import Limits
 
-N, BLOCKS = 64, 16_384
+N, BLOCKS, CODE = 64, 16_384, ta.LDPC(0.75)
 WAVEFORMS = {
     "AFDM": functools.partial(ta.AFDM, N),
     "OFDM": functools.partial(ta.AFDM, N, 0, 0),
@@ -68,23 +68,27 @@ class Case(NamedTuple):
         return transmitters
 
     def measure(self, transmitters: dict[str, nn.Module], **link: object) -> PowerScores:
-        shared = {"constellation": self.constellation, "occupancy": self.occupancy}
-        return measure_power(self.modulator("AFDM"), transmitters, self.pa, **shared, **link)
+        shared = {"constellation": self.constellation, "occupancy": self.occupancy, "code": CODE}
+        return measure_power(self.modulator("AFDM"), transmitters, self.pa, **shared | link)
 
 
-def row(case: Case) -> None:
-    print(case.measure(case.three_ways("AFDM", "OTFS", "single carrier")), flush=True)
+def row(case: Case, *more: str) -> dict[str, nn.Module]:
+    """Print a row, and its net gains by the mutual information. Return its transmitters."""
+    transmitters = case.three_ways("AFDM", "OTFS", "single carrier", *more)
+    print(case.measure(transmitters), flush=True)
+    uncoded = case.measure(transmitters, code=None).values()
+    print("By the mutual information:", *(f"{s.net_gain_db:.2f}" for s in uncoded), flush=True)
+    return transmitters
 
 
 def main_case() -> None:
     """Every waveform in the paper's channel, and then at a Doppler of one subcarrier spacing."""
     case, fast = Case(), ta.JakesChannel(speed_kmh=4047.0)
-    transmitters = case.three_ways(*WAVEFORMS)
-    print(case.measure(transmitters), flush=True)
+    transmitters = row(case, "OFDM")
     few = {name: one for name, one in transmitters.items() if "clipped" not in name}
-    for information in (0.75, 0.95):
-        print(f"Doppler of 1, {information} bit")
-        print(case.measure(few, channel=fast, information=information), flush=True)
+    for bler, blocks in ((0.1, BLOCKS), (0.01, 4 * BLOCKS)):
+        print("Doppler of 1")
+        print(case.measure(few, channel=fast, bler=bler, blocks=blocks), flush=True)
 
 
 def other_ways() -> None:

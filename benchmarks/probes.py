@@ -11,6 +11,8 @@ import time
 import torch
 
 import torch_afdm as ta
+from benchmarks.timing import race, ratio
+from torch_afdm.link.code import Codec
 
 PROBLEM = ta.Problem(ta.AFDM())
 DESIGNERS = ta.NMLSSPG(PROBLEM), ta.load_predictor(PROBLEM, backend="numba")
@@ -52,6 +54,23 @@ def link() -> list[float]:
     begun = time.perf_counter()
     whole(points.decide(X[:16]), 20.0).sum().backward()
     return [time.perf_counter() - begun]
+
+
+def decoder() -> list[float]:
+    """Return the seconds until the decoder has answered, with Numba's import."""
+    codec = Codec(ta.LDPC(0.75), 64, 2, torch.device("cpu"))
+    begun = time.perf_counter()
+    codec.decode(torch.ones(1, 128))
+    return [time.perf_counter() - begun]
+
+
+def mmse() -> list[float]:
+    """Return the MMSE link's time per block in F."""
+    from benchmarks.speed import paper_link
+
+    torch.set_num_threads(1)
+    work = paper_link(ta.MMSEReceiver(), 64, 1024)
+    return [ratio(race({"link": work}), "link", "F") / 1024]
 
 
 def million() -> list[float]:

@@ -24,6 +24,7 @@ TDL = (
     "--receivers mmse ep --snr-db 20 --max-blocks 1024"
 )
 DISTORTION = {"pa": ta.RappPA(3.0), "distortion_weight": 0.5, "oversampling": 4}
+CODED_BLOCKS = 4096
 Work = Callable[[], object]
 
 
@@ -105,12 +106,21 @@ def command(line: str) -> Work:
     return work
 
 
-def started(line: str) -> Work:
+def coded() -> Work:
+    from torch_afdm.evaluation import measure_ber
+
+    afdm, link = ta.AFDM(), {"pa": ta.RappPA(), "receivers": {"mmse": ta.MMSEReceiver()}}
+    designers = {"learned": ta.load_predictor(ta.Problem(afdm))}
+    run = {"max_blocks": CODED_BLOCKS, "target_errors": 10**9, "progress": False}
+    return partial(measure_ber, afdm, designers, [15], code=ta.LDPC(0.75), **link, **run)
+
+
+def started(line: str, shortened: str = " --max-blocks 1") -> Work:
     """Return a command as a user runs it: in a new process, with all threads.
 
-    Its first call, which is not timed, has one block, and fills the kernels' cache.
+    Its first call, which is not timed, is shortened, and fills the kernels' cache.
     """
-    limits = iter([" --max-blocks 1"])
+    limits = iter([shortened])
 
     def work() -> None:
         with tempfile.TemporaryDirectory() as folder:
@@ -170,6 +180,8 @@ WORKS: dict[str, tuple[Callable[[], Work], int]] = {
     "train": (partial(command, "train --trainer.max_steps 100 --data.validation_batches 1"), 3),
     "cfar": (partial(command, "cfar --snr-db 0 --max-blocks 8192"), 3),
     "ber, 64 blocks, from its start": (partial(started, "ber --snr-db 20 --max-blocks 64"), 3),
+    "a coded point": (coded, 5),
+    "power": (partial(started, "power", ""), 5),
     "ber, TDL-C": (partial(started, TDL), 1),
 }
 

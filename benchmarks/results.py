@@ -13,7 +13,7 @@ import torch_afdm as ta
 from torch_afdm.drawing.figures import Panel, figure_of
 from torch_afdm.drawing.styles import styles
 from torch_afdm.evaluation import compare, measure_ber, measure_cfar, measure_power
-from torch_afdm.evaluation.power import needed_snr
+from torch_afdm.evaluation.measures.delivery import needed_snr
 from torch_afdm.evaluation.results.tables import table
 from torch_afdm.evaluation.running.levels import best_level
 from torch_afdm.numerics.seeds import stream

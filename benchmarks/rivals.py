@@ -14,7 +14,7 @@ from torch import nn
 import torch_afdm as ta
 from benchmarks.timing import hardware, race, ratio
 from torch_afdm.evaluation import compare, measure_links
-from torch_afdm.evaluation.power import needed_snr
+from torch_afdm.evaluation.measures.delivery import needed_snr
 from torch_afdm.evaluation.results.tables import table
 from torch_afdm.numerics.seeds import stream
 

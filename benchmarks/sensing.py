@@ -19,8 +19,8 @@ from torch_afdm.amplifiers.output import amplify_in_band
 from torch_afdm.drawing.figures import Panel, figure_of
 from torch_afdm.drawing.styles import styles
 from torch_afdm.evaluation import Scene, compare, measure_cfar
+from torch_afdm.evaluation.measures.delivery import needed_snr
 from torch_afdm.evaluation.measures.radar import Radar
-from torch_afdm.evaluation.power import needed_snr
 from torch_afdm.evaluation.results.tables import table
 from torch_afdm.numerics.seeds import stream
 

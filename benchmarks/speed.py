@@ -1,6 +1,7 @@
 """All speed figures, each beside its target: ``make bench``."""
 
 import copy
+import importlib.util
 import itertools
 import os
 import subprocess
@@ -26,6 +27,7 @@ from benchmarks.timing import calls, hardware, race, ratio
 from tests import reference, remote
 from torch_afdm.design.objective import Objective
 from torch_afdm.evaluation.results.tables import table
+from torch_afdm.link.code import Codec
 
 PROBLEM = ta.Problem(ta.AFDM())
 BACKENDS = ("numba", "torch")
@@ -457,19 +459,65 @@ def estimation() -> Iterator[Row]:
     yield Row("ber with TDL-C, estimated, speed-up over release 0.2", speed_up, "x", least=5)
 
 
-def processes() -> Iterator[Row]:
-    def probe(name: str, cache: str) -> list[float]:
-        command = [sys.executable, "-m", "benchmarks.probes", name]
-        env = os.environ | {"NUMBA_CACHE_DIR": cache}
-        return [
-            float(word) for word in subprocess.check_output(command, env=env, text=True).split()
-        ]
+@torch.no_grad()
+def coding() -> Iterator[Row]:
+    cost = ratio(race({"point": release.coded()}, rounds=11), "point", "F") / release.CODED_BLOCKS
+    yield Row("a coded point of measure_ber", cost, "F", 550)
+    [(_, speed_up)] = release.speed_ups(release.LAST, ["a coded point"])
+    yield Row("  speed-up over the last release", speed_up, "x")
+    hopeless, held = {}, {}
+    # At these SNRs, about 10% of the QPSK codewords fail in noise alone.
+    for bits, count, snr_db in ((128, 2048, 5.1), (1024, 512, 4.5), (8192, 64, 4.17)):
+        codec, snr = Codec(ta.LDPC(0.75), bits // 2, 2, torch.device("cpu")), 10 ** (snr_db / 10)
+        generator = release.seeded()
+        messages = torch.randint(2, (count, codec.message_bits), generator=generator)
+        noise = torch.randn(count, bits, generator=generator)
+        llr = 2 * snr * (2 * codec.encode(messages) - 1) + 2 * snr**0.5 * noise
+        works = {
+            "ours": partial(codec.decode, llr),
+            "sionna": partial(peers.sionna_decoder(codec), llr),
+        }
+        if importlib.util.find_spec("ldpc"):
+            works["ldpc"] = partial(peers.pypi_decoder(codec), llr)
+        times, bler = race(works, rounds=3), (codec.decode(llr) != messages).any(-1).float().mean()
+        name = f"decoder, {bits:,} bits, BLER {bler:.2f}: speed-up over Sionna"
+        yield Row(name, ratio(times, "sionna", "ours"), "x", least=8)
+        if "ldpc" in times:
+            yield Row("  that of the package ldpc", ratio(times, "sionna", "ldpc"), "x")
+        yield Row("  ours per 128 bits", ratio(times, "ours", "F") * 128 / llr.numel(), "F")
+        held[bits] = peak_bytes(partial(codec.decode, llr[:16]))
+        hopeless[bits] = partial(
+            codec.decode, torch.randn(2**19 // bits, bits, generator=generator)
+        )
+    # Those two have the same base graph. A longer codeword takes more rounds to reach 10%.
+    yield Row(
+        "  time per bit in 20 rounds, 8,192 bits over 1,024", ratio(race(hopeless), 8192, 1024), "x"
+    )
+    yield Row("  peak memory per bit, likewise", held[8192] / held[1024] / 8, "x")
 
+
+def power() -> Iterator[Row]:
+    [(_, speed_up)] = release.speed_ups(release.LAST, ["power"])
+    yield Row("the command power, time over the last release's", 1 / speed_up, "x", 0.5)
+
+
+def probe(name: str, cache: str) -> list[float]:
+    """Run a probe in a new process, without any setting of the allocator."""
+    command = [sys.executable, "-m", "benchmarks.probes", name]
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("MALLOC_", "GLIBC_"))}
+    env["NUMBA_CACHE_DIR"] = cache
+    return [float(word) for word in subprocess.check_output(command, env=env, text=True).split()]
+
+
+def processes() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         seconds, share = probe("first_compilation", cache)
         yield Row("first compilation, without an amplifier", seconds, "s", 25)
         yield Row("  share of their arithmetic in vector instructions", 100 * share, "%")
         yield Row("first compilation of the link's kernels", *probe("link", cache), "s", 12)
+        yield Row("first compilation of the decoder", *probe("decoder", cache), "s", 5)
+        slowest = max(cost for _ in range(5) for cost in probe("mmse", cache))
+        yield Row("link with MMSE, the slowest of five new processes", slowest, "F", 170)
         yield Row("later start, Numba's import included", *probe("start", cache), "s", 2)
         yield Row(
             "a million blocks, memory beyond input and output", *probe("million", cache), "MB", 200
@@ -499,6 +547,8 @@ if __name__ == "__main__":
             device,
             replay,
             estimation,
+            coding,
+            power,
             processes,
         )
     }

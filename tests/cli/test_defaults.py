@@ -48,6 +48,9 @@ def test_each_flag_with_a_default_has_that_of_its_argument(command):
     hidden |= {"papr_weight"} if command in ("ber", "cfar", "power") else set()
     # Python has several values where the command has one, and the limits raise the oversampling.
     hidden |= {"sidelobe_gain_db", "oversampling"} if command == "power" else set()
+    if command == "power":  # There the first argument named blocks is the harness's.
+        assert args.code_blocks == inspect.signature(ta.LDPC).parameters["blocks"].default
+        hidden.add("code_blocks")
     given = {
         k: v for k, v in args.values.items() if k not in hidden and v is not None and v is not False
     }

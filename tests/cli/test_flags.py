@@ -86,7 +86,9 @@ CASES = {
     "--estimate": ("", "--ber 5"),
     "--snr-db": ("7", ""),
     "--code-rate": ("1/2", ""),
-    "--code-blocks": ("2", "--code-rate 0.5"),
+    "--code-blocks": ("2", "--code-rate 0.5 --bler 0.2"),
+    "--bler": ("0.3", "--code-rate 0.5"),
+    "--target-rate": ("0.1", "sweep.json"),
     "--ebno-db": ("7", "--snr-db 0:5:25"),
     "--target-errors": ("1000000", "--max-blocks 2100 --snr-db -9"),
     "--max-blocks": ("30", ""),
@@ -232,7 +234,7 @@ def outcome(cli, monkeypatch, capsys):
         "evaluation.paper.reproduce": reproduce,
         "evaluation.results.base.figure_of": figure,
         "evaluation.running.components._PROBE_SYMBOLS": 512,
-        "evaluation.power.first_crossing": lambda *_: 5.0,
+        "evaluation.measures.delivery.first_crossing": lambda *_: 5.0,
         "link.sender._TRIAL_SYMBOLS": 128,
         "cli.commands.compare.STEPS": (2, 3),
     }.items():
@@ -250,6 +252,7 @@ def outcome(cli, monkeypatch, capsys):
         np.save(name, values)
     np.savez("two.npz", a=qpsk(5, 32), b=qpsk(5, 32, seed=1))
     shutil.copy(STORED / "release-2" / "power.json", "result.json")
+    shutil.copy(STORED / "release-2" / "ber.json", "sweep.json")
     kept, known = set(Path().iterdir()), {}
 
     def run(line):
@@ -258,7 +261,9 @@ def outcome(cli, monkeypatch, capsys):
             capsys.readouterr()
             status, (out, err) = main(line.split()), capsys.readouterr()
             files = sorted(p for p in Path().rglob("*") if p not in kept and "logs" not in p.parts)
-            printed = out if line.startswith("train") else re.findall("The stream .*", out)
+            printed = (
+                out if line.startswith(("train", "show")) else re.findall("The stream .*", out)
+            )
             results = [contents(path) for path in files], repr(made), printed
             for path in set(Path().iterdir()) - kept:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
@@ -288,6 +293,8 @@ def with_flags(command, words, known):
     line = BASES[command]
     if command == "design":
         words = words.replace("--designers", "--method")
+    if "sweep.json" in words:
+        line = line.replace("result.json", "sweep.json")
     if re.match(r"\w+\.np", words):
         source, _, words = words.partition(" ")
         line = line.replace("x.npy", source) + f" --symbols {source}" * (command == "compare")

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import torch_afdm as ta
 from tests import reference, remote
 from tests.blocks import angles, gaussian, qpsk, seeded
-from torch_afdm.evaluation.power import needed_snr
+from torch_afdm.evaluation.measures.delivery import needed_snr
 
 KINDS = [None, 0.15]
 

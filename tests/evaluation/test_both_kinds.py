@@ -49,7 +49,7 @@ def test_a_users_offsets_are_no_transmitter_and_are_held_to_the_budget():
 
 
 def test_power_counts_offsets_as_error_as_numpy_does(monkeypatch):
-    monkeypatch.setattr("torch_afdm.evaluation.power.first_crossing", lambda *_: 5.0)
+    monkeypatch.setattr("torch_afdm.evaluation.measures.delivery.first_crossing", lambda *_: 5.0)
     solver = ta.NMLSSPG(FRAMED.replace(max_offset=0.12, oversampling=4), 5)
     run = {"aclr_db": 35.0, "frame": FRAME, "blocks": 256}
     [score] = measure_power(AFDM, {"it": solver}, ta.RappPA(), **run).values()

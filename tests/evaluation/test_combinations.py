@@ -93,7 +93,7 @@ def drawn(seed):
 @pytest.mark.filterwarnings("ignore:the amplifier is driven")
 @torch.no_grad()
 def test_the_measures_are_those_of_numpy(seed, monkeypatch):
-    monkeypatch.setattr("torch_afdm.evaluation.power.first_crossing", lambda *_: 5.0)
+    monkeypatch.setattr("torch_afdm.evaluation.measures.delivery.first_crossing", lambda *_: 5.0)
     monkeypatch.setattr("torch_afdm.link.sender._TRIAL_SYMBOLS", 2048)
     afdm, framing, kind, with_memory, rate, zone, paths = drawn(seed)
     n, frame = afdm.n, frame_of(framing, afdm)

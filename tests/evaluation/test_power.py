@@ -67,7 +67,9 @@ def test_kernel_closed_form_and_autograd_agree_on_the_leakage(pa, n, blocks, rat
 def test_a_tuned_predictor_gains_power_within_the_limits(
     offsets, aclr_db, gain_db, least_db, monkeypatch
 ):
-    monkeypatch.setattr("torch_afdm.evaluation.power.first_crossing", lambda *_: 5.0)  # No link.
+    monkeypatch.setattr(
+        "torch_afdm.evaluation.measures.delivery.first_crossing", lambda *_: 5.0
+    )  # No link.
     monkeypatch.setattr(tuning, "_CHECKED", 2**18)
     problem = ta.tune_for_limits(AFDM, PA, aclr_db, 0.175, gain_db, offsets=offsets)
     x = qpsk(8000, 64, seed=77)

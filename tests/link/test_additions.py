@@ -10,7 +10,7 @@ import torch_afdm as ta
 from tests import remote
 from tests.blocks import seeded
 from torch_afdm.evaluation import compare
-from torch_afdm.evaluation.power import needed_snr
+from torch_afdm.evaluation.measures.delivery import needed_snr
 
 QAM = ta.Constellation("64qam")
 RECEIVERS = {

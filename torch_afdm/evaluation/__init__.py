@@ -8,12 +8,14 @@ from .measures.radar import Scene
 from .power import measure_power
 from .results import load_results
 from .results.base import Result
+from .results.crossings import Crossing
 from .results.powers import PowerScore, PowerScores
 from .results.scores import Score, Scores
 from .results.sweeps import Point, Sweep
 from .results.targets import TargetScore
 
 __all__ = [
+    "Crossing",
     "Point",
     "PowerScore",
     "PowerScores",

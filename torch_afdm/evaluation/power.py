@@ -8,27 +8,28 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits as entropy
 from tqdm import tqdm
 
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.backoff import at_backoff
 from torch_afdm.amplifiers.output import amplify, steady_state
 from torch_afdm.amplifiers.response import equalizer_of
+from torch_afdm.arguments.errors import SettingError
 from torch_afdm.arguments.warning import warn
 from torch_afdm.channels.jakes import JakesChannel
 from torch_afdm.design.problem import Problem
+from torch_afdm.link.code import LDPC, Codec
 from torch_afdm.link.link import Link
 from torch_afdm.link.receivers.mmse import MMSEReceiver
 from torch_afdm.link.roles import Channel, Receiver
 from torch_afdm.numerics.devices import cast
-from torch_afdm.numerics.jackknife import left_out, standard_error
+from torch_afdm.numerics.jackknife import standard_error
 from torch_afdm.numerics.seeds import stream
 from torch_afdm.parts.fingerprints import describe
 from torch_afdm.parts.roles import Amplifier, Modulator
 from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain
-from torch_afdm.sending.limits import Drive, Limits, first_crossing, least_backoff
+from torch_afdm.sending.limits import Drive, Limits, least_backoff
 from torch_afdm.sending.trains import train_blocks_of, whole_trains
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.channel_plan import ChannelPlan
@@ -37,6 +38,7 @@ from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.metrics import decibels
 from torch_afdm.waveform.pulses import roll_off_of
 from torch_afdm.waveform.spectral import decimate, fft, ifft, power
+from .measures.delivery import ByCode, ByInformation, blocks_for
 from .measures.zone import zone_db, zone_lobes
 from .results.base import saved
 from .results.files import claimed_output
@@ -50,6 +52,8 @@ _PAPER_CHANNEL = JakesChannel()
 _COVERAGE = 2.13
 # Of the blocks, one in so many goes through the link, and into the spectrum.
 _THINNING = 8
+# The failed codewords that an SNR rests on: at least, and unless the blocks are given.
+LEAST_FAILURES, _USUAL_FAILURES = 10, 100
 
 
 class _Operation(NamedTuple):
@@ -83,13 +87,16 @@ def measure_power(
     lag_weights: Tensor | None = None,
     dopplers: Sequence[float] | Tensor | None = None,
     occupancy: float | None = None,
+    code: LDPC | None = None,
+    bler: float = 0.1,
 ) -> PowerScores:
     """Drive an amplifier as hard as the limits allow, with each transmitter on the same bits.
 
     Gains and losses are over the plain modulator, which is measured whether it is listed or not.
     Its blocks have data on any reserved subcarriers, as have those of each of our transmitters that
     does not fill them. All must deliver the same message. So one that has fewer subcarriers for
-    data, or must also carry side information, needs more information from each of its bits.
+    data, or must also carry side information, needs more information from each of its bits, or a
+    higher code rate.
 
     Args:
         afdm: The modulator.
@@ -100,13 +107,14 @@ def measure_power(
             equalizer for the amplifier. None takes 3GPP's for the constellation, 0.175 for QPSK.
         constellation: QPSK by default.
         oversampling: The amplifier's rate over the sample rate, at least 3.
-        information: The bitwise mutual information, in bits, whose SNR is compared: that of the
-            plain modulator.
+        information: Without a code, the bitwise mutual information, in bits, whose SNR is
+            compared: that of the plain modulator.
         receiver: :class:`~torch_afdm.MMSEReceiver` by default. It knows the channel, and with it
             the amplifier's frequency response.
         channel: As for :func:`measure_ber`.
         frame: As for :func:`measure_ber`.
         blocks: How many; a million symbols' worth by default. An eighth go through the link.
+            With a code all do, and by default as many more as 100 failed codewords need.
         seed: Of the bits, the channels and the noise.
         output: A name to :meth:`Result.save` the scores under.
         progress: Show a bar on a terminal.
@@ -116,6 +124,9 @@ def measure_power(
         dopplers: Likewise.
         occupancy: The sample rate over the spacing of the channels, for every transmitter. None
             takes ``1 / (1 + roll_off)`` of ``afdm``, at which its pulses touch.
+        code: With one, the SNRs are compared at a block error rate. Its rate is the plain
+            modulator's.
+        bler: That block error rate.
     """
     constellation = constellation or Constellation()
     layout = check_frame(frame, afdm.n)
@@ -124,7 +135,8 @@ def measure_power(
     plan = ChannelPlan.of(afdm.n, oversampling, roll_off_of(afdm), occupancy).checked()
     limits = Limits.of(aclr_db, evm, constellation, plan.occupancy)
     check.fraction("information", information)
-    blocks = usual_blocks(afdm.n) if blocks is None else blocks
+    check.fraction("bler", bler)
+    given_blocks, blocks = blocks, usual_blocks(afdm.n) if blocks is None else blocks
     check.integer("blocks", blocks, 16 * _THINNING, MAX_SYMBOLS // afdm.n)
     # Only its zone counts. A weight on the peaks alone keeps it from warning of the prefix.
     zone = Problem(
@@ -134,9 +146,17 @@ def measure_power(
     check_designers(designers)
     length = train_blocks_of(*designers.values())
     blocks = whole_trains(blocks, length)
-    shape = blocks, (layout.count + int(layout.reserved.sum())) * constellation.bits_per_symbol
-    bits = torch.randint(2, shape, generator=stream("power", check.integer("seed", seed, 0)))
+    few = whole_trains(blocks // _THINNING, length)
+    symbols, width = layout.count + int(layout.reserved.sum()), constellation.bits_per_symbol
+    generator = stream("power", check.integer("seed", seed, 0))
+    bits = torch.randint(2, (blocks, symbols * width), generator=generator)
     bits = bits.to(device := check.device(device))
+    message: ByInformation | ByCode
+    if code is None:
+        message = ByInformation(information, bits[:few], seed)
+    else:
+        codec = Codec(code, symbols, width, device)
+        message = ByCode(codec, bler, coded_blocks(afdm.n, code, bler, given_blocks), seed)
 
     def link(chain: Chain, softer: Amplifier) -> Link:
         roll_off = roll_off_of(chain.modulator)
@@ -152,17 +172,16 @@ def measure_power(
             frame=frame and chain.frame,
         )
 
-    def operate(chain: Chain) -> _Operation | None:
-        own = bits[:, : chain.frame.count * constellation.bits_per_symbol]
+    def operate(name: str, chain: Chain) -> _Operation | None:
+        own = bits[:, : chain.frame.count * width]
         sent = chain.send(chain.frame.fill(constellation.map(own)))
         if (found := least_backoff(pa, sent, oversampling, limits)) is None:
             return None
         backoff_db, drive = found
-        few = whole_trains(blocks // _THINNING, length)
         softer = at_backoff(pa, backoff_db)
-        message = information * bits.shape[-1] + chain.transmitter.side_information_bits
-        needed = message / own.shape[-1]
-        snr_db = needed_snr(link(chain, softer), own[:few], needed, seed)
+        snr_db, needed = message.need_of(link(chain, softer))
+        if code is not None and snr_db[0] == math.inf:
+            warn(f"{name} reaches a `bler` of {bler:g} at no SNR, with a code rate of {needed:.3g}")
         snr_db = snr_db + drive.power_db[0] + backoff_db
         pulse = oversampling, roll_off_of(chain.modulator)
         amplified = amplify(softer, sent.clean[:few], *pulse)
@@ -174,10 +193,12 @@ def measure_power(
         claimed_output(output, "power"),
         as_transmitters(designers, afdm, layout, device, receiver, full_rate=True) as layers,
     ):
-        reference = operate(Chain(Adapter.of(afdm), layout.without_reserved()))
+        reference = operate(
+            "the plain modulator", Chain(Adapter.of(afdm), layout.without_reserved())
+        )
         scores = PowerScores()
         for name in tqdm(layers, "power", leave=False, disable=None if progress else True):
-            operation = reference if designers[name] is None else operate(layers[name])
+            operation = reference if designers[name] is None else operate(name, layers[name])
             if operation is None:
                 warn(f"{name} meets the limits at no back-off")
             scores[name] = _score(operation, reference, oversampling) if operation else PowerScore()
@@ -191,7 +212,7 @@ def measure_power(
             **({"occupancy": plan.occupancy} if plan.occupancy != 1 else {}),
             "constellation": constellation.name,
             "oversampling": oversampling,
-            "information": information,
+            **message.settings(),
             "blocks": blocks,
             "seed": seed,
             "acf": acf,
@@ -212,20 +233,21 @@ def usual_blocks(n: int) -> int:
     return max(128, 2**20 // n)
 
 
-def needed_snr(link: Link, bits: Tensor, information: float, seed: int) -> Tensor:
-    """Return the SNR in dB for a mutual information, ``[1 + groups]``, or infinity."""
-
-    @functools.cache
-    def excess(snr_db: float) -> Tensor:
-        llr = link(bits, snr_db, stream("power link", seed))
-        lost = entropy(llr, bits.to(llr), reduction="none").mean(-1).double().cpu() / math.log(2)
-        return 1 - left_out(lost) / left_out(torch.ones_like(lost)) - information
-
-    guess = 3.0 * link.constellation.bits_per_symbol
-    if (snr_db := first_crossing(lambda v: float(excess(v)[0]), guess, (-30, 60), 0.1)) is None:
-        return left_out(bits.new_ones(len(bits)).cpu()) * math.inf
-    here, below = excess(snr_db), excess(snr_db - 0.2)
-    return snr_db - here * 0.2 / (here[0] - below[0])
+def coded_blocks(n: int, code: LDPC, bler: float, blocks: int | None) -> int:
+    """Return how many go through a coded link: those that are given, if enough of them fail."""
+    check.fraction("bler", bler)
+    if blocks is not None:
+        if blocks < (least := blocks_for(LEAST_FAILURES, bler, code.blocks)):
+            raise SettingError(
+                f"`blocks` is {blocks:,}, but a `bler` of {bler:g} needs at least {least:,}"
+            )
+        return blocks
+    if (blocks := blocks_for(_USUAL_FAILURES, bler, code.blocks)) > MAX_SYMBOLS // n:
+        raise SettingError(
+            f"a `bler` of {bler:g} needs {blocks:,} blocks, but the limit is {MAX_SYMBOLS // n:,}: "
+            "give fewer `blocks`, or take the SNRs from the crossings of a sweep"
+        )
+    return max(blocks, usual_blocks(n))
 
 
 def _score(own: _Operation, reference: _Operation | None, oversampling: int) -> PowerScore:

@@ -145,10 +145,32 @@ class Link(Part):
 
         The other arguments are those of :meth:`transmit`.
         """
+        return self.deliver(bits, self.after_sending(bits), snr_db, generator, channel)
+
+    def after_sending(self, bits: Tensor) -> Sender:
+        """Do the part of ``forward`` that no SNR changes, and return the sender with its blocks.
+
+        :meta private:
+        """
         sender = self.sender
-        sent = sender.send(self._symbols(sender, bits))
-        noise_var = _noise_var(snr_db)
-        received, taps = self._propagate(sent.samples, noise_var, generator, channel)
+        return _after_sending(sender, sender.send(self._symbols(sender, bits)))
+
+    @check.deferred
+    def deliver(
+        self,
+        bits: Tensor,
+        sender: Sender,
+        snr_db: float | Tensor,
+        generator: torch.Generator | None = None,
+        channel: Paths | Tensor | None = None,
+    ) -> Tensor:
+        """Do the rest of ``forward``, for bits and their sender from :meth:`after_sending`.
+
+        :meta private:
+        """
+        assert sender.transmission is not None
+        samples, noise_var = sender.transmission.samples, _noise_var(snr_db)
+        received, taps = self._propagate(samples, noise_var, generator, channel)
         for max_delay in declared(self.estimator, "max_delay"):
             if taps.shape[-1] - 1 > max_delay:
                 raise SettingError(
@@ -156,7 +178,6 @@ class Link(Part):
                     f"estimator's `max_delay` is {max_delay}"
                 )
         receiver = self._receivers.of_forward
-        sender = _after_sending(sender, sent)
         known = taps if self.estimator is None else None
         llr = self._detect(receiver, received, known, noise_var, sender)
         if not is_ours(receiver) or declared(receiver, "demapper"):

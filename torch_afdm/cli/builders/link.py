@@ -89,7 +89,7 @@ def build_code(options: Options) -> LDPC | None:
         rate = float(Fraction(options.code_rate))
     except (ValueError, ArithmeticError):
         raise ValueError(f"--code-rate must be like 3/4, but is {options.code_rate!r}") from None
-    return LDPC(rate, blocks=options.code_blocks)
+    return LDPC(rate, blocks=check.integer("code_blocks", options.code_blocks, 1))
 
 
 def _embeds_pilot(options: Options) -> bool:

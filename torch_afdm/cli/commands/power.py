@@ -8,7 +8,7 @@ from torch import nn
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation import PowerScores, measure_power
-from torch_afdm.evaluation.power import usual_blocks
+from torch_afdm.evaluation.power import coded_blocks, usual_blocks
 from torch_afdm.evaluation.results.files import check_replaceable
 from torch_afdm.evaluation.running.transmitters import warn_of_leaving_out
 from torch_afdm.evaluation.running.work import check_work
@@ -16,7 +16,7 @@ from torch_afdm.io.constellations import read_constellation
 from torch_afdm.link.receivers.names import named_receiver
 from torch_afdm.parts.base import settings_of
 from ..builders.designers import at_full_rate, build, build_labelled, problem_for
-from ..builders.link import build_channel, build_frame, fair_form_of
+from ..builders.link import build_channel, build_code, build_frame, fair_form_of
 from ..builders.problem import build_problem
 from ..builders.run import show
 from ..builders.tuning import TUNED_RIVALS, at_best_setting, tuned, within_limits
@@ -32,12 +32,15 @@ def run(options: Options) -> None:
     assert problem.pa is not None
     if problem.dopplers:  # Tuning comes first, and takes about as many blocks.
         check_work(usual_blocks(problem.n), problem)
+    if code := build_code(options):
+        coded_blocks(problem.n, code, options.bler, options.blocks)
     settings = {
         "receiver": named_receiver(options.receiver),
         "channel": build_channel(options),
         "constellation": read_constellation(options.constellation),
+        "code": code,
         "frame": build_frame(options),
-        **settings_of(options, "aclr_db", "evm", "oversampling", "information"),
+        **settings_of(options, "aclr_db", "evm", "oversampling", "information", "bler"),
         **settings_of(options, "blocks", "seed", "output", "device"),
         **settings_of(problem, "acf", "lag_weights", "dopplers", "occupancy"),
     }

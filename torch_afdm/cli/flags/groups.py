@@ -130,6 +130,17 @@ def add_receivers(parser: Parser) -> None:
     )
 
 
+def add_code(parser: Parser) -> None:
+    rates = (
+        "Use 5G's LDPC code at this rate, from 1/5 to 948/1024: 0.75 or 3/4. A message has 12 to "
+        "8,448 bits; below rate 1/3 at most 3,824, or 3,840 up to rate 1/4."
+    )
+    parser.topic("Code")
+    parser.flag("code_rate", float, rates, kind=float | str)
+    parser.flag("code_blocks", 1, "The blocks that a codeword spans.")
+    parser.flag_of["rate"] = "--code-rate"
+
+
 def add_sweep(parser: Parser, snr_db: str, papr_weight: float) -> None:
     flag = parser.flag
     parser.topic("Sweep")

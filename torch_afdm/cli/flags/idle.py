@@ -184,7 +184,9 @@ def _link(options: Options) -> Idle:
     ):
         yield ["prefix"], "on the rates, since its energy is not counted: it is only checked"
     if options.get("code_rate") is None:
-        yield ["code_blocks"], "without --code-rate"
+        yield ["code_blocks", "bler"], "without --code-rate"
+    else:
+        yield ["information"], "beside --code-rate: --bler sets the target"
     if options.get("measured_pfa"):
         yield ["pfa"], "beside --measured-pfa"
     if options.get("detector") == "fixed":

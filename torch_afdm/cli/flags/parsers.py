@@ -103,14 +103,7 @@ def ber() -> Parser:
     groups.add_channel(parser)
     flag("prefix", int, "Prefix in samples; the largest delay if unset.")
     groups.add_receivers(parser)
-    parser.topic("Code")
-    rates = (
-        "Use 5G's LDPC code at this rate, from 1/5 to 948/1024: 0.75 or 3/4. A message has 12 to "
-        "8,448 bits; below rate 1/3 at most 3,824, or 3,840 up to rate 1/4."
-    )
-    flag("code_rate", float, rates, kind=float | str)
-    flag("code_blocks", 1, "The blocks that a codeword spans.")
-    parser.flag_of |= {"rate": "--code-rate", "blocks": "--code-blocks"}
+    groups.add_code(parser)
     parser.stands_for["ebno_db"] = "snr_db"
     return parser
 
@@ -167,7 +160,9 @@ def power() -> Parser:
     groups.add_problem(parser, papr_weight=1.0)
     groups.add_channel(parser)
     flag("receiver", "mmse", f"One of {groups.RECEIVER_HELP}.")
-    flag("information", 0.75, "Bitwise mutual information, in bits, whose SNR is compared.")
+    flag("information", 0.75, "Without a code, the bitwise mutual information whose SNR counts.")
+    groups.add_code(parser)
+    flag("bler", 0.1, "With a code, the block error rate whose SNR counts.")
     groups.add_run(parser, "results/power")
     flag("blocks", int, "How many random blocks; a million symbols' worth if unset.")
     searched = "Leave it out: it is searched if unset."
@@ -194,6 +189,9 @@ def show() -> Parser:
     parser.operand("result", "The JSON file of compare, ber, cfar, power or reproduce.")
     parser.topic("Output")
     parser.flag("output", str, "A .pdf, .svg or .png figure, or a .tex table.", "-o")
+    crossing = "For ber or cfar, a table of the SNR at which each curve reaches this rate, as 0.1."
+    parser.flag("target_rate", float, crossing)
+    parser.flag_of["rate"] = "--target-rate"
     parser.flag("panel", [str], "The panels to draw; the whole figure if unset.")
     parser.flag("width_in", float, "In inches; if unset, a journal column's 3.5 for each panel.")
     return parser

@@ -14,7 +14,7 @@ from torch_afdm.drawing.styles import plain, styles
 from .base import Result
 from .curves import SIDELOBES
 from .files import Row, document
-from .tables import Table, share_of_data
+from .tables import Table, code_text, share_of_data
 
 _HEADER = ["transmitter", "back-off dB", "power dB", "gain dB", "EVM %", "ACLR dB", "sidelobes dB"]
 _HEADER += ["SNR lost dB", "net gain dB"]
@@ -37,13 +37,15 @@ class PowerScore:
         aclr_db: On the worse side.
         sidelobes_db: Mean sidelobe power behind the amplifier, over the main lobe's, for the ACF,
             the lag weights and the Doppler shifts of the run.
-        snr_db: The useful power over N0 that gives the mutual information.
+        snr_db: The useful power over N0 that gives the mutual information, or with a code the
+            block error rate.
         snr_loss_db: That SNR over conventional AFDM's.
         net_gain_db: The gain less the loss.
         net_gain_error_db: Its error.
         spectrum_db: Behind the amplifier, from the lowest frequency; about 0 in the band.
         information: The mutual information, in bits, that each of its bits needs for the common
-            message. Reserved subcarriers and side information raise it.
+            message; or with a code, its code rate. Reserved subcarriers and side information
+            raise it.
     """
 
     backoff_db: float = math.nan
@@ -100,6 +102,9 @@ class PowerScores(Result, dict[str, PowerScore]):
             "{constellation} at an ACLR of {aclr_db:g} dB and an EVM of {evm:.1%}. Gains are over "
             "conventional AFDM, with 95% intervals.".format_map(known),
         ]
+        if "code" in known or "bler" in known:
+            caption.append(f"The SNR lost is at a block error rate of {known['bler']:g}.")
+            caption.append(code_text(known["code"]))
         if known.get("acf") == "aperiodic":
             caption.append("The ACF is aperiodic.")
         if known.get("lag_weights") or known.get("dopplers"):
@@ -125,9 +130,12 @@ class PowerScores(Result, dict[str, PowerScore]):
         more = [f"{k} {v.information:.3f}" for k, v in self.items() if v.information > usual + 1e-9]
         if not more:
             return ""
+        need = f"more than {usual:g} bit of information per bit"
+        if "code" in self.settings:
+            need = "a higher code rate"
         return (
             "The SNR lost counts reserved subcarriers and side information. For the same message, "
-            f"these need more than {usual:g} bit of information per bit: {'; '.join(more)}. Those "
+            f"these need {need}: {'; '.join(more)}. Those "
             "that fill no reserved subcarriers have data on them."
         )
 
@@ -136,6 +144,7 @@ class PowerScores(Result, dict[str, PowerScore]):
         bar = {"height": 0.36, "edgecolor": "k", "linewidth": 0.6}
         for shift, key, label, shade in _BARS:
             gains, errors = ([row[f"{key}{end}"] for row in self.rows()] for end in _WITH_ERROR)
+            gains = [gain if gain != -math.inf else math.nan for gain in gains]
             axes.barh(places + shift, gains, xerr=errors, label=label, color=shade, **bar)  # type: ignore[arg-type]
         missing = (
             " (misses the limits)" if math.isnan(s.backoff_db) else "" for s in self.values()

@@ -1,7 +1,7 @@
 """What the BER and CFAR harnesses return."""
 
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -19,10 +19,11 @@ from torch_afdm.drawing.figures import Panel
 from torch_afdm.drawing.styles import styles
 from .base import Result
 from .checks import check_rows
+from .crossings import Crossings, crossing_of
 from .curves import RATES, draw_rates
 from .files import FORMAT_VERSION, Row, document
 from .maps import RadarMap
-from .tables import AMPLIFIER_COLUMNS, Table, rate_text, share_of_data, table_of
+from .tables import AMPLIFIER_COLUMNS, Table, code_text, rate_text, share_of_data, table_of
 from .targets import UNITS, TargetScore, draw_errors, table_of_targets, targets_of
 
 _MAIN = {"ber": "ber", "cfar": "pd"}
@@ -146,6 +147,29 @@ class Sweep(Result):
         points = (p for p in self.points if (p.designer, p.measure, p.receiver) == wanted)
         return [p for p in points if target_pfa in (None, p.target_pfa)]
 
+    def crossings(self, rate: float, measure: str | None = None) -> Crossings:
+        """Return a :class:`Crossing` for each curve: the SNR at which it first reaches a rate.
+
+        The log-odds are interpolated between the points, by a monotone cubic. The interval comes
+        from those of the points, and grows by the cubic's distance from a straight line. The list
+        prints as a table, and has a method ``latex()``.
+
+        Args:
+            rate: An error rate, or a detection probability.
+            measure: ``"ber"``, ``"bler"``, ``"pd"`` or ``"pd_all"``. None takes each that the sweep
+                has.
+        """
+        check.fraction("rate", rate)
+        points = [point for point in self.points if point.measure != "pfa"]
+        measures = dict.fromkeys(point.measure for point in points)
+        wanted = measures if measure is None else [check.choice("measure", measure, measures)]
+        curves = defaultdict(list)
+        for point in sorted(points, key=lambda point: point.snr_db or 0.0):
+            if point.measure in wanted:
+                key = point.designer, point.receiver, point.measure, point.target_pfa
+                curves[key].append(point.as_dict())
+        return Crossings(crossing_of(curve, rate) for curve in curves.values())
+
     def rows(self) -> list[Row]:
         return [point.as_dict() for point in self.points]
 
@@ -179,7 +203,7 @@ class Sweep(Result):
             row["low"] = " to ".join(rate_text(p.measure, end) for end in (p.low, p.high))
         amplified = [{"designer": name, **row} for name, row in (self.amplifier or {}).items()]
         tables = (table_of(part, _COLUMNS) for part in (rows, amplified) if part)
-        notes = [share_of_data(self.settings.get("frame")), _code_text(self.settings.get("code"))]
+        notes = [share_of_data(self.settings.get("frame")), code_text(self.settings.get("code"))]
         for name, link in self.settings.get("links", {}).items():
             if "pilots=0, empty=0)" not in link["frame"]:
                 notes.append(f"{name}: {share_of_data(link['frame'])}")
@@ -272,16 +296,6 @@ class Sweep(Result):
         span = f" from {snrs[0]:g} to {snrs[-1]:g} dB" if snrs else ""
         names = ", ".join(self.settings["designers"])
         return f"Sweep({self.kind} of {names} at {len(snrs)} SNRs{span})"
-
-
-def _code_text(code: Mapping[str, float] | None) -> str:
-    if code is None:
-        return ""
-    span = f"{code['blocks']:g} blocks" if code["blocks"] > 1 else "one block"
-    if "rate" in code:
-        return f"Each link's LDPC codeword has a rate of about {code['rate']:.3g}, in {span}."
-    k, n = code["message_bits"], code["code_bits"]
-    return f"An LDPC codeword has {k:g} message bits in {n:g}, a rate of {k / n:.3g}, in {span}."
 
 
 def sweep_of(content: dict[str, Any], path: Path) -> Sweep:

@@ -54,6 +54,17 @@ def share_of_data(frame: object) -> str:
     return f"The frame has data on {data} of {n} subcarriers, which is {data / n:.0%}{reserved}."
 
 
+def code_text(code: Mapping[str, float] | None) -> str:
+    """Return a sentence for a code's stored settings; none without a code."""
+    if code is None:
+        return ""
+    span = f"{code['blocks']:g} blocks" if code["blocks"] > 1 else "one block"
+    if "rate" in code:
+        return f"Each link's LDPC codeword has a rate of about {code['rate']:.3g}, in {span}."
+    k, n = code["message_bits"], code["code_bits"]
+    return f"An LDPC codeword has {k:g} message bits in {n:g}, a rate of {k / n:.3g}, in {span}."
+
+
 def uses_of(frame: object) -> dict[str, int]:
     """Return how many subcarriers have each use, for a frame or its text; else nothing."""
     if not re.fullmatch(
