@@ -114,6 +114,14 @@ def test_the_tuner_reaches_a_limit_that_rare_blocks_decide():
     assert score.gain_db > 0.5
 
 
+def test_the_tuner_mends_a_near_miss_where_it_lies():
+    """With this seed, an unbounded correction ends at 10 dB. Other seeds need about 4.25."""
+    afdm, pa = ta.AFDM(roll_off=0.11), ta.predistort(ta.RappPA())
+    frame = ta.Frame.of(64, reserved=[3, 7, 16, 29, 34, 45, 52, 62])
+    case = {"constellation": ta.Constellation("256qam"), "offsets": True, "occupancy": 0.9}
+    assert ta.tune_for_limits(afdm, pa, frame=frame, **case).pa.pa.ibo_db < 4.5
+
+
 def test_design_fills_them_in_a_file(cli):
     np.save("x.npy", (data := qpsk(20, 28)).numpy())
     for method in ("predictor", "tr:4"):

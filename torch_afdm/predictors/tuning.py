@@ -36,6 +36,8 @@ from .checkpoint import load_predictor
 _SEARCHED, _CHECKED = 2**15, 2**19
 _ROUNDS, _HALVINGS = 4, 8
 _NEGLIGIBLE_DB, _NEAR_MISS_DB = 0.02, 0.3
+# The most back-off that a later round may add.
+_CORRECTION_DB = 1.0
 # Of the differences that stand in for derivatives.
 _STEP = 0.04
 # Where ACLR, EVM and sidelobes cannot all be met, the last gives way first.
@@ -163,7 +165,7 @@ class _Search:
         offset = np.zeros(4)
         checked = []
         for attempt in range(2 * _ROUNDS):
-            point = self._best(point, offset, 5 if attempt else 12)
+            point = self._best(point, offset, is_correction=attempt > 0)
             estimates = self.measure(point, self.symbols)
             sure = (estimates[:, 0] - 2 * standard_error(estimates)).numpy()
             checked.append((point, sure))
@@ -208,13 +210,16 @@ class _Search:
         least = min(_NARROWEST[region.setting] / region.size, 1.0)
         return max(math.exp(min(logarithm, 0)), least)
 
-    def _best(self, start: NDArray, offset: NDArray, iterations: int) -> NDArray:
+    def _best(self, start: NDArray, offset: NDArray, is_correction: bool) -> NDArray:
         """Return the search's answer; if that misses the limits, the nearest to them."""
+        iterations, ends = 5 if is_correction else 12, np.transpose(_RANGES)
+        if is_correction:  # Behind a predistorter the EVM hardly falls, so a step could go far.
+            ends[1, 0] = min(start[0] + _CORRECTION_DB, ends[1, 0])
         found = minimize(
             lambda point: -self._quickly(point)[0],
             start,
             method="SLSQP",
-            bounds=_RANGES,
+            bounds=ends.T,
             constraints={"type": "ineq", "fun": lambda point: (self._quickly(point) + offset)[1:]},
             options={"eps": _STEP, "maxiter": iterations, "ftol": 3e-3},
         ).x
@@ -229,7 +234,6 @@ class _Search:
             return margins * (_STRICTNESS * (misses(point) < 0))[:, None]
 
         def mended(point: NDArray) -> NDArray:
-            ends = np.transpose(_RANGES)
             return least_squares(misses, point.clip(*ends), slopes, ends, max_nfev=15).x
 
         # Mend a near miss where it lies. A point that met the limits on the way has less power.
