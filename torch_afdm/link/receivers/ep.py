@@ -45,7 +45,7 @@ class EPReceiver(ChunkedReceiver):
         return as_arguments(EPReceiver.settings(self))
 
     def detect(self, observation: Observation) -> Tensor:
-        prior = observation.first_prior()
+        prior = observation.first_prior
         extrinsic = observation.equalize(prior)
         prior, scores = _update(observation, prior, extrinsic)
         first = bit_llrs(scores.movedim(0, -1))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -77,8 +78,9 @@ class Observation:
         """Return what the channel makes of blocks ``[..., blocks, n]``, without noise."""
         return faded(self.sender.modulator, sent, self.taps)
 
+    @cached_property
     def first_prior(self) -> Belief:
-        """Return what is known before anything is received: the pilots, and the power."""
+        """What is known before anything is received: the pilots, and the power."""
         mean = cast(self.sender.frame.pilots, self.received).expand(self.received.shape)
         return Belief(mean, (1 + self.spread.variance).expand(self.noise_var.shape))
 
@@ -86,7 +88,9 @@ class Observation:
         """Return the equalizer's extrinsic belief, for a prior with one variance per block."""
         sender = self.sender
         strength = power(self.gain) * prior.variance
-        rest = self.received - self.faded(self.gain * sender.modulate(prior.mean))
+        is_silent = sender.frame.is_all_data and prior is self.first_prior
+        expected = 0 if is_silent else self.faded(self.gain * sender.modulate(prior.mean))
+        rest = self.received - expected
         noise = (self.noise_var / strength).squeeze(-1)
         change, variance = equalizer(sender.modulator, rest, self.taps, noise)
         if sender.side_information is not None:

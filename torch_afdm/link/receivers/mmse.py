@@ -30,7 +30,7 @@ class MMSEReceiver(ChunkedReceiver):
 
     def detect(self, observation: Observation) -> Tensor:
         frame, distortion = observation.sender.frame, observation.spread.variance
-        extrinsic = observation.equalize(observation.first_prior(), self.equalizer)
+        extrinsic = observation.equalize(observation.first_prior, self.equalizer)
         # One more pass brings in what the frame knows, and comes near the exact LMMSE estimate.
         # It has one variance for a block, and would mistake noise for news in OFDM's faded symbols.
         if not (frame.is_all_data or is_ofdm(observation.sender.modulator)):

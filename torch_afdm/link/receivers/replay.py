@@ -95,7 +95,7 @@ class ReplayReceiver(ChunkedReceiver):
 
     def _search(self, observation: Observation) -> Evidence:
         n = observation.received.shape[-1]
-        prior, first = refine(observation, observation.first_prior())
+        prior, first = refine(observation, observation.first_prior)
         prior, scores = refine(observation, prior)
         plain = scores.clone()
         found = empty_list(scores.max(0).indices, observation.noise_var)
