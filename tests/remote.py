@@ -10,6 +10,7 @@ aten = torch.ops.aten
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 # These return tensors, but the host must first learn how large they are, or whether they failed.
 _BLOCKING = {"nonzero", "masked_select", "_unique2", "unique_dim", "bincount"}
+_MAKERS = {torch.tensor, torch.as_tensor, torch.Tensor.new_tensor}
 
 
 class Remote(torch.Tensor):
@@ -48,6 +49,8 @@ class _Constants(torch.overrides.TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
+        if function not in _MAKERS:
+            return function(*args, **kwargs)
         makes = function in (torch.tensor, torch.as_tensor) and not _any_remote(args[:1])
         if makes and kwargs.get("device") == DEVICE:
             return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
@@ -65,6 +68,10 @@ class RemoteDevice(TorchDispatchMode):
 
     operations = transforms = waits = 0
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled here, and the wrapper would slow each operation.
+
     def __enter__(self):
         self.constants = _Constants().__enter__()
         return super().__enter__()
@@ -75,6 +82,9 @@ class RemoteDevice(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
+        if not kwargs and _is_arithmetic(function) and (held := _held_if_all_remote(args)):
+            self.operations += 1  # Most operations are such, and need none of the checks below.
+            return _mapped(Remote, function(*held))
         if _is_composite(function):  # In inference mode, "to" and its like arrive whole.
             super().__enter__()
             try:
@@ -92,6 +102,26 @@ class RemoteDevice(TorchDispatchMode):
 @functools.cache
 def _is_composite(function):
     return function.has_kernel_for_dispatch_key(_COMPOSITE)
+
+
+@functools.cache
+def _is_arithmetic(function):
+    """Tell whether it makes new tensors, element by element or by a reduction, without a wait."""
+    schema, tags = function._schema, {torch.Tag.pointwise, torch.Tag.reduction}
+    makes_tensors = all(isinstance(result.type, torch.TensorType) for result in schema.returns)
+    is_new = makes_tensors and not (schema.is_mutable or function.is_view)
+    return is_new and not _is_composite(function) and not tags.isdisjoint(function.tags)
+
+
+def _held_if_all_remote(args):
+    held = []
+    for value in args:
+        if type(value) is Remote:
+            value = value.held
+        elif isinstance(value, torch.Tensor):
+            return None
+        held.append(value)
+    return held if type(args[0]) is Remote else None
 
 
 def _tensors(values):

@@ -3,7 +3,9 @@
 import contextlib
 import json
 import logging
+import math
 import operator
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -30,6 +32,8 @@ from .progress import Progress
 from .resuming import open_sweep
 
 _BATCH_SYMBOLS = 2**16
+# A figure takes longer to draw than a point with many errors takes to measure.
+_REDRAW_S = 10.0
 EACH_TARGET = "pd of one target"
 
 
@@ -106,9 +110,17 @@ class Experiment:
                 text = f"reused {reused} of {len(tasks)} points from {sweep.path}"
                 logging.getLogger(__name__).warning(text)
 
-            def save() -> None:
+            drawn_at = -math.inf
+
+            def save(is_last: bool) -> None:
+                nonlocal drawn_at
                 if output is not None and sweep.path is not None:
-                    files = writers(sweep, sweep.path.with_suffix(result_files(output)[2].suffix))
+                    view = sweep.path.with_suffix(result_files(output)[2].suffix)
+                    files = writers(sweep, view)
+                    if is_last or time.monotonic() >= drawn_at + _REDRAW_S:
+                        drawn_at = time.monotonic()
+                    else:
+                        del files[result_files(view)[2]]
                     # If it stays as it is, the release that wrote it can still read it.
                     if sweep.points == stored and not outdated:
                         del files[sweep.path]
@@ -127,9 +139,9 @@ class Experiment:
                     )
                     sweep.targets.sort(key=lambda target: target.snr_db)
                 sweep.points.sort(key=lambda point: (point.snr_db is not None, self._level(point)))
-                save()
+                save(is_last=task is missing[-1])
             if not missing:
-                save()
+                save(is_last=True)
         wanted = {task.level_db for task in tasks}
         points = [point for point in sweep.points if self._level(point) in wanted]
         targets = [target for target in sweep.targets if target.snr_db in wanted]
