@@ -1,8 +1,12 @@
 """A stand-in for a GPU: its tensors hold values, and refuse to meet those of the CPU."""
 
 import functools
+import re
+from unittest.mock import patch
 
 import torch
+import torch._dynamo
+from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
 
 DEVICE = torch.device("lazy", 0)
@@ -10,7 +14,9 @@ aten = torch.ops.aten
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 # These return tensors, but the host must first learn how large they are, or whether they failed.
 _BLOCKING = {"nonzero", "masked_select", "_unique2", "unique_dim", "bincount"}
-_MAKERS = {torch.tensor, torch.as_tensor, torch.Tensor.new_tensor}
+# These are replaced while the device is in use. Dynamo and this list must know the real ones first.
+_MAKERS = "tensor", "as_tensor"
+_device_constructors()
 
 
 class Remote(torch.Tensor):
@@ -28,6 +34,9 @@ class Remote(torch.Tensor):
         made.held = values
         return made
 
+    def new_tensor(self, *args, **kwargs):
+        return self.held.new_tensor(*args, **kwargs).to(DEVICE)
+
     def tolist(self):
         return self.cpu().tolist()
 
@@ -44,19 +53,15 @@ class Remote(torch.Tensor):
         return _run(function, args, kwargs or {})
 
 
-class _Constants(torch.overrides.TorchFunctionMode):
+def _by_way_of_the_cpu(make):
     """Tensors of Python numbers are made below the reach of a dispatch mode."""
 
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
-        if function not in _MAKERS:
-            return function(*args, **kwargs)
-        makes = function in (torch.tensor, torch.as_tensor) and not _any_remote(args[:1])
-        if makes and kwargs.get("device") == DEVICE:
-            return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
-        if function is torch.Tensor.new_tensor and isinstance(args[0], Remote):
-            return args[0].held.new_tensor(*args[1:], **kwargs).to(DEVICE)
-        return function(*args, **kwargs)
+    def made(*args, **kwargs):
+        if kwargs.get("device") == DEVICE and not _any_remote(args[:1]):
+            return make(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        return make(*args, **kwargs)
+
+    return made
 
 
 class RemoteDevice(TorchDispatchMode):
@@ -73,18 +78,21 @@ class RemoteDevice(TorchDispatchMode):
         return False  # Nothing is compiled here, and the wrapper would slow each operation.
 
     def __enter__(self):
-        self.constants = _Constants().__enter__()
+        makers = {name: _by_way_of_the_cpu(getattr(torch, name)) for name in _MAKERS}
+        self.makers = patch.multiple(torch, **makers)
+        self.makers.start()
         return super().__enter__()
 
     def __exit__(self, *error):
         super().__exit__(*error)
-        self.constants.__exit__(*error)
+        self.makers.stop()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        if not kwargs and _is_arithmetic(function) and (held := _held_if_all_remote(args)):
+        if not kwargs and _is_plain(function) and (held := _held_if_all_remote(args)):
             self.operations += 1  # Most operations are such, and need none of the checks below.
-            return _mapped(Remote, function(*held))
+            self.transforms += function is aten._fft_c2c.default
+            return _wrapped(function, args, _on_the_cpu(function)(*held))
         if _is_composite(function):  # In inference mode, "to" and its like arrive whole.
             super().__enter__()
             try:
@@ -105,12 +113,13 @@ def _is_composite(function):
 
 
 @functools.cache
-def _is_arithmetic(function):
-    """Tell whether it makes new tensors, element by element or by a reduction, without a wait."""
-    schema, tags = function._schema, {torch.Tag.pointwise, torch.Tag.reduction}
-    makes_tensors = all(isinstance(result.type, torch.TensorType) for result in schema.returns)
-    is_new = makes_tensors and not (schema.is_mutable or function.is_view)
-    return is_new and not _is_composite(function) and not tags.isdisjoint(function.tags)
+def _is_plain(function):
+    """Tell whether it maps tensors to tensors, without a list of them, a write or a wait."""
+    schema = function._schema
+    has_list = any(re.match(r"List\[.*Tensor", str(one.type)) for one in schema.arguments)
+    results = {str(result.type) for result in schema.returns}
+    is_special = has_list or schema.is_mutable or function.overloadpacket.__name__ in _BLOCKING
+    return results == {"Tensor"} and not is_special and not _is_composite(function)
 
 
 def _held_if_all_remote(args):
@@ -169,16 +178,23 @@ def _run(function, args, kwargs):
         if remote and kwargs.get("generator") is not None:
             raise RuntimeError(f"{function} got a generator of another device")
         kwargs = kwargs | {"device": torch.device("cpu")} if remote else kwargs
-    is_view = function.is_view
-    if remote and function is aten._conj.default:
-        function = aten._conj_physical.default
-    result = function(*_mapped(_held, args), **{k: _mapped(_held, v) for k, v in kwargs.items()})
+    work = _on_the_cpu(function) if remote else function
+    result = work(*_mapped(_held, args), **{k: _mapped(_held, v) for k, v in kwargs.items()})
     if function._schema.is_mutable:
         return args[0] if function._schema.returns else None
-    if remote and is_view and torch.is_inference_mode_enabled():
+    return _wrapped(function, args, result) if remote else result
+
+
+@functools.cache
+def _on_the_cpu(function):
+    return aten._conj_physical.default if function is aten._conj.default else function
+
+
+def _wrapped(function, args, result):
+    if function.is_view and torch.is_inference_mode_enabled():
         with torch.inference_mode(args[0].is_inference()):  # A view is of its base's kind.
             return _mapped(Remote, result)
-    return _mapped(Remote, result) if remote else result
+    return _mapped(Remote, result)
 
 
 def use_as_cuda(monkeypatch):

@@ -146,3 +146,17 @@ def test_a_damaged_file_is_named(tmp_path, change, cause):
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(ValueError, match=f"RUN.JSON .*{cause}"):
         load_results(path)
+
+
+@pytest.mark.parametrize(("interval_s", "drawn"), [(1e9, [1, 4]), (0.0, [1, 2, 3, 4])])
+def test_a_sweep_is_drawn_first_last_and_now_and_then(interval_s, drawn, tmp_path, monkeypatch):
+    counts = []
+
+    def count(sweep, path):
+        counts.append(len(sweep.curve("plain", "ber")))
+        path.touch()
+
+    monkeypatch.setattr("torch_afdm.evaluation.results.base.write_view", count)
+    monkeypatch.setattr("torch_afdm.evaluation.running.monte_carlo._REDRAW_S", interval_s)
+    evaluation.measure_ber(AFDM, {"plain": None}, [0, 1, 2, 3], max_blocks=4, output=tmp_path / "b")
+    assert counts == drawn
