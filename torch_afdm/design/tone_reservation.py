@@ -7,6 +7,7 @@ import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import SettingError
 from torch_afdm.numerics.devices import to_device
 from torch_afdm.parts.base import Part, as_arguments, settings_of
+from torch_afdm.waveform.clipping import clipping_gain
 from torch_afdm.waveform.metrics import safe_ratio
 from torch_afdm.waveform.pulses import roll_off_of
 from torch_afdm.waveform.spectral import decimate, dot, oversample, power
@@ -54,7 +55,7 @@ class ToneReservation(Part):
         for _ in range(self.passes):
             fine = oversample(modulator(x + values), *pulse)
             clipped = power(fine) > limit
-            excess = fine * (1 - safe_ratio(limit, power(fine).maximum(limit), 1.0).sqrt())
+            excess = fine * (1 - clipping_gain(fine, limit))
             change = modulator.demodulate(decimate(excess, *pulse)) * reserved
             effect = oversample(modulator(change), *pulse) * clipped
             gain = safe_ratio(dot(effect, excess), dot(effect, effect), 0.0)

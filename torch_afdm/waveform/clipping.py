@@ -73,9 +73,14 @@ class ClipAndFilter(Part):
 def clipped(s: Tensor, mean: Tensor, level_db: float, oversampling: int, roll_off: float) -> Tensor:
     """Return blocks clipped at a level over the power ``mean [..., 1]``, in their band."""
     fine = oversample(s, oversampling, roll_off)
-    limit = torch.where(mean == 0, 1.0, mean * 10 ** (level_db / 10))  # A silent block stays so.
-    gain = (limit / power(fine).maximum(limit)).sqrt()
+    gain = clipping_gain(fine, mean * 10 ** (level_db / 10))
     return decimate(fine * gain, oversampling, roll_off)
+
+
+def clipping_gain(samples: Tensor, limit: Tensor) -> Tensor:
+    """Return the gain that holds each of the samples ``[..., m]`` to a power ``[..., 1]``."""
+    limit = torch.where(limit == 0, 1.0, limit)  # A silent block stays so.
+    return (limit / power(samples).maximum(limit)).sqrt()
 
 
 def at_power(s: Tensor, mean: Tensor) -> Tensor:
