@@ -212,7 +212,8 @@ class _Search:
 
     def _best(self, start: NDArray, offset: NDArray, is_correction: bool) -> NDArray:
         """Return the search's answer; if that misses the limits, the nearest to them."""
-        iterations, ends = 5 if is_correction else 12, np.transpose(_RANGES)
+        iterations = 5 if is_correction else 12
+        ends = np.transpose(_RANGES)
         if is_correction:  # Behind a predistorter the EVM hardly falls, so a step could go far.
             ends[1, 0] = min(start[0] + _CORRECTION_DB, ends[1, 0])
         found = minimize(

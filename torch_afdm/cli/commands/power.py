@@ -32,7 +32,7 @@ def run(options: Options) -> None:
     assert problem.pa is not None
     if problem.dopplers:  # Tuning comes first, and takes about as many blocks.
         check_work(usual_blocks(problem.n), problem)
-    if code := build_code(options):
+    if code := build_code(options):  # Too few blocks, or too many, are refused before the tuning.
         coded_blocks(problem.n, code, options.bler, options.blocks)
     settings = {
         "receiver": named_receiver(options.receiver),

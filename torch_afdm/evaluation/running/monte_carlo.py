@@ -120,7 +120,7 @@ class Experiment:
                     if is_last or time.monotonic() >= drawn_at + _REDRAW_S:
                         drawn_at = time.monotonic()
                     else:
-                        del files[result_files(view)[2]]
+                        del files[view]
                     # If it stays as it is, the release that wrote it can still read it.
                     if sweep.points == stored and not outdated:
                         del files[sweep.path]
