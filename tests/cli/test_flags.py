@@ -89,6 +89,8 @@ CASES = {
     "--code-blocks": ("2", "--code-rate 0.5 --bler 0.2"),
     "--bler": ("0.3", "--code-rate 0.5"),
     "--target-rate": ("0.1", "sweep.json"),
+    "--measure": ("pfa", "radar.json"),
+    "--against": ("pfa", "radar.json"),
     "--ebno-db": ("7", "--snr-db 0:5:25"),
     "--target-errors": ("1000000", "--max-blocks 2100 --snr-db -9"),
     "--max-blocks": ("30", ""),
@@ -253,6 +255,7 @@ def outcome(cli, monkeypatch, capsys):
     np.savez("two.npz", a=qpsk(5, 32), b=qpsk(5, 32, seed=1))
     shutil.copy(STORED / "release-2" / "power.json", "result.json")
     shutil.copy(STORED / "release-2" / "ber.json", "sweep.json")
+    shutil.copy(STORED / "release-2" / "cfar.json", "radar.json")
     kept, known = set(Path().iterdir()), {}
 
     def run(line):
@@ -293,8 +296,8 @@ def with_flags(command, words, known):
     line = BASES[command]
     if command == "design":
         words = words.replace("--designers", "--method")
-    if "sweep.json" in words:
-        line = line.replace("result.json", "sweep.json")
+    if words.endswith(".json"):
+        line = line.replace("result.json", words)
     if re.match(r"\w+\.np", words):
         source, _, words = words.partition(" ")
         line = line.replace("x.npy", source) + f" --symbols {source}" * (command == "compare")

@@ -27,6 +27,7 @@ def numeric_flags(command):
             yield name
 
 
+@pytest.mark.filterwarnings("ignore:.* has no effect")
 @pytest.mark.parametrize("command", PARSERS)
 def test_no_flag_and_no_config_value_is_read_in_base_60(command, tmp_path):
     names = list(numeric_flags(command))
@@ -37,14 +38,16 @@ def test_no_flag_and_no_config_value_is_read_in_base_60(command, tmp_path):
             for words in ([f"--{name}={text}"], ["--config", str(config)]):
                 try:
                     with PARSERS[command]().read(OPERANDS.get(command, []) + words) as args:
-                        assert args[name] == text  # A flag that takes text refuses it later.
+                        # It is a range; or a flag that takes text refuses it later.
+                        assert args[name] == text
+                        assert args.varied.get(name, [1])[0] in (1, -1)
                 except ValueError as error:
                     assert name.replace("_", "-") in str(error).replace("_", "-")
     assert yaml.safe_load("1:6") == 66  # Others' YAML stays as it is.
 
 
 def test_nor_in_training_and_definitions(cli):
-    assert "--ibo-db must be a number, but is '1:6'" in cli("compare --ibo-db 1:6", 2).err
+    assert "--ibo-db must be a number, but is '1:6'" in cli("export --ibo-db 1:6", 2).err
     Path("recipe.yaml").write_text("model:\n  snr_db: 1:6")
     for line in (
         "train recipe.yaml",

@@ -36,10 +36,31 @@ class Slope(torch.nn.Module):
         ("a/x/p.safetensors b/x/p.safetensors", "a/x/p.safetensors b/x/p.safetensors"),
         ("solver solver/p.safetensors b/p.safetensors", "solver solver/p.safetensors b"),
         ("solver solver clip:2.5 mine.py:Net", "solver clip:2.5 mine.py:Net"),
+        ("A=solver,B=solver x=1=clip@ofdm 1e3=a/p.safetensors b/p.safetensors", "A B x=1 1e3 b"),
     ],
 )
 def test_labels(names, labels):
     assert [named.label for named in parse_names(names.split())] == labels.split()
+
+
+def test_a_label_may_hold_signs_and_so_may_a_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("lr=1,b").mkdir()
+    Path(path := "lr=1,b/p.safetensors").touch()
+    words = [f"{path}:4", f"lr=1, mine={path}", "Ours, 2 steps = predictor:2@offsets"]
+    assert [(named.label, named.chain[0].source) for named in parse_names(words)] == [
+        ("p:4", path),
+        ("lr=1, mine", path),
+        ("Ours, 2 steps", ""),
+    ]
+    for words, message in (
+        (["A=solver", "A=clip"], "two designers have the label 'A'"),
+        (["clip=solver", "clip"], "two designers"),
+        (["=solver"], "must be one line of text"),
+        (["A=solvr"], "'solvr' is unknown"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            parse_names(words)
 
 
 def save(path, seed, **settings):

@@ -141,8 +141,8 @@ def test_a_map_marks_targets_and_alarms_at_any_size(n, blocks, tmp_path):
 
 def test_latex_keeps_names_as_text_and_numbers_as_mathematics():
     lines = sweep(dict.fromkeys(NAMES, (1.25e-3, 0))).latex().splitlines()
-    assert lines[0] == r"\begin{tabular}{lrlrrrr}"
-    assert [line.split(" & $")[0] for line in lines[4:-2:2]] == [
+    assert lines[2] == r"\begin{tabular}{lrr}"
+    assert [line.split(" & $")[0] for line in lines[7:-2]] == [
         r"\_mine",
         r"\$5 \& 10\% \#1",
         r"{[}a]\textasciitilde{}b\textasciicircum{}c\textbackslash{}d\{e\}",
@@ -150,8 +150,7 @@ def test_latex_keeps_names_as_text_and_numbers_as_mathematics():
         "1e-3",
         r"$\pi$/8 $\Delta$ é",
     ]
-    assert r"& ber & $1.25 \times 10^{-3}$ &" in lines[4]
-    assert r"& $0$ ($<$ $2.00 \times 10^{-2}$) &" in lines[5]
+    assert lines[7].endswith(r"& $1.25 \times 10^{-3}$ & $0$ ($<$ $2.00 \times 10^{-2}$) \\")
 
 
 @pytest.mark.parametrize(

@@ -157,6 +157,6 @@ def test_a_sweep_is_drawn_first_last_and_now_and_then(interval_s, drawn, tmp_pat
         path.touch()
 
     monkeypatch.setattr("torch_afdm.evaluation.results.base.write_view", count)
-    monkeypatch.setattr("torch_afdm.evaluation.running.monte_carlo._REDRAW_S", interval_s)
+    monkeypatch.setattr("torch_afdm.evaluation.running.saving._REDRAW_S", interval_s)
     evaluation.measure_ber(AFDM, {"plain": None}, [0, 1, 2, 3], max_blocks=4, output=tmp_path / "b")
     assert counts == drawn

@@ -88,6 +88,7 @@ def _import_for_good(name: str) -> ModuleType:
 
 def _farewell(stop: int, words: list[str]) -> str:
     how = "no output is half written, so run the same command again to start over"
+    how += ", or to resume a study" * (words[:1] in (["compare"], ["power"]))
     if words[:1] and words[0] in _RESUMABLE:
         how = "run the same command again to resume"
         if any(word.startswith("--overwrite") for word in words):

@@ -1,7 +1,7 @@
 """Logarithmic axes that always have ticks, and surfaces."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from .styles import Style
 
 _BAND, _ZEROS = 0.13, "zeros"  # that band's share of the axes' height, and its name
+_MARK = 0.1, 0.06  # the shares of the axes' width and height that a number takes
+_STILL = 0.03  # of those, within which points count as one
+_MARK_STYLE: dict = {"textcoords": "offset points", "size": "small", "ha": "right"}
 
 
 def decades(axes: Axes, along: str, least: float = 1.0) -> None:
@@ -55,6 +58,24 @@ def mark_zeros(axes: Axes, curves: Sequence[tuple[NDArray, Style]], words: str) 
         height = np.full(len(places), _BAND * (row + 1) / (len(curves) + 1))
         marks: Style = style | {"linestyle": "", "label": None}
         axes.plot(places, height, transform=edge, **marks)
+
+
+def mark_values(axes: Axes, curves: Iterable[tuple[Sequence, Sequence[str], str]]) -> None:
+    """Write a text beside each x and y of each curve, in its colour, wherever there is room.
+
+    A curve whose points all but coincide does not depend on those values, and gets none.
+    """
+    axes.autoscale_view()
+    to_axes, taken = axes.transData + axes.transAxes.inverted(), list[NDArray]()
+    for points, texts, colour in curves:
+        places = to_axes.transform(np.array(points, float).reshape(-1, 2))
+        inside = ((places >= 0) & (places <= 1)).all(-1)
+        if inside.sum() > 1 and (np.ptp(places[inside], axis=0) < _STILL).all():
+            continue
+        for index in np.flatnonzero(inside).tolist():
+            if not any((abs(places[index] - other) < _MARK).all() for other in taken):
+                taken.append(places[index])
+                axes.annotate(texts[index], points[index], (-3, 4), color=colour, **_MARK_STYLE)
 
 
 def draw_surface(

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
+import torch_afdm.arguments.check as check
 from .styles import INVISIBLE, plain
 
 COLUMN_IN = 3.5  # the width of a column in IEEE's journals
@@ -46,6 +47,7 @@ def figure_of(
     panels: Sequence[Panel], width_in: float | None = None, titled: bool = True
 ) -> PaperFigure:
     """Return a figure in 8 pt with one legend below it. Each panel is about a column wide."""
+    width_in = None if width_in is None else check.number("width_in", width_in, 2, 50)
     fitting = 2 if len(panels) == 4 else 3
     columns = min(len(panels), max(1, round(width_in / COLUMN_IN)) if width_in else fitting)
     rows = -(-len(panels) // columns)

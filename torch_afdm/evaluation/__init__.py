@@ -9,13 +9,17 @@ from .power import measure_power
 from .results import load_results
 from .results.base import Result
 from .results.crossings import Crossing
+from .results.pivots import Pivot
 from .results.powers import PowerScore, PowerScores
 from .results.scores import Score, Scores
+from .results.studies import Study
 from .results.sweeps import Point, Sweep
 from .results.targets import TargetScore
+from .studies import study
 
 __all__ = [
     "Crossing",
+    "Pivot",
     "Point",
     "PowerScore",
     "PowerScores",
@@ -23,6 +27,7 @@ __all__ = [
     "Scene",
     "Score",
     "Scores",
+    "Study",
     "Sweep",
     "TargetScore",
     "compare",
@@ -31,4 +36,5 @@ __all__ = [
     "measure_cfar",
     "measure_links",
     "measure_power",
+    "study",
 ]

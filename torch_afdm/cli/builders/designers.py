@@ -125,14 +125,14 @@ def _parts(named: Named, options: Options, problem: Problem) -> tuple[Problem, _
         ):
             raise
         flag = "--designers" if "designers" in options else "--method"
-        raise ValueError(f"{flag} {named.label}: {error}") from None
+        raise ValueError(f"{flag} {named.text}: {error}") from None
 
 
 def _joined(named: Named, options: Options, problem: Problem, parts: _Parts) -> nn.Module | None:
     first, *others = parts
     for second in others:
         if first is None or second is None or is_transmitter(first) or not _takes_start(second):
-            raise ValueError(f"in {named.label}, the second designer cannot start from the first")
+            raise ValueError(f"in {named.text}, the second designer cannot start from the first")
         first = WarmStart(first, second)
     if named.modulator and not is_transmitter(first):
         first = PerturbedAFDM(first, problem.afdm)
@@ -150,7 +150,9 @@ def _label(named: Named, options: Options, parts: _Parts) -> str:
                     f"{definition} has the weights that its constructor gave it: for trained "
                     "ones, give it as --model, and name its checkpoint"
                 )
-    return f"{named.label} ({', '.join(dict.fromkeys(notes))})" if notes else named.label
+    if named.has_own_label or not notes:
+        return named.label
+    return f"{named.label} ({', '.join(dict.fromkeys(notes))})"
 
 
 def _part(part: NamePart, options: Options, problem: Problem) -> nn.Module | None:

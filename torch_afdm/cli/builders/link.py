@@ -1,7 +1,6 @@
 """The channel, the frame, the receivers and the code that the flags describe."""
 
 import logging
-from fractions import Fraction
 
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import concerning
@@ -15,7 +14,7 @@ from torch_afdm.parts.base import settings_of
 from torch_afdm.parts.roles import Modulator
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.frame import Frame, check_frame, least_step
-from ..flags.numbers import numbers, samples
+from ..flags.numbers import fraction, numbers, samples
 from ..flags.options import Options
 
 # The factor on the data from which another c1 is worth a notice.
@@ -86,7 +85,7 @@ def build_code(options: Options) -> LDPC | None:
     if options.code_rate is None:
         return None
     try:
-        rate = float(Fraction(options.code_rate))
+        rate = fraction(options.code_rate)
     except (ValueError, ArithmeticError):
         raise ValueError(f"--code-rate must be like 3/4, but is {options.code_rate!r}") from None
     return LDPC(rate, blocks=check.integer("code_blocks", options.code_blocks, 1))

@@ -1,7 +1,5 @@
-"""A run's input file, and how its result is shown."""
+"""A run's input file, and the record of its flags."""
 
-from torch_afdm.evaluation.results.base import Result
-from torch_afdm.evaluation.results.files import result_files, to_json
 from torch_afdm.io.symbols import SymbolFile, open_framed
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.frame import check_frame
@@ -13,15 +11,6 @@ from .problem import theta_safe_of
 def open_symbols(path: str, options: Options) -> SymbolFile:
     frame = check_frame(build_frame(options), AFDM(options.n).n)
     return open_framed(path, frame, options.layout, options.variable, options.iq)
-
-
-def show(result: Result, options: Options) -> None:
-    """Print a result as the flags ask, and say where it was saved."""
-    if options.json:
-        print(to_json(result.as_dict()))
-    else:
-        ending = result_files(options.output)[2].suffix
-        print(f"{result}\n\nWrote {result.path}, and its .csv and {ending}")
 
 
 def recorded(options: Options, source: SymbolFile | None) -> dict[str, object]:

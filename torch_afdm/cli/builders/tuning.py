@@ -85,11 +85,11 @@ def at_best_setting(
     if part.kind not in _CHOICES:
         return _at_best_level(named, options, problem)
     values = [v for v in _CHOICES[part.kind] if part.kind != "pts" or v <= problem.n]
-    choices = {one.label: one for one in (_at(named, value) for value in values)}
+    choices = {one.text: one for one in (_at(named, value) for value in values)}
     rivals = {label: _transmitter(one, options, problem) for label, one in choices.items()}
     blocks = _blocks_for_choice(options, problem.n)
     with warnings.catch_warnings(action="ignore"):  # The one that is chosen gets its own.
-        scores = measure(rivals, blocks=blocks, seed=options.seed + 1, output=None, progress=False)
+        scores = measure(rivals, blocks=blocks, seed=options.seed + 1, progress=False)
     gains = {label: np.nan_to_num(s.net_gain_db, nan=-np.inf) for label, s in scores.items()}
     return choices[max(gains, key=gains.__getitem__)]
 
@@ -103,9 +103,10 @@ def _blocks_for_choice(options: Options, n: int) -> int:
 
 
 def _at(named: Named, setting: float) -> Named:
-    [part], text = named.chain, f"{setting:g}"
-    label = named.label.replace(part.kind, f"{part.kind}:{text}", 1)
-    return named._replace(label=label, chain=(part._replace(setting=text),))
+    [part], number = named.chain, f"{setting:g}"
+    text = named.text.replace(part.kind, f"{part.kind}:{number}", 1)
+    label = named.label if named.has_own_label else text
+    return named._replace(label=label, text=text, chain=(part._replace(setting=number),))
 
 
 def _transmitter(named: Named, options: Options, problem: Problem) -> nn.Module:

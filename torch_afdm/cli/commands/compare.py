@@ -10,8 +10,7 @@ from torch_afdm.arguments.warning import warn
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation import Scene, Scores, compare, measure_ber, measure_cfar
 from torch_afdm.evaluation.measures.timing import ITERATIONS, STEPS, AtDepth, trace
-from torch_afdm.evaluation.results.base import saved
-from torch_afdm.evaluation.results.files import Row, claimed_output
+from torch_afdm.evaluation.results.files import Row
 from torch_afdm.evaluation.running.blocks import random_blocks
 from torch_afdm.evaluation.running.transmitters import Designers
 from torch_afdm.evaluation.running.work import check_work
@@ -20,17 +19,17 @@ from torch_afdm.parts.base import settings_of
 from torch_afdm.sending.trains import whole_trains
 from torch_afdm.waveform.frame import check_frame
 from ..builders.designers import build, build_designers
+from ..builders.harness import run_harness
 from ..builders.link import build_estimator, build_frame, build_receiving
 from ..builders.problem import build_problem
 from ..builders.radar import as_train
-from ..builders.run import open_symbols, recorded, show
+from ..builders.run import open_symbols, recorded
 from ..flags.names import LEARNED, Named
 from ..flags.options import Options, uses
 
 
 def run(options: Options) -> None:
-    with claimed_output(options.output, "compare"):
-        show(saved(_compare(options), options.output), options)
+    run_harness(options, _compare)
 
 
 def _compare(options: Options) -> Scores:

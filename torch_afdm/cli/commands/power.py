@@ -1,7 +1,8 @@
 """``torch-afdm power``."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 from torch import nn
 
@@ -9,24 +10,32 @@ from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
 from torch_afdm.evaluation import PowerScores, measure_power
 from torch_afdm.evaluation.power import coded_blocks, usual_blocks
-from torch_afdm.evaluation.results.files import check_replaceable
 from torch_afdm.evaluation.running.transmitters import warn_of_leaving_out
 from torch_afdm.evaluation.running.work import check_work
 from torch_afdm.io.constellations import read_constellation
 from torch_afdm.link.receivers.names import named_receiver
 from torch_afdm.parts.base import settings_of
 from ..builders.designers import at_full_rate, build, build_labelled, problem_for
+from ..builders.harness import run_harness
 from ..builders.link import build_channel, build_code, build_frame, fair_form_of
 from ..builders.problem import build_problem
-from ..builders.run import show
 from ..builders.tuning import TUNED_RIVALS, at_best_setting, tuned, within_limits
 from ..flags.names import Named, NamePart
 from ..flags.numbers import numbers
 from ..flags.options import Options, fills_reserved, is_tuned
 
 
+class _Row(NamedTuple):
+    label: str
+    transmitter: nn.Module | None
+    chosen: Mapping[str, str] = {}  # a rival with its best setting, by the name that was asked for
+
+
 def run(options: Options) -> None:
-    check_replaceable(options.output, "power")  # The harness would, but after the tuning.
+    run_harness(options, _measure)
+
+
+def _measure(options: Options) -> PowerScores:
     options = within_limits(options)
     problem = build_problem(options)
     assert problem.pa is not None
@@ -41,18 +50,21 @@ def run(options: Options) -> None:
         "code": code,
         "frame": build_frame(options),
         **settings_of(options, "aclr_db", "evm", "oversampling", "information", "bler"),
-        **settings_of(options, "blocks", "seed", "output", "device"),
+        **settings_of(options, "blocks", "seed", "device"),
         **settings_of(problem, "acf", "lag_weights", "dopplers", "occupancy"),
     }
     measure = functools.partial(measure_power, problem.afdm, pa=problem.pa, **settings)
-    rows = (row for named in options.named for row in _rows(named, options, problem, measure))
-    show(measure(designers=dict(rows)), options)
+    rows = [row for named in options.named for row in _rows(named, options, problem, measure)]
+    scores = measure(designers={row.label: row.transmitter for row in rows})
+    if chosen := {name: best for row in rows for name, best in row.chosen.items()}:
+        scores.settings["chosen"] = chosen
+    return scores
 
 
 def _rows(
     named: Named, options: Options, problem: Problem, measure: Callable[..., PowerScores]
-) -> Iterator[tuple[str, nn.Module | None]]:
-    """Yield the labels and the transmitters that one name stands for."""
+) -> Iterator[_Row]:
+    """Yield the rows that one name stands for."""
     if not fills_reserved(named, options):
         options, problem = at_full_rate(options, problem)
     base = problem_for(named, options, problem)
@@ -61,7 +73,8 @@ def _rows(
         warn_of_leaving_out(named.label, reason)  # The harness would, but after the tuning.
     elif named.chain == (NamePart(first.kind),) and first.kind in TUNED_RIVALS:
         best = at_best_setting(inner, options, base, measure)
-        yield best.label, build(best._replace(modulator=named.modulator), options, problem)
+        transmitter = build(best._replace(modulator=named.modulator), options, problem)
+        yield _Row(best.label, transmitter, {named.label: best.text})
     elif is_tuned(named, options):
         for gain_db in numbers("sidelobe_gain_db", options.sidelobe_gain_db):
             # OFDM has no periodic sidelobes at rest, so no gain over them can be measured.
@@ -70,6 +83,6 @@ def _rows(
             found = tuned(inner, options, base, None if free else gain_db)
             label, designer = build_labelled(inner, options, found)
             label += f", sidelobes {-gain_db:+g} dB" if gain_db else ""
-            yield label, PerturbedAFDM(designer, base.afdm)
+            yield _Row(label, PerturbedAFDM(designer, base.afdm))
     else:
-        yield build_labelled(named, options, problem)
+        yield _Row(*build_labelled(named, options, problem))

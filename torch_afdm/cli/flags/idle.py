@@ -1,6 +1,6 @@
 """When a flag has no effect, and what to say then. Each rule serves all commands with its flags."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,7 +25,15 @@ def warn_of_idle(idle: Idle, given: Mapping[str, str]) -> None:
                 warn(f"{left.pop(name)} has no effect {reason}")
 
 
-def idle_flags(options: Options) -> Idle:
+def idle_in_all(runs: Sequence[Options]) -> Idle:
+    """Yield the flags that have no effect on any of a command's runs."""
+    first, *others = (list(_idle_flags(options)) for options in runs)
+    elsewhere = [{name for names, _ in idle for name in names} for idle in others]
+    for names, reason in first:
+        yield [name for name in names if all(name in idle for idle in elsewhere)], reason
+
+
+def _idle_flags(options: Options) -> Idle:
     """Yield those of a command.
 
     Where a run without the flag could pass for the one that was meant, a rule raises instead.
@@ -223,6 +231,10 @@ def _files(options: Options) -> Idle:
 def _showing(options: Options) -> Idle:
     if options.output is None or options.output.endswith(".tex"):
         yield ["panel", "width_in"], "on a table: give -o a figure's name"
+    if options.target_rate is not None:
+        yield ["against"], "beside --target-rate"
+    if (options.measure, options.against, options.target_rate) != (None, None, None):
+        yield ["panel"], "beside --measure, --against or --target-rate, which choose the plot"
 
 
 def idle_training_flags(config: Namespace) -> Idle:

@@ -13,8 +13,10 @@ from torch_afdm.arguments.errors import SettingError, SettingTypeError, message_
 _NUMBERS: dict[object, str] = {
     int: "an integer",
     int | None: "an integer",
+    int | str | None: "an integer",
     float: "a number",
     float | None: "a number",
+    float | str | None: "a number",
 }
 
 

@@ -2,6 +2,8 @@
 
 import functools
 import re
+from collections.abc import Callable
+from fractions import Fraction
 
 from torch_afdm.arguments.errors import SettingError
 
@@ -11,12 +13,12 @@ MAX_NUMBERS = 65_536
 verbatim = functools.partial(str)
 
 
-def numbers(name: str, words: list[str]) -> list[float]:
+def numbers(name: str, words: list[str], read: Callable[[str], float] = float) -> list[float]:
     """Return the numbers in lists with commas, and in ranges as start:stop or start:step:stop."""
     values: list[float] = []
-    for word in re.findall(r"[^][,\s]+", " ".join(map(str, words))):
+    for word in entries(words):
         try:
-            parts = [float(part) for part in word.split(":")]
+            parts = [read(part) for part in word.split(":")]
             start, step, stop = parts if len(parts) > 2 else (parts[0], 1, parts[-1])
             count = int((stop - start) / step + 1 + 1e-9)
         except (ValueError, ZeroDivisionError, OverflowError):
@@ -32,6 +34,16 @@ def numbers(name: str, words: list[str]) -> list[float]:
             )
         values += [round(start + k * step, 12) for k in range(count)]
     return values
+
+
+def entries(words: list[str]) -> list[str]:
+    """Return the numbers and the ranges in some words, as text."""
+    return re.findall(r"[^][,\s]+", " ".join(map(str, words)))
+
+
+def fraction(text: str | float) -> float:
+    """Return a number that may be written as ``3/4``."""
+    return float(Fraction(text))
 
 
 def samples(name: str, words: list[str]) -> list[float]:

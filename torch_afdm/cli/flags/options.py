@@ -1,7 +1,7 @@
 """What a command was asked for. It is never changed: what a run finds out is kept elsewhere."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from .names import LEARNED, Named
@@ -16,12 +16,14 @@ class Options:
         values: Those that were given, and the defaults of the others.
         given: The names of the former.
         named: The designers that the flags name.
+        varied: The values of each flag that makes a study. :meth:`at` gives one run's options.
     """
 
     command: str
     values: Mapping[str, Any]
     given: frozenset[str]
     named: Sequence[Named] = ()
+    varied: Mapping[str, Sequence[float | str]] = field(default_factory=dict)
 
     def __getattr__(self, name: str) -> Any:
         if name not in vars(self).get("values", ()):
@@ -41,6 +43,10 @@ class Options:
     def with_defaults(self, **defaults: object) -> Self:
         """Return the options with the defaults that depend on other flags, or on a file."""
         return replace(self, values={**self.values, **defaults})
+
+    def at(self, values: Mapping[str, float | str]) -> "Options":
+        """Return the options of the run in which the varied flags have these values."""
+        return _with_pulse_defaults(replace(self, values={**self.values, **values}, varied={}))
 
 
 def uses(options: Options, *kinds: str, unset: bool = False) -> bool:
@@ -89,7 +95,7 @@ def designed_occupancy(options: Options) -> float | None:
     return options.occupancy if given else None
 
 
-def with_pulse_defaults(options: Options) -> Options:
+def _with_pulse_defaults(options: Options) -> Options:
     """Return the options with the defaults that a pulse brings."""
     if not options.get("roll_off"):
         return options

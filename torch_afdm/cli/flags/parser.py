@@ -3,7 +3,7 @@
 import contextlib
 import re
 from argparse import Action
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,13 +11,17 @@ from typing import Any
 import yaml
 from jsonargparse import ArgumentParser, get_loader, set_loader
 
+from torch_afdm.arguments.grids import combinations
 from torch_afdm.storage.decimal_yaml import decimal_yaml
 from .configs import any_encoding
 from .help import PlainFormatter, with_examples
-from .idle import idle_flags, warn_of_idle
+from .idle import idle_in_all, warn_of_idle
+from .lists import STUDY_HELP, joined, values_of
 from .messages import name_flags_of_wrong_types, naming_flags
 from .names import parse_names
-from .options import Options, with_pulse_defaults
+from .options import Options
+
+_STUDIED = ("compare", "ber", "cfar", "power")
 
 
 class Parser(ArgumentParser):
@@ -25,6 +29,8 @@ class Parser(ArgumentParser):
 
     def __init__(self, command: str, description: str, *examples: str) -> None:
         program = f"torch-afdm {command}"
+        self.takes_lists = command in _STUDIED
+        description += f" {STUDY_HELP}" * self.takes_lists
         set_loader(program, self._load, (yaml.YAMLError,))
         super().__init__(
             program, "%(prog)s [FLAGS]", description, exit_on_error=False, parser_mode=program
@@ -33,6 +39,7 @@ class Parser(ArgumentParser):
         self.add_argument("--config", action="config", help="A YAML file with any of these flags.")
         self.command, self._examples = command, examples
         self._flags: dict[str, Action] = {}
+        self._kinds: dict[str, object] = {}  # of the flags that take a number, or a list of them
         self.flag_of: dict[str, str] = {}  # by the names of the library's settings
         self.stands_for: dict[str, str] = {}  # such a name, for a flag that takes it if given
         self.names: Callable[[Options], Sequence[str]] = lambda _: ()  # of the designers
@@ -58,6 +65,9 @@ class Parser(ArgumentParser):
             form = {"action": "store_true"}
         elif isinstance(default, list):
             form = {"default": usual, "type": kind, "nargs": "+"}
+        elif self.takes_lists and kind in (int, float, float | str):
+            form = {"default": usual, "type": kind | str | None}
+            self._kinds[name] = kind
         else:
             form = {"default": usual, "type": kind | None}
         self.flag_of[name] = f"--{name.replace('_', '-')}"
@@ -81,8 +91,9 @@ class Parser(ArgumentParser):
             self.set_defaults(dict.fromkeys(unset))
         name_flags_of_wrong_types(self)
         with naming_flags(self.flag_of), any_encoding():
+            numeric = [word for name in self._kinds for word in self._flags[name].option_strings]
             with decimal_yaml():
-                parsed = self.parse_args(arguments, defaults=False)
+                parsed = self.parse_args(joined(arguments, numeric), defaults=False)
             values, spellings = dict(parsed.items()), {}
             given = frozenset(name for name in self._flags if values.get(name) is not None)
             for name, flag in self._flags.items():
@@ -93,13 +104,20 @@ class Parser(ArgumentParser):
                     spellings[name] = self.flag_of[name] = word or self.flag_of[name]
             for name in self.stands_for.keys() & given:
                 self.flag_of[self.stands_for[name]] = self.flag_of[name]
-            options = with_pulse_defaults(Options(self.command, values, given))
+            options = Options(self.command, values, given, varied=self._varied(values))
             options = replace(options, named=parse_names(self.names(options)))
-            warn_of_idle(idle_flags(options), spellings)
-            yield options
+            runs = [options.at(one) for one in combinations(options.varied)]
+            warn_of_idle(idle_in_all(runs), spellings)
+            yield options if options.varied else runs[0]
 
     def format_help(self, *formatter: Any) -> str:
         return with_examples(self.command, self._examples, super().format_help(*formatter))
+
+    def _varied(self, values: Mapping[str, object]) -> dict[str, list[float | str]]:
+        """Return the values of each flag that has several, in the order that they were given in."""
+        numeric = (name for name in values if name in self._kinds)
+        lists = {name: values_of(name, self._kinds[name], values[name]) for name in numeric}
+        return {name: several for name, several in lists.items() if several}
 
     def _load(self, text: str) -> object:
         """Read YAML. In a file of flags, one value stands for a list of it, as in a shell."""
@@ -109,4 +127,6 @@ class Parser(ArgumentParser):
             if takes_list and not isinstance(value, list | None):
                 several = isinstance(value, str) and not Path(value).is_file()
                 content[name] = value.split() if several else [value]
+            elif name in self._kinds and isinstance(value, list):
+                content[name] = f"[{','.join(map(str, value))}]"
         return content

@@ -64,7 +64,7 @@ def compare() -> Parser:
         "compare",
         "Compare designers on the same blocks: objective, PAPR, sidelobes and time.",
         "--designers conventional solver predictor predictor@offsets",
-        "--n 128 --papr-weight 1 --ibo-db 0 --ber 20 -o results/peaks.pdf",
+        "--max-offset 0.1:0.1:0.3 --ibo-db 0 --ber 20 --pd 0 -o results/budgets.pdf",
     )
     flag = parser.flag
     usual = "conventional solver predictor solver:3+predictor predictor+solver:5 gps per-slot"
@@ -184,11 +184,14 @@ def show() -> Parser:
         "Print the table of a saved result and the names of its panels, or write either for a "
         "paper. Nothing is measured again.",
         "results/compare.json --panel papr -o papr.pdf",
-        "results/compare.json -o table.tex",
+        "study.json --measure ber --against pd -o tradeoff.pdf",
     )
-    parser.operand("result", "The JSON file of compare, ber, cfar, power or reproduce.")
+    parser.operand("result", "The JSON file of compare, ber, cfar, power, a study or reproduce.")
     parser.topic("Output")
     parser.flag("output", str, "A .pdf, .svg or .png figure, or a .tex table.", "-o")
+    parser.flag("measure", str, "For a sweep or a study, the one measure to show, as bler.", "-y")
+    against = "Its columns or its x axis: a setting, snr_db, or another measure."
+    parser.flag("against", str, against, "-x")
     crossing = "For ber or cfar, a table of the SNR at which each curve reaches this rate, as 0.1."
     parser.flag("target_rate", float, crossing)
     parser.flag_of["rate"] = "--target-rate"

@@ -21,6 +21,7 @@ from .files import (
     write_json,
 )
 from .latex import to_latex
+from .measurements import Measurement, measurements_of
 from .tables import Table
 
 Kind = TypeVar("Kind", bound="Result")
@@ -62,6 +63,27 @@ class Result(abc.ABC):
         """
         return {}
 
+    def measurements(self) -> list[Measurement]:
+        """Return each of its figures with its place.
+
+        :meta private:
+        """
+        return list(measurements_of(self.rows()))
+
+    def main_measures(self) -> list[str]:
+        """Return the measures that a study of such results shows, unless it is asked for others.
+
+        :meta private:
+        """
+        return []
+
+    def notes(self) -> list[str]:
+        """Return the sentences that stand beside its tables.
+
+        :meta private:
+        """
+        return [part for part in self.parts() if isinstance(part, str)]
+
     def table(self) -> str:
         """Return the table for a terminal."""
         return "\n\n".join(str(part) for part in self.parts() if part)
@@ -71,7 +93,7 @@ class Result(abc.ABC):
 
         It needs no package. Names are set as text, whatever signs they hold.
         """
-        return "\n\n".join(to_latex(part) for part in self.parts() if part) + "\n"
+        return to_latex(*self.parts())
 
     def figure(self, *panels: str, width_in: float | None = None) -> Figure:
         """Return a figure for a paper: in 8 pt, and with fonts that ``savefig`` embeds as TrueType.
@@ -84,7 +106,6 @@ class Result(abc.ABC):
         """
         known = self.panels()
         chosen = [known[check.choice("panel", name, known)] for name in panels]
-        width_in = None if width_in is None else check.number("width_in", width_in, 2, 50)
         usual = [panel for panel in known.values() if panel.usual]
         return figure_of(chosen or usual, width_in, titled=len(panels) != 1)
 
@@ -127,9 +148,9 @@ def writers(result: Result, output: str | Path) -> dict[Path, Callable[[Path], N
     }
 
 
-def write_view(result: Result, path: Path, *panels: str, width_in: float | None = None) -> None:
+def write_view(result: Result, path: Path) -> None:
     """Write a result's figure, or its table in LaTeX, by the file's ending."""
     if path.suffix == LATEX:
         path.write_text(result.latex(), encoding="utf-8")
     else:
-        result.figure(*panels, width_in=width_in).savefig(path)
+        result.figure().savefig(path)

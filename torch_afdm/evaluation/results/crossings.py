@@ -14,6 +14,7 @@ from scipy.special import logit
 from torch_afdm.arguments.warning import warn
 from .files import Row
 from .latex import to_latex
+from .measurements import Measurement, place_of
 from .tables import Table, table_of
 
 # Beyond this change in the log-odds, a straight line through two points says too little.
@@ -56,13 +57,24 @@ class Crossing:
     receiver: str | None = None
     target_pfa: float | None = None
 
+    def measurement(self) -> Measurement:
+        """Return it for a pivot: as an Eb/N0, if the sweep was asked for in those terms.
+
+        :meta private:
+        """
+        place = place_of(self) | {"measure": f"{self.measure} of {self.rate:g}"}
+        if self.ebno_db is None:
+            return Measurement(place, "snr_db", self.snr_db, self.low_db, self.high_db)
+        ends = (end + self.ebno_db - self.snr_db for end in (self.low_db, self.high_db))
+        return Measurement(place, "ebno_db", self.ebno_db, *ends)
+
 
 class Crossings(list[Crossing]):
     """A list that prints as a table."""
 
     def latex(self) -> str:
         """Return the table as a LaTeX ``tabular``."""
-        return to_latex(self._table()) + "\n"
+        return to_latex(self._table())
 
     def __str__(self) -> str:
         return str(self._table())

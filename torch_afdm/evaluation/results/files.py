@@ -42,6 +42,13 @@ def reading(path: Path, kind: str = "") -> Iterator[dict[str, Any]]:
         raise ValueError(f"{path} is damaged: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path} is not whole JSON: {error}") from None
+    with opened(content, path, kind) as upgraded:
+        yield upgraded
+
+
+@contextlib.contextmanager
+def opened(content: dict, path: Path, kind: str = "") -> Iterator[dict]:
+    """Do as :func:`reading` does, for a document that has been read from a file."""
     found = str(content.get("format")) if isinstance(content, dict) else ""
     if not found.startswith(f"torch-afdm {kind}"):
         raise ValueError(f"{path} exists, and does not hold {f'torch-afdm {kind}'.strip()} results")

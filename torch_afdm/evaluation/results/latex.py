@@ -8,16 +8,28 @@ from .tables import Table
 _NUMBER = re.compile(r"(-?[\d.]+)(?:e([-+]?\d+))?")
 
 
-def to_latex(part: Table | str) -> str:
-    """Return a table as a ``tabular``, or a note as comments."""
-    if isinstance(part, str):
-        return "\n".join(f"% {line}" for line in part.splitlines())
-    named = [place in part.names for place in range(len(part.header))]
-    header = " & ".join(map(to_text, part.header))
-    rows = (zip(row, named, strict=True) for row in part.rows)
+def to_latex(*parts: Table | str) -> str:
+    """Return each table as a ``tabular``, and each note as comments."""
+    texts = (_comments(part) if isinstance(part, str) else _tabular(part) for part in parts if part)
+    return "\n\n".join(texts) + "\n"
+
+
+def _comments(note: str) -> str:
+    return "\n".join(f"% {line}" for line in note.splitlines())
+
+
+def _tabular(table: Table) -> str:
+    named = [place in table.names for place in range(len(table.header))]
+    titled = len(table.header) - table.spanned
+    heads = [[*map(to_text, table.header[:titled]), *map(_numbers, table.header[titled:])]]
+    if table.axis:
+        title = rf"\multicolumn{{{table.spanned}}}{{c}}{{{to_text(table.axis)}}}"
+        heads.insert(0, [*[""] * titled, title])
+    rows = (zip(row, named, strict=True) for row in table.rows)
     cells = ([to_text(cell) if name else _numbers(cell) for cell, name in row] for row in rows)
-    lines = [rf"\begin{{tabular}}{{{''.join('rl'[name] for name in named)}}}", r"\hline"]
-    lines += [rf"{header} \\", r"\hline", *(" & ".join(row) + r" \\" for row in cells)]
+    lines = [rf"\begin{{tabular}}{{{''.join('rl'[name] for name in named)}}}"]
+    for part in (heads, cells):
+        lines += [r"\hline", *(" & ".join(row) + r" \\" for row in part)]
     return "\n".join([*lines, r"\hline", r"\end{tabular}"])
 
 

@@ -14,6 +14,7 @@ from torch_afdm.drawing.styles import plain, styles
 from .base import Result
 from .curves import SIDELOBES
 from .files import Row, document
+from .measurements import Measurement, measurements_of
 from .tables import Table, code_text, share_of_data
 
 _HEADER = ["transmitter", "back-off dB", "power dB", "gain dB", "EVM %", "ACLR dB", "sidelobes dB"]
@@ -91,6 +92,20 @@ class PowerScores(Result, dict[str, PowerScore]):
             for name, score in self.items()
         ]
 
+    def measurements(self) -> list[Measurement]:
+        """A rival keeps its plain name here, whichever setting was the best for it.
+
+        :meta private:
+        """
+        chosen = self.settings.get("chosen", {})
+        plain_names = {best: name for name, best in chosen.items() if name not in self}
+        names = (plain_names.get(name, name) for name in self)
+        rows = (row | {"designer": name} for row, name in zip(self.rows(), names, strict=True))
+        return list(measurements_of(rows))
+
+    def main_measures(self) -> list[str]:
+        return ["sidelobes_db", "power_db", "net_gain_db"]
+
     def as_dict(self) -> dict[str, object]:
         spectra = {name: score.spectrum_db for name, score in self.items()}
         content = {"settings": self.settings, "designers": self.rows(), "spectra_db": spectra}
@@ -110,6 +125,8 @@ class PowerScores(Result, dict[str, PowerScore]):
         if known.get("lag_weights") or known.get("dopplers"):
             caption.append("Sidelobes are in the zone.")
         caption.append(share_of_data(known.get("frame")))
+        chosen = known.get("chosen", {}).items()
+        caption += [f"{label} is {best}." for label, best in chosen if label in self]
         rows = [[name, *_cells(score)] for name, score in self.items()]
         return [" ".join(filter(None, caption)), Table(_HEADER, rows), self._overheads()]
 

@@ -23,6 +23,7 @@ from .ambiguity import draw_ambiguity
 from .base import Result
 from .curves import draw_lobes
 from .files import Row, document
+from .measurements import Measurement
 from .tables import AMPLIFIER_COLUMNS, Table, rate_text, share_of_data, table_of
 
 # Shares of blocks above each stored PAPR: even in the bulk, and ever finer in the tail.
@@ -146,6 +147,24 @@ class Scores(Result, dict[str, Score]):
 
     def rows(self) -> list[Row]:
         return [{"designer": k, **v.as_dict(), **self.rates.get(k, {})} for k, v in self.items()]
+
+    def measurements(self) -> list[Measurement]:
+        measurements = super().measurements()
+        for one in measurements:
+            if one.measure == "microseconds" and _in_torch(self[str(one.place["designer"])]):
+                one.place["backend"] = "in torch"
+        return measurements
+
+    def notes(self) -> list[str]:
+        snrs = {"The BER": self.settings.get("ber"), "Pd": self.settings.get("pd")}
+        rates = (f"{k} is at an SNR of {v:g} dB." for k, v in snrs.items() if v is not None)
+        return [self._caption(), *rates]
+
+    def main_measures(self) -> list[str]:
+        row = self.rows()[0]
+        peaks = "papr_db" if self.settings.get("oversampling", 1) == 1 else "papr_4x_db"
+        sidelobes = "sidelobes_db" if row["zone_db"] is None else "zone_db"
+        return [peaks, sidelobes, *(key for key in row if f"{key}_high" in row)]
 
     def as_dict(self) -> dict[str, object]:
         tradeoff = [cost._asdict() for cost in self.tradeoff]

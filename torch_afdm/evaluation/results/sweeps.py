@@ -22,7 +22,10 @@ from .checks import check_rows
 from .crossings import Crossings, crossing_of
 from .curves import RATES, draw_rates
 from .files import FORMAT_VERSION, Row, document
+from .latex import to_latex
 from .maps import RadarMap
+from .measurements import Measurement, measurements_of, place_of
+from .pivots import Pivot
 from .tables import AMPLIFIER_COLUMNS, Table, code_text, rate_text, share_of_data, table_of
 from .targets import UNITS, TargetScore, draw_errors, table_of_targets, targets_of
 
@@ -170,6 +173,40 @@ class Sweep(Result):
                 curves[key].append(point.as_dict())
         return Crossings(crossing_of(curve, rate) for curve in curves.values())
 
+    def pivot(self, measure: str | None = None, against: str | None = None) -> Pivot:
+        """Return one measure for each designer and SNR: a paper's table, and its figure.
+
+        Args:
+            measure: As for :meth:`curve`; or ``"nmse_db"``; or one target's, as ``"pd:2"``,
+                ``"range_rmse_m:2"`` or ``"speed_rmse_mps:2"``.
+            against: Another measure in place of the SNR, whose values are then marked.
+        """
+        by_snr = [one for one in self.measurements() if one.place.keys() & {"snr_db", "ebno_db"}]
+        return Pivot(by_snr, measure or _MAIN[self.kind], against)
+
+    def latex(self) -> str:
+        """Return the :meth:`pivot` of each main measure in LaTeX, with the notes as comments."""
+        tables = (part for name in self.main_measures() for part in self.pivot(name).parts())
+        return to_latex(*self.notes(), *tables)
+
+    def main_measures(self) -> list[str]:
+        measures = {point.measure for point in self.points if point.snr_db is not None}
+        return [name for name in ("ber", "bler", "pd", "pfa") if name in measures]
+
+    def measurements(self) -> list[Measurement]:
+        axis = "snr_db" if any(point.ebno_db is None for point in self.points) else "ebno_db"
+        measurements = []
+        for p in self.points:
+            if p.snr_db is None:
+                measurements.append(Measurement(place_of(p), "pfa_noise", p.rate, p.low, p.high))
+                continue
+            place = place_of(p) | {axis: vars(p)[axis]}
+            measurements.append(Measurement(place, p.measure, p.rate, p.low, p.high))
+            if p.nmse_db is not None:
+                measurements.append(Measurement(place, "nmse_db", p.nmse_db))
+        of_targets = (one for target in self.targets for one in target.measurements())
+        return [*measurements, *of_targets, *measurements_of(self._amplified())]
+
     def rows(self) -> list[Row]:
         return [point.as_dict() for point in self.points]
 
@@ -201,18 +238,10 @@ class Sweep(Result):
             row["snr_db"] = "noise" if p.snr_db is None else f"{round(p.snr_db, 4):g}"
             row["rate"] = rate_text(p.measure, p.rate, p.high)
             row["low"] = " to ".join(rate_text(p.measure, end) for end in (p.low, p.high))
-        amplified = [{"designer": name, **row} for name, row in (self.amplifier or {}).items()]
-        tables = (table_of(part, _COLUMNS) for part in (rows, amplified) if part)
-        notes = [share_of_data(self.settings.get("frame")), code_text(self.settings.get("code"))]
-        for name, link in self.settings.get("links", {}).items():
-            if "pilots=0, empty=0)" not in link["frame"]:
-                notes.append(f"{name}: {share_of_data(link['frame'])}")
-        for name, frame in self.settings.get("frames", {}).items():
-            notes.append(f"{name} has as much data and pilot energy, with its own pilots: {frame}.")
-        if self.kind != "cfar":
-            return [*notes, *tables]
-        of_targets = [table_of_targets(self.targets)] if self.targets else []
-        return [*notes, self._radar_note(), *tables, *of_targets]
+        tables = [table_of(part, _COLUMNS) for part in (rows, self._amplified()) if part]
+        if self.targets:
+            tables.append(table_of_targets(self.targets))
+        return [*self.notes(), *tables]
 
     def panels(self) -> dict[str, Panel]:
         """Return one for each measure, and those of a CFAR run.
@@ -249,6 +278,20 @@ class Sweep(Result):
         """
         measure = measure and check.choice("measure", measure, self.panels())
         return super().plot(ax, panel=panel or measure)
+
+    def _amplified(self) -> list[Row]:
+        return [{"designer": name, **row} for name, row in (self.amplifier or {}).items()]
+
+    def notes(self) -> list[str]:
+        notes = [share_of_data(self.settings.get("frame")), code_text(self.settings.get("code"))]
+        sharing = defaultdict(list)
+        for name, link in self.settings.get("links", {}).items():
+            if "pilots=0, empty=0)" not in link["frame"]:
+                sharing[share_of_data(link["frame"])].append(name)
+        notes += [f"{'; '.join(names)}: {share}" for share, names in sharing.items()]
+        for name, frame in self.settings.get("frames", {}).items():
+            notes.append(f"{name} has as much data and pilot energy, with its own pilots: {frame}.")
+        return [*notes, self._radar_note()] if self.kind == "cfar" else notes
 
     def _radar_note(self) -> str:
         note = "pd is the mean over the targets, and pd_all counts trials in which all are found."

@@ -11,7 +11,7 @@ AMPLIFIER_COLUMNS = {
     "equalized_evm_db": ("equalized", ".2f"),
     "aclr_db": ("ACLR dB", ".2f"),
 }
-_NAMES = ("designer", "receiver", "measure")
+NAMES = ("designer", "receiver", "measure", "backend")
 
 
 class Table(NamedTuple):
@@ -20,13 +20,19 @@ class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     names: Collection[int] = (0,)  # the columns that hold names; the others hold numbers
+    axis: str = ""  # a title above the last columns, whose headers are its values
+    spanned: int = 0  # how many those are
 
     def __str__(self) -> str:
         widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
-        return "\n".join(
+        lines = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
             for row in (self.header, ["-" * width for width in widths], *self.rows)
-        )
+        ]
+        if self.axis:
+            indent = sum(width + 2 for width in widths[: -self.spanned])
+            lines.insert(0, " " * indent + self.axis.center(len(lines[1]) - indent).rstrip())
+        return "\n".join(lines)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -41,7 +47,7 @@ def table_of(rows: Sequence[Row], columns: Mapping[str, tuple[str, str]]) -> Tab
         ["" if row.get(k) is None else format(row[k], style) for k, (_, style) in shown.items()]
         for row in rows
     ]
-    names = [place for place, key in enumerate(shown) if key in _NAMES]
+    names = [place for place, key in enumerate(shown) if key in NAMES]
     return Table([title for title, _ in shown.values()], cells, names)
 
 

@@ -11,6 +11,7 @@ import torch_afdm.arguments.check as check
 from torch_afdm.drawing.axes import decades
 from torch_afdm.drawing.styles import styles
 from .files import Row
+from .measurements import Measurement, place_of
 from .tables import Table, rate_text, table_of
 
 # Each estimated quantity's unit, in a field's name and in print.
@@ -81,6 +82,21 @@ class TargetScore:
         """
         names = (f"{quantity}_{kind}_{UNITS[quantity][0]}" for kind in ("rmse", "bound"))
         return {name: vars(self)[name] for name in names if vars(self)[name] is not None}
+
+    def measurements(self) -> list[Measurement]:
+        """Return its figures, named as ``pd:2`` is for the second target.
+
+        :meta private:
+        """
+        place = place_of(self) | {"snr_db": self.snr_db}
+        errors = self.errors("range") | self.errors("speed")
+        return [
+            Measurement(place, f"pd:{self.target:g}", self.pd, self.low, self.high),
+            *(
+                Measurement(place, f"{name}:{self.target:g}", value)
+                for name, value in errors.items()
+            ),
+        ]
 
     def for_radio(self, carrier_hz: float, spacing_hz: float) -> Self:
         """Return the score in the metres and the m/s of another carrier and spacing."""

@@ -3,9 +3,7 @@
 import contextlib
 import json
 import logging
-import math
 import operator
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -21,8 +19,7 @@ from torch_afdm.sending.trains import whole_trains
 from torch_afdm.storage.atomic import write_together
 from torch_afdm.upgrades.formats import has_outdated_evm
 from ..measures.rates import Tally
-from ..results.base import writers
-from ..results.files import FORMAT_VERSION, result_files
+from ..results.files import FORMAT_VERSION
 from ..results.maps import RadarMap
 from ..results.sweeps import Point, Sweep, axis_of
 from ..results.targets import TargetScore
@@ -30,10 +27,9 @@ from .lineup import Curve, Lineup
 from .processes import ProcessGroup
 from .progress import Progress
 from .resuming import open_sweep
+from .saving import Saves
 
 _BATCH_SYMBOLS = 2**16
-# A figure takes longer to draw than a point with many errors takes to measure.
-_REDRAW_S = 10.0
 EACH_TARGET = "pd of one target"
 
 
@@ -110,17 +106,11 @@ class Experiment:
                 text = f"reused {reused} of {len(tasks)} points from {sweep.path}"
                 logging.getLogger(__name__).warning(text)
 
-            drawn_at = -math.inf
+            saves = None if output is None or sweep.path is None else Saves(sweep.path, output)
 
             def save(is_last: bool) -> None:
-                nonlocal drawn_at
-                if output is not None and sweep.path is not None:
-                    view = sweep.path.with_suffix(result_files(output)[2].suffix)
-                    files = writers(sweep, view)
-                    if is_last or time.monotonic() >= drawn_at + _REDRAW_S:
-                        drawn_at = time.monotonic()
-                    else:
-                        del files[view]
+                if saves is not None and sweep.path is not None:
+                    files = saves.writers(sweep, is_last)
                     # If it stays as it is, the release that wrote it can still read it.
                     if sweep.points == stored and not outdated:
                         del files[sweep.path]

@@ -1,23 +1,27 @@
-"""The processes that share a sweep."""
+"""The processes that share a sweep or a study."""
 
+import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import TypeVar, cast
 
 import torch.distributed as dist
 
 Value = TypeVar("Value")
+_IS_APART = ContextVar("apart", default=False)
 
 
 class ProcessGroup:
     """That of ``torch.distributed``, or this process alone. None joins it with a notice."""
 
     def __init__(self, distributed: bool | None) -> None:
-        joined = distributed is not False and dist.is_available() and dist.is_initialized()
+        wanted = distributed is not False and not _IS_APART.get()
+        joined = wanted and dist.is_available() and dist.is_initialized()
         self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if joined else (0, 1)
         if distributed is None and self.size > 1:
             logging.getLogger(__name__).warning(
-                "this sweep is shared, and waits until all %d processes make the same call; "
+                "this run is shared, and waits until all %d processes make the same call; "
                 "pass distributed=False to run it in this one alone",
                 self.size,
             )
@@ -34,13 +38,27 @@ class ProcessGroup:
             dist.all_gather_object(values, own)
         return values
 
-    def from_leader(self, work: Callable[[], Value]) -> Value:
-        """Have the leader do some work. All get its result, or its error, so that none waits."""
-        result: Value | Exception | None = None
+    def outcomes(self, work: Callable[[], Value]) -> list[Value | Exception]:
+        """Have each process do its work. All get each result or error, so that none waits."""
         try:
-            result = work() if self.leads else None
+            own: Value | Exception = work()
         except (OSError, ValueError, TypeError) as error:
-            result = error
-        if isinstance(result := self.gather(result)[0], Exception):
+            own = error
+        return self.gather(own)
+
+    def from_leader(self, work: Callable[[], Value]) -> Value:
+        """Have the leader do some work. All get its result, or its error."""
+        result = self.outcomes(lambda: work() if self.leads else None)[0]
+        if isinstance(result, Exception):
             raise result
         return cast(Value, result)
+
+
+@contextlib.contextmanager
+def apart() -> Iterator[None]:
+    """Keep each sweep within the block in this process, since the others have other work."""
+    token = _IS_APART.set(True)
+    try:
+        yield
+    finally:
+        _IS_APART.reset(token)

@@ -3,43 +3,57 @@
 import hashlib
 import itertools
 import json
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 from torch_afdm.arguments.warning import warn
 from torch_afdm.parts.fingerprints import Fingerprint, changes, probe, without_addresses
-from torch_afdm.storage.atomic import claimed
-from ..results.files import check_replaceable, reading, result_files, sibling
+from ..results.files import Row, claimed_output, reading, sibling
 from ..results.sweeps import Sweep, axis_of, incomplete, sweep_of
 from .lineup import Lineup, flattened
 from .upgrades import in_common_terms, relabelled, sound_points
 
+Opened = TypeVar("Opened")
 
-class _OtherSettings(ValueError):
-    """A file holds another run."""
+
+class OtherSettings(ValueError):
+    """A file holds another run. Its arguments are the path, and what differs."""
+
+    def __str__(self) -> str:
+        return "{} holds a run with {}: name another output, or delete it".format(*self.args)
+
+
+def in_fitting_file(output: str | Path, settings: Row, use: Callable[[Path], Opened]) -> Opened:
+    """Call a function with an output's JSON file, where ``{id}`` is a digest of the settings.
+
+    Parts that are described alike but act otherwise take the next free digest.
+    """
+    for attempt in itertools.count():
+        digest = hashlib.sha256(f"{json.dumps(settings)} {attempt}".encode()).hexdigest()[:8]
+        try:
+            return use(sibling(str(output).replace("{id}", digest), ".json"))
+        except OtherSettings:
+            if "{id}" not in str(output):
+                raise
+    raise AssertionError
 
 
 def open_sweep(empty: Sweep, lineup: Lineup, output: str | Path, locks: ExitStack) -> Sweep:
     """Return the sweep with its probes, the points that still hold, and its file in ``locks``."""
     probes = {component.key: probe(component.respond) for component in lineup.components}
-    # Parts that are described alike but act otherwise take the next free digest.
-    for attempt in itertools.count():
-        digest = hashlib.sha256(f"{json.dumps(empty.settings)} {attempt}".encode()).hexdigest()[:8]
-        path = sibling(str(output).replace("{id}", digest), ".json")
+
+    def claim(path: Path) -> Sweep:
         sweep = replace(empty, path=path, probes=probes)
-        with ExitStack() as claim:
-            claim.enter_context(claimed(*result_files(path)))
-            check_replaceable(path, empty.kind)
-            try:
-                sweep = _resumed(sweep, path, lineup) if path.exists() else sweep
-            except _OtherSettings:
-                if "{id}" in str(output):
-                    continue
-                raise
-            locks.push(claim.pop_all())
-            return sweep
-    raise AssertionError
+        with ExitStack() as lock:
+            lock.enter_context(claimed_output(path, empty.kind))
+            sweep = _resumed(sweep, path, lineup) if path.exists() else sweep
+            locks.push(lock.pop_all())
+        return sweep
+
+    return in_fitting_file(output, empty.settings, claim)
 
 
 def _resumed(sweep: Sweep, path: Path, lineup: Lineup) -> Sweep:
@@ -51,9 +65,9 @@ def _resumed(sweep: Sweep, path: Path, lineup: Lineup) -> Sweep:
     if changed := changes(earlier, now):
         # A link's settings are named in full, and a designer or a receiver by its group.
         names = (key if key.startswith("links.") else key.partition(".")[0] for key in changed)
-        raise _OtherSettings(
-            f"{path} holds a run with other settings ({', '.join(dict.fromkeys(names))}), or with "
-            "stages that have changed since: name another output, or delete it"
+        listed = ", ".join(dict.fromkeys(names))
+        raise OtherSettings(
+            path, f"other settings ({listed}), or with stages that have changed since"
         )
     notes = []
     for key, response in earlier.evidence.items():
