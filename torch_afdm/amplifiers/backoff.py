@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from torch_afdm.arguments.errors import SettingTypeError
+import torch_afdm.arguments.check as check
 from torch_afdm.parts.base import Part, settings_of
 from torch_afdm.parts.roles import Amplifier, declared, is_wrapper
 from .memory_polynomial import MemoryPolynomialPA
@@ -27,17 +27,14 @@ class _Softer(Part):
         return settings_of(self, "gain", "memory", "latency", "least_oversampling")
 
 
+Softer = _Softer  # Stored identities and pickles hold the first name.
+
+
 def at_backoff(pa: Amplifier, backoff_db: float) -> Amplifier:
     """Return an amplifier driven softer, by its own method if it has one."""
-    if not callable(pa):
-        raise SettingTypeError(f"`pa` must be an amplifier such as RappPA(), but is {pa!r}")
+    check.amplifier(pa)
     own = [] if is_wrapper(pa) else declared(pa, "at_backoff")  # It would leave the wrapper out.
-    return own[0](backoff_db) if own else _Softer(pa, backoff_db)
-
-
-def driven_softer(pa: Amplifier, backoff_db: float) -> Amplifier:
-    """Return ``pa(g s) / g``, whatever the amplifier's own method would do."""
-    return _Softer(pa, backoff_db)
+    return own[0](backoff_db) if own else Softer(pa, backoff_db)
 
 
 def backoff_of(pa: RappPA | MemoryPolynomialPA) -> float:

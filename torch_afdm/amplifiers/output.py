@@ -55,4 +55,9 @@ def amplify_in_band(
     """
     if pa is not None:
         signal = decimate(amplify(pa, signal, oversampling, roll_off), oversampling, roll_off)
-    return signal if equalizer is None else ifft(fft(signal) * cast(equalizer, signal))
+    return signal if equalizer is None else equalized(signal, equalizer)
+
+
+def equalized(signal: Tensor, gains: Tensor) -> Tensor:
+    """Return periodic samples ``[..., m]`` with a gain ``[m]`` on each of their frequencies."""
+    return ifft(fft(signal) * cast(gains, signal))

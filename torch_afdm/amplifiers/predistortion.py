@@ -7,7 +7,7 @@ from torch_afdm.arguments.errors import SettingError, SettingTypeError
 from torch_afdm.parts.base import Part, settings_of
 from torch_afdm.parts.fingerprints import describe
 from torch_afdm.parts.roles import Amplifier, declared
-from .backoff import driven_softer
+from .backoff import Softer
 from .learned_inverse import learn_inverse, limited
 from .memory_polynomial import MemoryPolynomialPA
 from .rapp import RappPA
@@ -36,8 +36,7 @@ def predistort(pa: Amplifier, predistorter: Amplifier | None = None) -> "Predist
         >>> predistort(RappPA())(s).abs().round(decimals=2)
         tensor([0.5000, 0.8000, 1.0000])
     """
-    if not callable(pa):
-        raise SettingTypeError(f"`pa` must be an amplifier such as RappPA(), but is {pa!r}")
+    check.amplifier(pa)
     if predistorter is None:
         predistorter = RappInverse(pa) if type(pa) is RappPA else learn_inverse(pa)
     elif not callable(predistorter):
@@ -93,7 +92,7 @@ class PredistortedPA(Part):
         if isinstance(pa, MemoryPolynomialPA):  # Its back-off counts from the capture's peak.
             gain *= float(pa.peak)
         is_ours = type(pa) is RappPA or isinstance(pa, MemoryPolynomialPA)
-        softer = pa.at_backoff(backoff_db) if is_ours else driven_softer(pa, backoff_db)  # type: ignore[attr-defined]
+        softer = pa.at_backoff(backoff_db) if is_ours else Softer(pa, backoff_db)  # type: ignore[attr-defined]
         return PredistortedPA(softer, self.predistorter, self.gain * gain)
 
     def limiter(self) -> RappPA | None:

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torch_afdm.kernels.amplifiers import LIMITER_SMOOTHNESS
 from torch_afdm.parts.base import Part
 from torch_afdm.waveform.spectral import phasor
 from .rapp import RappPA, level_of, phase_shift
 
-# The limiter that is left is Rapp's model with this smoothness. A sharper one gains under 0.01 dB.
-_SMOOTHNESS = 30.0
 # Saturation itself would take an infinite drive. The output's amplitude, over that of saturation
 # and to the power 2p, stops at this share. For p = 2 the drive is then 12 dB over saturation.
 _CEILING = 256 / 257
@@ -42,6 +41,6 @@ class RappInverse(Part):
         return {
             "ibo_db": pa.ibo_db + 10 * math.log10(_CEILING) / pa.smoothness,
             "nominal_power": pa.nominal_power,
-            "smoothness": max(_SMOOTHNESS, pa.smoothness),
+            "smoothness": max(LIMITER_SMOOTHNESS, pa.smoothness),
             "phase_gain": 0.0,
         }

@@ -150,6 +150,12 @@ def device(name: str | torch.device) -> torch.device:
     return trial.device
 
 
+def amplifier(pa: object) -> None:
+    """Require something that can play that role."""
+    if not callable(pa):
+        raise SettingTypeError(f"`pa` must be an amplifier such as RappPA(), but is {pa!r}")
+
+
 def tensor(name: str, value: object) -> None:
     """Require a tensor."""
     if not isinstance(value, Tensor):

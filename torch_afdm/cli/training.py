@@ -9,6 +9,7 @@ from typing import Any
 
 from jsonargparse import Namespace
 
+from torch_afdm.arguments.lists import listed
 from torch_afdm.evaluation.results.tables import table
 from torch_afdm.io.captures import split_source
 from torch_afdm.io.constellations import is_points_file, read_constellation, write_constellation
@@ -25,7 +26,7 @@ from torch_afdm.training.resume import Snapshots
 from torch_afdm.training.validation import RESULT, SOLVER
 from torch_afdm.waveform.constellation import Constellation
 from .builders.problem import fit_amplifier
-from .flags.numbers import listed, samples
+from .flags.numbers import samples
 
 PREDICTOR, _RECEIVER = "predictor.safetensors", "receiver.safetensors"
 _POINTS, _PICTURE = "constellation.csv", "constellation.png"

@@ -17,7 +17,7 @@ from torch_afdm.regions.base import Region
 from torch_afdm.regions.offsets import Offsets
 from torch_afdm.regions.reserved import RESERVED, Reserved
 from torch_afdm.regions.rotations import Rotations
-from torch_afdm.waveform.afdm import AFDM, paired
+from torch_afdm.waveform.afdm import fixed_subcarriers, paired
 from torch_afdm.waveform.channel_plan import ChannelPlan
 from torch_afdm.waveform.frame import reserved_marks
 from torch_afdm.waveform.metrics import ACF_PADDING
@@ -110,6 +110,7 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
             from 0. The symbols must be zero there, and elsewhere have a nominal power of 1.
 
     Example:
+        >>> from torch_afdm import AFDM
         >>> problem = Problem(AFDM(n=4), papr_weight=1.0)
         >>> problem(torch.tensor([1, 1j, -1, 1]), torch.zeros(4))
         tensor(1.)
@@ -152,8 +153,8 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
                 "`afdm` must be an AFDM, or another module with n, demodulate and add_prefix, but "
                 f"is of type {type(afdm).__name__}"
             )
-        if pa is not None and not callable(pa):
-            raise SettingTypeError(f"`pa` must be an amplifier such as RappPA(), but is {pa!r}")
+        if pa is not None:
+            check.amplifier(pa)
         self.afdm, self.n = afdm, afdm.n
         self.theta_safe = _number_or_tensor("theta_safe", theta_safe, math.pi)
         self.papr_weight = _number_or_tensor("papr_weight", papr_weight, 1)
@@ -224,6 +225,7 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
                 batch ``[...]``, and may be learned.
 
         Example:
+            >>> from torch_afdm import AFDM
             >>> Problem(AFDM(n=4)).gradients(torch.tensor([1, 1j, -1, 1]), torch.zeros(4)).shape
             torch.Size([4, 2])
         """
@@ -252,6 +254,7 @@ class Problem(ExactModule, read_only=(*_ARGUMENTS, *_OPTIONAL, *_TRAIN, "max_off
                 Those that are not given are 0.15, 0.15, 0.3, 0.5, 1 and 0.2, in this order.
 
         Example:
+            >>> from torch_afdm import AFDM
             >>> problem = Problem(AFDM(n=4), max_offset=0.2)
             >>> x = torch.tensor([1, 1j, -1, 1])
             >>> problem.moves(x, torch.zeros_like(x), mu=3.0, drive=0.4).shape
@@ -559,8 +562,7 @@ def _bounds(
             f"`theta_safe` has {bounds.shape[-1]} entries on its last axis, but needs 1 or n={n}"
         )
     if max_offset is None:
-        first = 1 if isinstance(modulator, AFDM) else 0
-        return bounds * (torch.arange(n, device=bounds.device) >= first)
+        return bounds * (torch.arange(n, device=bounds.device) >= fixed_subcarriers(modulator))
     budget = torch.as_tensor(max_offset, dtype=torch.float64, device=bounds.device)
     check.common_shape("max_offset", budget.shape, "theta_safe's batch", bounds.shape[:-1])
     return (bounds > 0) * budget.unsqueeze(-1) * bounds.new_ones(n)

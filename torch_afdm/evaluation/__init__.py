@@ -10,10 +10,11 @@ from .results import load_results
 from .results.base import Result
 from .results.crossings import Crossing
 from .results.pivots import Pivot
+from .results.points import Point
 from .results.powers import PowerScore, PowerScores
 from .results.scores import Score, Scores
 from .results.studies import Study
-from .results.sweeps import Point, Sweep
+from .results.sweeps import Sweep
 from .results.targets import TargetScore
 from .studies import study
 

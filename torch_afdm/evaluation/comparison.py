@@ -142,6 +142,8 @@ def compare(
             "seed": int(seed),
             "reference": reference,
         }
+        if problem.oversampling > 1:
+            scores.settings["oversampling"] = problem.oversampling
         if problem.engine.train_blocks:
             scores.settings["train_blocks"] = problem.train_blocks
         scores.lag_weights = None if problem.lag_weights is None else problem.lag_weights.tolist()

@@ -24,7 +24,8 @@ from .measures.pictures import about_targets, one_map
 from .measures.radar import Radar, Scene
 from .measures.trials import Trials
 from .measures.zone import shortfalls
-from .results.sweeps import Point, Sweep
+from .results.points import Point
+from .results.sweeps import Sweep
 from .results.targets import TargetScore
 from .running import components
 from .running.lineup import Lineup

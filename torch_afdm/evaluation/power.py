@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 import torch_afdm.arguments.check as check
 from torch_afdm.amplifiers.backoff import at_backoff
-from torch_afdm.amplifiers.output import amplify, steady_state
+from torch_afdm.amplifiers.output import amplify, equalized, steady_state
 from torch_afdm.amplifiers.response import equalizer_of
 from torch_afdm.arguments.errors import SettingError
 from torch_afdm.arguments.warning import warn
@@ -22,7 +22,6 @@ from torch_afdm.link.code import LDPC, Codec
 from torch_afdm.link.link import Link
 from torch_afdm.link.receivers.mmse import MMSEReceiver
 from torch_afdm.link.roles import Channel, Receiver
-from torch_afdm.numerics.devices import cast
 from torch_afdm.numerics.jackknife import standard_error
 from torch_afdm.numerics.seeds import stream
 from torch_afdm.parts.fingerprints import describe
@@ -37,7 +36,7 @@ from torch_afdm.waveform.constellation import Constellation
 from torch_afdm.waveform.frame import Frame, check_frame
 from torch_afdm.waveform.metrics import decibels
 from torch_afdm.waveform.pulses import roll_off_of
-from torch_afdm.waveform.spectral import decimate, fft, ifft, power
+from torch_afdm.waveform.spectral import decimate, fft, power
 from .measures.delivery import ByCode, ByInformation, blocks_for
 from .measures.zone import zone_db, zone_lobes
 from .results.base import saved
@@ -52,8 +51,9 @@ _PAPER_CHANNEL = JakesChannel()
 _COVERAGE = 2.13
 # Of the blocks, one in so many goes through the link, and into the spectrum.
 _THINNING = 8
+_FEWEST_BLOCKS = 16 * _THINNING
 # The failed codewords that an SNR rests on: at least, and unless the blocks are given.
-LEAST_FAILURES, _USUAL_FAILURES = 10, 100
+_LEAST_FAILURES, _USUAL_FAILURES = 10, 100
 
 
 class _Operation(NamedTuple):
@@ -137,7 +137,7 @@ def measure_power(
     check.fraction("information", information)
     check.fraction("bler", bler)
     given_blocks, blocks = blocks, usual_blocks(afdm.n) if blocks is None else blocks
-    check.integer("blocks", blocks, 16 * _THINNING, MAX_SYMBOLS // afdm.n)
+    check.integer("blocks", blocks, _FEWEST_BLOCKS, MAX_SYMBOLS // afdm.n)
     # Only its zone counts. A weight on the peaks alone keeps it from warning of the prefix.
     zone = Problem(
         AFDM(afdm.n), papr_weight=1.0, acf=acf, lag_weights=lag_weights, dopplers=dopplers
@@ -224,20 +224,19 @@ def measure_power(
 
 def _equalized(pa: Amplifier, gains: Tensor, fine: Tensor) -> Tensor:
     """Amplify periodic samples, and apply a gain to each of their frequencies."""
-    output = steady_state(pa, fine)
-    return ifft(fft(output) * cast(gains, output))
+    return equalized(steady_state(pa, fine), gains)
 
 
 def usual_blocks(n: int) -> int:
     """Return how many blocks are measured unless a number is given."""
-    return max(128, 2**20 // n)
+    return max(_FEWEST_BLOCKS, 2**20 // n)
 
 
 def coded_blocks(n: int, code: LDPC, bler: float, blocks: int | None) -> int:
     """Return how many go through a coded link: those that are given, if enough of them fail."""
     check.fraction("bler", bler)
     if blocks is not None:
-        if blocks < (least := blocks_for(LEAST_FAILURES, bler, code.blocks)):
+        if blocks < (least := blocks_for(_LEAST_FAILURES, bler, code.blocks)):
             raise SettingError(
                 f"`blocks` is {blocks:,}, but a `bler` of {bler:g} needs at least {least:,}"
             )
@@ -248,6 +247,14 @@ def coded_blocks(n: int, code: LDPC, bler: float, blocks: int | None) -> int:
             "give fewer `blocks`, or take the SNRs from the crossings of a sweep"
         )
     return max(blocks, usual_blocks(n))
+
+
+def rough_blocks(n: int, code: LDPC | None, bler: float, blocks: int | None) -> int:
+    """Return a quarter of the blocks that are measured, or the fewest that the harness takes."""
+    if code is None:
+        return max(_FEWEST_BLOCKS, (blocks or usual_blocks(n)) // 4)
+    least = blocks_for(_LEAST_FAILURES, bler, code.blocks)
+    return max(_FEWEST_BLOCKS, least, coded_blocks(n, code, bler, blocks) // 4)
 
 
 def _score(own: _Operation, reference: _Operation | None, oversampling: int) -> PowerScore:

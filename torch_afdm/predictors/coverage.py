@@ -14,6 +14,7 @@ from torch_afdm.amplifiers.predistortion import PredistortedPA
 from torch_afdm.amplifiers.rapp import RappPA
 from torch_afdm.arguments.angles import parse_angle
 from torch_afdm.arguments.errors import Message, SettingError
+from torch_afdm.arguments.lists import listed
 from torch_afdm.design.problem import MAX_OVERSAMPLING, MAX_TRAIN_BLOCKS, Problem
 from torch_afdm.parts.base import settings_of
 from torch_afdm.parts.roles import Amplifier
@@ -99,10 +100,10 @@ class Coverage:
                 raise SettingError(f"`{name}` must be [lowest, highest], but is {self.span(name)}")
         positive = "reserved" if self.reserved else self.bound
         check.positive(positive, self.span(positive)[0])
-        self.acf = [check.choice("acf", acf, ACF_PADDING) for acf in _listed(self.acf)]
+        self.acf = [check.choice("acf", acf, ACF_PADDING) for acf in listed(self.acf)]
         if self.train_blocks and self.acf != ["periodic"]:
             raise SettingError("with `train_blocks`, `acf` must be periodic")
-        factors = _listed(self.oversampling)
+        factors = listed(self.oversampling)
         self.oversampling = [check.integer("oversampling", k, 1, MAX_OVERSAMPLING) for k in factors]
         check.choice("pa", self.pa, ("rapp", "predistorted", "measured", "other", "any"))
         if self.ibo_db is None and (self.amplified or self.pa != "rapp"):
@@ -204,12 +205,8 @@ def _is_papers(pa: Amplifier) -> TypeGuard[RappPA]:
     return type(pa) is RappPA and repr(pa) == repr(RappPA(pa.ibo_db))
 
 
-def _listed(value: object) -> list:
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
 def _pair(name: str, value: object) -> list:
-    values = _listed(value)
+    values = listed(value)
     if len(values) not in (1, 2):
         raise SettingError(f"`{name}` must be one value or [lowest, highest], but is {value}")
     return [values[0], values[-1]]

@@ -136,6 +136,11 @@ def is_ofdm(modulator: object) -> bool:
     return isinstance(modulator, AFDM) and abs(2 * modulator.n * modulator.c1) < 0.5
 
 
+def fixed_subcarriers(modulator: object) -> int:
+    """Return how many of the first subcarriers are never rotated. No c2 moves an AFDM's first."""
+    return 1 if isinstance(modulator, AFDM) else 0
+
+
 def chirps(afdm: AFDM, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return the chirps ``[n]`` before and after the inverse DFT, in the dtype of ``like``."""
     return cast(afdm._pre_chirp, like), cast(afdm._post_chirp, like)

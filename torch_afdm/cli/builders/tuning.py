@@ -11,8 +11,7 @@ from torch import nn
 import torch_afdm.arguments.check as check
 from torch_afdm.design.layer import PerturbedAFDM
 from torch_afdm.design.problem import Problem
-from torch_afdm.evaluation.measures.delivery import blocks_for
-from torch_afdm.evaluation.power import LEAST_FAILURES, coded_blocks, usual_blocks
+from torch_afdm.evaluation.power import rough_blocks, usual_blocks
 from torch_afdm.evaluation.results.powers import PowerScores
 from torch_afdm.evaluation.running.levels import best_level
 from torch_afdm.evaluation.running.transmitters import is_transmitter
@@ -87,19 +86,11 @@ def at_best_setting(
     values = [v for v in _CHOICES[part.kind] if part.kind != "pts" or v <= problem.n]
     choices = {one.text: one for one in (_at(named, value) for value in values)}
     rivals = {label: _transmitter(one, options, problem) for label, one in choices.items()}
-    blocks = _blocks_for_choice(options, problem.n)
+    blocks = rough_blocks(problem.n, build_code(options), options.bler, options.blocks)
     with warnings.catch_warnings(action="ignore"):  # The one that is chosen gets its own.
         scores = measure(rivals, blocks=blocks, seed=options.seed + 1, progress=False)
     gains = {label: np.nan_to_num(s.net_gain_db, nan=-np.inf) for label, s in scores.items()}
     return choices[max(gains, key=gains.__getitem__)]
-
-
-def _blocks_for_choice(options: Options, n: int) -> int:
-    """Return a quarter of those that are measured, or the fewest that the harness takes."""
-    if (code := build_code(options)) is None:
-        return max(128, (options.blocks or usual_blocks(n)) // 4)
-    least = blocks_for(LEAST_FAILURES, options.bler, code.blocks)
-    return max(128, least, coded_blocks(n, code, options.bler, options.blocks) // 4)
 
 
 def _at(named: Named, setting: float) -> Named:

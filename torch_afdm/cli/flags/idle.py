@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 from jsonargparse import Namespace
 
+from torch_afdm.arguments.lists import listed
 from torch_afdm.arguments.warning import warn
 from .names import BOUNDED, LEARNED, MODULATORS, SELECTIONS
-from .numbers import listed, numbers
+from .numbers import numbers
 from .options import Options, fills_reserved, is_limited, is_tuned, takes_offsets, uses
 
 # The names of some flags, and the end of "... has no effect".

@@ -49,8 +49,3 @@ def fraction(text: str | float) -> float:
 def samples(name: str, words: list[str]) -> list[float]:
     """Return :func:`numbers`, with the whole ones as integers."""
     return [value if value % 1 else int(value) for value in numbers(name, words)]
-
-
-def listed(value: object) -> list:
-    """Return a setting that takes a list. One value stands for a list of it."""
-    return list(value) if isinstance(value, list | tuple) else [value]

@@ -21,7 +21,7 @@ from torch_afdm.sending.chain import Chain, Transmission
 from torch_afdm.sending.limits import evm_and_aclr
 from torch_afdm.sending.trains import as_trains
 from torch_afdm.sensing.maps import ambiguity
-from torch_afdm.waveform.afdm import AFDM
+from torch_afdm.waveform.afdm import fixed_subcarriers
 from torch_afdm.waveform.metrics import decibels, papr_db, sidelobes, stream_papr_db
 from torch_afdm.waveform.pulses import roll_off_of
 from torch_afdm.waveform.spectral import power
@@ -104,8 +104,9 @@ class Record:
         if theta is None or self.chain.transmitter.side_information_bits:
             return
         if isinstance(region, kind_of(theta)):
-            # Only an AFDM has a first subcarrier that no change of c2 moves.
-            first = 0 if isinstance(self.chain.modulator, AFDM) else 1
+            # A rival may rotate what the problem's own modulator cannot.
+            fixed = fixed_subcarriers(self.problem.afdm)
+            first = 0 if fixed_subcarriers(self.chain.modulator) else fixed
             excess = (theta - region.project(theta, x))[..., first:].abs().max()
             if excess > 1e-5 * region.unit(x.abs().max()):
                 warn(f"{self.name} leaves the problem's bounds")

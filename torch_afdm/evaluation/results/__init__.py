@@ -5,10 +5,11 @@ from typing import Any
 
 from .files import reading, sibling
 from .maps import RadarMap
+from .points import Point
 from .powers import PowerScore, PowerScores
 from .readers import result_of
 from .scores import Score, Scores
-from .sweeps import Point, Sweep
+from .sweeps import Sweep
 
 __all__ = ["Point", "PowerScore", "PowerScores", "RadarMap", "Score", "Scores", "Sweep"]
 

@@ -15,6 +15,7 @@ from torch_afdm.arguments.warning import warn
 from .files import Row
 from .latex import to_latex
 from .measurements import Measurement, place_of
+from .points import Point
 from .tables import Table, table_of
 
 # Beyond this change in the log-odds, a straight line through two points says too little.
@@ -92,29 +93,28 @@ class _Curve(NamedTuple):
     high: NDArray
 
 
-def crossing_of(points: Sequence[Row], rate: float) -> Crossing:
+def crossing_of(points: Sequence[Point], rate: float) -> Crossing:
     """Return the crossing of one curve's points, which are in order of their SNR."""
     first = points[0]
-    designer, measure, receiver = first["designer"], str(first["measure"]), first.get("receiver")
-    keys = "snr_db", "rate", "low", "high"
-    snr_db, *rates = np.array([[point[key] for key in keys] for point in points], float).T
+    snr_db, *rates = np.array([(p.snr_db, p.rate, p.low, p.high) for p in points], float).T
     middle, low, high = (logit(values) - logit(rate) for values in rates)
-    if measure.startswith("pd"):
+    if first.measure.startswith("pd"):
         middle, low, high = -middle, -high, -low
-    name = f"the {measure} of {designer}" + (f" with {receiver}" if receiver else "")
-    found, low_db, high_db = _estimate(
-        _Curve(snr_db, middle, low, high), f"{name} reaches {rate:g}"
-    )
-    ebno_db = first.get("ebno_db")
+    name = f"the {first.measure} of {first.designer}"
+    if first.receiver:
+        name += f" with {first.receiver}"
+    curve = _Curve(snr_db, middle, low, high)
+    found, low_db, high_db = _estimate(curve, f"{name} reaches {rate:g}")
     return Crossing(
-        str(designer),
-        measure,
+        first.designer,
+        first.measure,
         rate,
         found,
         low_db,
         high_db,
-        ebno_db=float(ebno_db + found - snr_db[0]) if isinstance(ebno_db, int | float) else None,
-        **{key: first.get(key) for key in ("receiver", "target_pfa")},  # type: ignore[arg-type]
+        ebno_db=None if first.ebno_db is None else float(first.ebno_db + found - snr_db[0]),
+        receiver=first.receiver,
+        target_pfa=first.target_pfa,
     )
 
 

@@ -156,7 +156,7 @@ class Pivot:
         axes.set(xlabel=plain(title_of(self.against)))
         axes.set(ylabel=plain(self._own.title.replace(", at ", ",\nat ")))
         if self._other is not None:
-            axes.set(xlabel=plain(f"{self._other.title}\nThe numbers give {title_of(self._along)}"))
+            axes.set(xlabel=plain(f"{self._other.title}\n(numbers: {title_of(self._along)})"))
             axes.margins(0.1)
             mark_values(axes, [(*self._marks(curves[k]), looks[k]["color"]) for k in curves])
 

@@ -21,7 +21,8 @@ from torch_afdm.upgrades.formats import has_outdated_evm
 from ..measures.rates import Tally
 from ..results.files import FORMAT_VERSION
 from ..results.maps import RadarMap
-from ..results.sweeps import Point, Sweep, axis_of
+from ..results.points import Point
+from ..results.sweeps import Sweep, axis_of
 from ..results.targets import TargetScore
 from .lineup import Curve, Lineup
 from .processes import ProcessGroup

@@ -39,7 +39,8 @@ from torch_afdm.waveform.prefixes import has_cyclic_prefix
 from torch_afdm.waveform.subband import Subband
 from ..measures.radar import Radar, Scene
 from ..results.files import FORMAT_VERSION
-from ..results.sweeps import Point, Sweep
+from ..results.points import Point
+from ..results.sweeps import Sweep
 from .components import Component, bits_per_block, probe_blocks, probe_symbols
 from .lineup import Lineup
 from .transmitters import as_given

@@ -11,11 +11,10 @@ from ..layout import Needs
 from ..rows import after
 from ..structs import call
 from ..work import REFERENCE, deposit, slot_at, work_at
+from . import LIMITER_SMOOTHNESS
 from .bands import Bands, amplitude_of, gather, own_rows, scatter
 
 _TINY, _HUGE = 1e-19, 1e18
-# That which Rapp's predistorter leaves.
-_LIMITER_SMOOTHNESS = 30
 
 
 def prepare(
@@ -45,7 +44,7 @@ def evaluate(address: int, own: int, mode: int) -> None:
     final_phase = numbers[7]
     # The usual exponents need no logarithm.
     squares = smoothness == 2 and order == 2
-    limits = smoothness == _LIMITER_SMOOTHNESS and not final_phase
+    limits = smoothness == LIMITER_SMOOTHNESS and not final_phase
     over_saturation, over_knee = exp(minimum(saturation, 40)), exp(minimum(knee, 40))
     for part in range(slot.oversampling):
         for k in range(part * rows, (part + 1) * rows):
