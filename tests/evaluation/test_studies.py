@@ -237,13 +237,19 @@ def test_a_tradeoff_joins_two_results_and_marks_the_values():
     assert [text.get_text() for text in axes.texts][:3] == ["1", "2", "3"]
     assert [text.xy for text in axes.texts][:3] == [*map(tuple, axes.lines[0].get_xydata())]
     assert (axes.get_yscale(), axes.get_ylabel()) == ("log", "BER,\nat SNR 20 dB")
-    assert axes.get_xlabel() == "Detection probability, at SNR 0 dB\nThe numbers give gain"
+    assert axes.get_xlabel() == "Detection probability, at SNR 0 dB\n(numbers: gain)"
     assert str(found.pivot("ber", "pd")).splitlines()[-1].split() == [
         "b",
         "3",
         "0.2506",
         "5.00e-06",
     ]
+
+
+def test_a_setting_that_is_the_snr_gives_whole_curves():
+    found = study(lambda snr_db: made_up(1, [float(snr_db)]), snr_db=[0, 10])
+    first, _ = found.plot(Figure().subplots()).lines
+    np.testing.assert_allclose(first.get_xydata(), [[0, 0.1], [10, 0.01]])
 
 
 def test_a_measure_that_two_results_have_stays_apart():

@@ -168,6 +168,6 @@ def _changes(
 
     def is_same(key: tuple[str, str]) -> bool:
         pair = old.get(key, math.nan), new.get(key, math.nan)
-        return math.isclose(*pair, rel_tol=_TOLERANCE, abs_tol=1e-12)
+        return math.isclose(*pair, rel_tol=_TOLERANCE, abs_tol=1e-7)
 
     return list(dict.fromkeys(key[0] for key in (*old, *new) if not is_same(key)))

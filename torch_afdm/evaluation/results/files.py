@@ -42,13 +42,15 @@ def reading(path: Path, kind: str = "") -> Iterator[dict[str, Any]]:
         raise ValueError(f"{path} is damaged: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path} is not whole JSON: {error}") from None
-    with opened(content, path, kind) as upgraded:
-        yield upgraded
+    check_format(content, path, kind)
+    try:
+        yield upgraded_results(content, path)
+    except (LookupError, TypeError, AttributeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
 
 
-@contextlib.contextmanager
-def opened(content: dict, path: Path, kind: str = "") -> Iterator[dict]:
-    """Do as :func:`reading` does, for a document that has been read from a file."""
+def check_format(content: dict, path: Path, kind: str = "") -> None:
+    """Require a :func:`document` of a kind, or of any, in a version that this release reads."""
     found = str(content.get("format")) if isinstance(content, dict) else ""
     if not found.startswith(f"torch-afdm {kind}"):
         raise ValueError(f"{path} exists, and does not hold {f'torch-afdm {kind}'.strip()} results")
@@ -56,10 +58,6 @@ def opened(content: dict, path: Path, kind: str = "") -> Iterator[dict]:
         raise ValueError(
             f"{path} has format version {version!r}, but this release reads 1 to {FORMAT_VERSION}"
         )
-    try:
-        yield upgraded_results(content, path)
-    except (LookupError, TypeError, AttributeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
 
 
 @contextlib.contextmanager

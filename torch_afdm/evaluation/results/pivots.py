@@ -98,7 +98,7 @@ class Pivot:
             curves[tuple(texts[key].get(place.get(key), "") for key in keys)].append((x, y))
         for pairs in curves.values():
             pairs.sort(key=lambda pair: _number(pair[1], self._along))
-        designers = list(self._own.values["designer"])
+        designers = list(self._own.texts["designer"].values())
         return keys, dict(sorted(curves.items(), key=lambda item: designers.index(item[0][0])))
 
     def _pairs(self) -> Iterable[tuple[Measurement, Measurement]]:

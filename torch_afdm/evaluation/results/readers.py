@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import torch_afdm.arguments.check as check
+from torch_afdm.upgrades.formats import upgraded_results
 from .base import Result
 from .checks import check_rows
-from .files import opened
+from .files import check_format
 from .powers import PowerScores
 from .reproduction import Reproduction
 from .scores import scores_of
@@ -15,7 +17,8 @@ from .sweeps import sweep_of
 
 def result_of(content: dict, path: Path) -> Result:
     """Return the checked result of a document in today's form."""
-    result = _READERS[content["format"].removeprefix("torch-afdm ")](content, path)
+    kind = check.choice("its kind", content["format"].removeprefix("torch-afdm "), _READERS)
+    result = _READERS[kind](content, path)
     check_rows(result.rows())
     result.table()  # It fails on text for a number.
     return result
@@ -26,8 +29,8 @@ def _study_of(content: dict, path: Path) -> Study:
     for run in content["runs"]:
         results = []
         for document in run["results"]:
-            with opened(document, path) as upgraded:
-                results.append(result_of(upgraded, path))
+            check_format(document, path)
+            results.append(result_of(upgraded_results(document, path), path))
         runs.append(StudyRun.of(run["values"], results))
     return study_of(content, runs, path)
 

@@ -133,7 +133,13 @@ class Study(Result):
         return {"seal": self.seal, "runs": runs}
 
     def measurements(self) -> list[Measurement]:
-        return [one for run in self.runs for one in self._placed(run, run.measurements)]
+        # An SNR that only follows a setting is no axis of its own, and would part the curves.
+        following = {key for key in ("snr_db", "ebno_db", "target_pfa") if self._follows(key)}
+        return [
+            one._replace(place={k: v for k, v in one.place.items() if k not in following})
+            for run in self.runs
+            for one in self._placed(run, run.measurements)
+        ]
 
     def main_measures(self) -> list[str]:
         results = (result for run in self.runs for result in run.results)
@@ -164,6 +170,13 @@ class Study(Result):
 
     def __repr__(self) -> str:
         return f"Study({len(self.runs)} runs over {', '.join(self._columns)})"
+
+    def _follows(self, key: str) -> bool:
+        """Tell whether a key of the places differs between the runs, but never within one."""
+        found = [
+            {one.place[key] for one in run.measurements if key in one.place} for run in self.runs
+        ]
+        return all(len(values) == 1 for values in found) and len(set().union(*found)) > 1
 
     def _place(self, run: StudyRun) -> Row:
         return {column: run.values[name] for name, column in self._columns.items()}

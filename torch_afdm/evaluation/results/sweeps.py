@@ -147,7 +147,9 @@ class Sweep(Result):
 
     def latex(self) -> str:
         """Return the :meth:`pivot` of each main measure in LaTeX, with the notes as comments."""
-        tables = (part for name in self.main_measures() for part in self.pivot(name).parts())
+        tables = [part for name in self.main_measures() for part in self.pivot(name).parts()]
+        if self.amplifier:
+            tables.append(table_of(self._amplified(), _COLUMNS))
         return to_latex(*self.notes(), *tables)
 
     def main_measures(self) -> list[str]:
