@@ -36,7 +36,8 @@ figures: .venv/.installed
 	$(COMPARE)
 	$(BIN)/python -m benchmarks.results tradeoff
 	$(BIN)/python -m benchmarks.sensing curve pictures
-	cp results/paper/*.png $(patsubst %,results/%.png,compare offsets depth maps ambiguity) docs/figures/
+	$(BIN)/python -m benchmarks.overview
+	cp results/paper/*.png $(patsubst %,results/%.png,compare offsets depth maps ambiguity overview) docs/figures/
 	for share in 12 8; do \
 		$(BIN)/torch-afdm train shaping --data.coverage.theta_safe pi/$$share --overwrite true && \
 		cp runs/shaping/constellation.png docs/figures/shaping_$$share.png || exit 1; \

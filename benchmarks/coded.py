@@ -50,10 +50,8 @@ def designs() -> Iterator[str]:
         ("16-QAM", math.pi / 12, 0.15, [QAM] * 3),
         ("shaped", math.pi / 12, 0.15, [still, turned, moved]),
     ):
-        rotations = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(AFDM, bound), "no_moves"))
-        offsets = ta.PerturbedAFDM(
-            ta.load_predictor(ta.Problem(AFDM, max_offset=offset), "no_moves", steps=4)
-        )
+        rotations = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(AFDM, bound)))
+        offsets = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(AFDM, max_offset=offset), steps=2))
         links = {"conventional": (AFDM, plain), "rotations": (rotations, rotated)}
         links |= {"offsets": (offsets, shifted), "clipping": (as_low(offsets, shifted), shifted)}
         links |= {name: (rival, plain) for name, rival in RIVALS.items()}

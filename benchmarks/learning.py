@@ -5,7 +5,6 @@ Everything trains by its shipped recipe on one core, and is judged on draws that
 
 import contextlib
 import io
-import json
 import math
 import sys
 import tempfile
@@ -34,8 +33,6 @@ THROUGH = "--model.through_designer true"
 DEMAPPER, ALL = (
     f"--model.learn [constellation,{more}]" for more in ("demapper", "designer,demapper")
 )
-# The bound as a share of pi, the designer's steps, and the other ways of learning that are tried.
-SHAPED = [(12, 8, [THROUGH, DEMAPPER, ALL]), (12, 32, [THROUGH]), (8, 8, [THROUGH, DEMAPPER, ALL])]
 
 
 @contextlib.contextmanager
@@ -115,17 +112,14 @@ def shaping() -> str:
             f"{math.degrees(points.safe_angle):.1f}",
         ]
 
-    for share, steps, ways in SHAPED:
-        problem, case = ta.Problem(AFDM, math.pi / share), f"pi/{share}, {steps} steps"
-        shipped = ta.load_predictor(problem, "no_moves", steps=steps)
+    for share in (12, 8):
+        problem, case = ta.Problem(AFDM, math.pi / share), f"pi/{share}"
+        shipped = ta.load_predictor(problem)
         unaware = paper_receiver(shipped)
         rows.append([f"{case}: 16-QAM, the paper's receiver", *judged(shipped, QAM, unaware), ""])
         rows.append([f"{case}: 16-QAM, MMSE", *judged(shipped, QAM, mmse), ""])
-        arguments = {"checkpoint": "no_moves", "steps": steps}
-        definition = {"class_path": "torch_afdm.load_predictor", "init_args": arguments}
-        line = f"shaping --data.coverage.theta_safe pi/{share} --model.definition "
-        line += json.dumps(definition, separators=(",", ":"))
-        for way in ["", *ways]:
+        line = f"shaping --data.coverage.theta_safe pi/{share}"
+        for way in ("", THROUGH, DEMAPPER, ALL):
             with trained(f"{line} {way}") as (folder, seconds):
                 points, designer, receiver = (
                     read_constellation(f"{folder}/constellation.csv"),

@@ -1,4 +1,4 @@
-"""The figures of the model cards: ``python -m benchmarks.quality``."""
+"""The figures of the model cards, and of more problems: ``python -m benchmarks.quality``."""
 
 import math
 

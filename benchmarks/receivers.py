@@ -7,69 +7,48 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as entropy
 
 import torch_afdm as ta
 from benchmarks.replay_weights import SETTINGS, links
-from torch_afdm.evaluation import measure_ber
+from torch_afdm.evaluation import Sweep, measure_ber
 
 PA, FADING = ta.RappPA(), ta.JakesChannel()
 RECEIVERS = {"mmse": ta.MMSEReceiver(), "ep": ta.EPReceiver(), "replay": ta.ReplayReceiver()}
+DESIGNERS = {
+    "conventional": None,
+    "rotations": ta.load_predictor(ta.Problem(ta.AFDM())),
+    "offsets": ta.load_predictor(ta.Problem(ta.AFDM(), max_offset=0.22), steps=2),
+}
 ENDS = {name: RECEIVERS[name] for name in ("mmse", "replay")}
 
 
-def sweep(
-    snr_db: list[float], blocks: int, n: int = 64, bound: float = math.pi / 8, **link: object
-):
-    afdm = ta.AFDM(n)
-    designers = {
-        "conventional": None,
-        "predictor": ta.load_predictor(ta.Problem(afdm, bound), "no_moves"),
-    }
-    link = {"pa": PA, "receivers": ENDS} | link
-    return measure_ber(afdm, designers, snr_db, target_errors=10**9, max_blocks=blocks, **link)
+def sweep(snr_db: list[float], blocks: int, **link: object) -> Sweep:
+    run = {"pa": PA, "receivers": ENDS, "target_errors": 10**9, "max_blocks": blocks} | link
+    return measure_ber(ta.AFDM(), DESIGNERS, snr_db, **run)
 
 
 def crossings() -> Iterator[str]:
-    """The SNR for a BER of 1e-3, by interpolation of its logarithm."""
-    for name, snr_db in (
-        ("mmse", [24, 28, 36, 60]),
-        ("ep", [22, 26, 36, 60]),
-        ("replay", [18, 22]),
+    """The SNR for a BER of 1e-3."""
+    for name, snr_db, blocks in (
+        ("mmse", [24, 26, 28, 36, 60], 16_384),
+        ("ep", [22, 24, 26, 36, 60], 16_384),
+        ("replay", [18, 20, 22, 24], 8192),
     ):
-        result = sweep(snr_db, 3072, receivers={name: RECEIVERS[name]})
-        for designer in result.settings["designers"]:
-            levels = [-math.log10(max(point.rate, 1e-9)) for point in result.curve(designer)]
-            snr = np.interp(3, levels, snr_db, math.nan, math.inf)
-            yield f"{designer}, {name}: {snr:.1f} dB, from {np.round(levels, 2)}"
+        result = sweep(snr_db, blocks, receivers={name: RECEIVERS[name]})
+        yield f"{result.pivot()}\n{result.crossings(1e-3)}"
 
 
 def limits() -> Iterator[str]:
+    """Replay with a model of the amplifier that is 1 dB off, and at a low SNR."""
+
     def misled(received: Tensor, taps: Tensor, noise_var: Tensor, sender: object) -> Tensor:
         return ENDS["replay"](received, taps, noise_var, replace(sender, pa=ta.RappPA(1.0)))
 
-    frame = ta.Frame.embedded_pilot(ta.AFDM(256), 2, FADING.max_doppler)
-    cases = {
-        "a model 1 dB off": lambda: sweep([20], 2048, receivers=ENDS | {"replay": misled}),
-        "n = 256": lambda: sweep([20], 512, 256),
-        "16-QAM, pi/16, IBO 3 dB": lambda: sweep(
-            [30],
-            1024,
-            bound=math.pi / 16,
-            pa=ta.RappPA(3.0),
-            constellation=ta.Constellation("16qam"),
-        ),
-        "n = 256, estimated": lambda: sweep(
-            [20], 256, 256, frame=frame, estimator=ta.PilotEstimator(2, FADING.max_doppler)
-        ),
-        "low SNR": lambda: sweep([10, 15], 512),
-        "linear amplifier": lambda: sweep([20], 2048, pa=None),
-    }
-    for name, case in cases.items():
-        yield f"{name}\n{case()}"
+    yield str(sweep([20], 8192, receivers=ENDS | {"replay, 1 dB off": misled}))
+    yield str(sweep([10], 512))
 
 
 def estimation() -> Iterator[str]:
@@ -121,7 +100,7 @@ def refining() -> Iterator[str]:
 
 def information() -> Iterator[str]:
     """Rotations of pi/8 in noise alone. They pass the safe angle of QAM, and meet 8-PSK's."""
-    layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM()), "no_moves"))
+    layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM())))
     for points, name in itertools.product(("16qam", "64qam", "8psk"), (None, *RECEIVERS)):
         with warnings.catch_warnings(action="ignore"):  # It warns of the bound.
             link = ta.Link(layer, ta.Constellation(points), receiver=RECEIVERS.get(name))
@@ -132,9 +111,7 @@ def information() -> Iterator[str]:
 def honesty() -> Iterator[str]:
     """By how much the best scale lowers the cross-entropy."""
     for max_offset, name in itertools.product((None, 0.22), (None, *RECEIVERS)):
-        layer = ta.PerturbedAFDM(
-            ta.load_predictor(ta.Problem(ta.AFDM(), max_offset=max_offset), "no_moves")
-        )
+        layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM(), max_offset=max_offset)))
         link, gains = ta.Link(layer, pa=PA, channel=FADING, receiver=RECEIVERS.get(name)), []
         for snr_db, blocks in ((10.0, 400), (15.0, 600), (20.0, 1500), (25.0, 4000)):
             generator = torch.Generator().manual_seed(101)
