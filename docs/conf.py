@@ -38,9 +38,11 @@ PUBLIC = {name: package for package in (torch_afdm, evaluation) for name in pack
 
 
 def contents(readme):
-    """Return the sidebar: the pages in each of the README's tables of links."""
+    """Return the sidebar: the pages below each bold title in the README's table of them."""
     trees = []
-    for title, rows in re.findall(r"^\| (.+?) \|.*\n.*\n((?:\| \[.*\n)+)", readme, re.M):
+    for title, rows in re.findall(
+        r"^\| \*\*(.+?)\*\* \|.*\n(?:\| -.*\n)?((?:\| \[.*\n)+)", readme, re.M
+    ):
         pages = "\n".join(re.findall(r"^\| \[.*?\]\((.*?)\)", rows, re.M))
         trees.append(f"```{{toctree}}\n:hidden:\n:caption: {title}\n\n{pages}\n```\n")
     return "\n".join([readme, *trees])

@@ -33,6 +33,26 @@ def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
         exec(compile(snippet, page.name, "exec"), names)
 
 
+def test_the_manuals_oscillator_has_its_offset_and_its_linewidth():
+    [code] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/impairments.md").read_text(), re.S)
+    exec(code.partition("def impaired")[0], names := {})
+    taps, still = (
+        names["oscillator"](*impairments)((4000,), torch.Generator().manual_seed(1))
+        for impairments in ((0.3, 0.1), (0, 0))
+    )
+    # A Lorentzian line of width w at an offset f has the correlation exp(j 2 pi f t - pi w t).
+    turns, times = (taps / still)[..., 0], torch.arange(256) / 256
+    correlation = (turns * turns[:, :1].conj()).mean(0)
+    expected = ((2j * torch.pi * 0.3 - torch.pi * 0.1) * times).exp()
+    assert (correlation - expected).abs().max() < 0.04
+
+
+def test_the_manual_stays_short():
+    pages = {ROOT / "README.md", ROOT / "models/README.md", *ROOT.glob("docs/*.md")}
+    counted = pages - {ROOT / "docs/reference.md"}
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in counted) < 24_000
+
+
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text()
     listed = re.findall("`(.*?)`", "".join(re.findall(r"^\|.*?\|", text, re.M)))
@@ -40,7 +60,7 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted([*ta.__all__, *evaluation.__all__, *commands])
 
 
-@pytest.mark.parametrize("name", ["train", "layer", "compare"])
+@pytest.mark.parametrize("name", ["train", "layer", "compare", "radar"])
 def test_a_tutorial_holds_the_output_of_one_whole_run(name):
     cells = json.loads((ROOT / "docs" / "tutorials" / f"{name}.ipynb").read_bytes())["cells"]
     code = [cell for cell in cells if cell["cell_type"] == "code"]
