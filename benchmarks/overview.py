@@ -34,14 +34,14 @@ def train(axes: Axes) -> None:
     """One trial's map of the manual's scene, along the weak target's shift."""
     afdm, prefix, generator = sensing.AFDM, sensing.PREFIX, stream("overview")
     x = ta.Constellation().sample(sensing.BLOCKS, afdm.n, generator=generator)
-    targets = ta.draw_targets((), [2.4, 9], [1, 1e-5], [0.003, 0.015], generator)
+    delays, shifts = zip(sensing.STRONG, sensing.WEAK, strict=True)
+    targets = ta.draw_targets((), delays, [1, 1e-5], shifts, generator)
     trains = {"Conventional": afdm(x), "Designed as one": sensing.designed(sensing.TRAIN)(x)}
     for name, style in styles(trains).items():
         echo = ta.echo(
             afdm, amplify_in_band(sensing.PA, trains[name], 4, 0.0), targets, prefix=prefix
         )
-        received = ta.awgn(echo, 1e-3, generator.clone_state())
-        shifts = [0.003, 0.015]
+        received = ta.awgn(echo, 1 / sensing.POWER, generator.clone_state())
         cells = ta.range_doppler(received, trains[name], shifts, prefix=prefix, taper=sensing.TAPER)
         axes.plot(20 * (cells[1, :17].abs() / cells.abs().max()).log10(), **style)
     axes.annotate(

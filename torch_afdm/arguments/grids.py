@@ -21,12 +21,7 @@ def grid_of(lists: Mapping[str, Iterable[float]]) -> list[dict[str, float]]:
 
 def combinations(lists: Mapping[str, Sequence[Value]]) -> list[dict[str, Value]]:
     """Return each combination of these values, unless there are too many to measure."""
-    if (count := math.prod(map(len, lists.values()))) > MAX_RUNS:
-        sizes = " times ".join(f"{len(one):,} of `{name}`" for name, one in lists.items())
-        raise SettingError(
-            f"the study has too many values: {sizes} make {count:,} runs, and the limit is "
-            f"{MAX_RUNS:,}"
-        )
+    _check_count(lists)
     return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
 
 
@@ -44,6 +39,15 @@ def key_of(values: Mapping[str, float]) -> str:
     return ",".join(f"{name}={_text(values[name])}" for name in sorted(values))
 
 
+def _check_count(lists: Mapping[str, Sized]) -> None:
+    if (count := math.prod(map(len, lists.values()))) > MAX_RUNS:
+        sizes = " times ".join(f"{len(one):,} of `{name}`" for name, one in lists.items())
+        raise SettingError(
+            f"the study has too many values: {sizes} make {count:,} runs, and the limit is "
+            f"{MAX_RUNS:,}"
+        )
+
+
 def _text(value: float) -> str:
     rounded = value if isinstance(value, int) else float(f"{value:.11g}")
     return repr(rounded + 0).removesuffix(".0")
@@ -57,7 +61,7 @@ def _numbers(name: str, values: Iterable[float]) -> list[float]:
         )
     # An iterator may be endless.
     some = values if isinstance(values, Sized) else list(itertools.islice(values, MAX_RUNS + 1))
-    combinations({name: range(len(some))})
+    _check_count({name: some})
     plain = some.tolist() if hasattr(some, "tolist") else some
     numbers = {_text(number): number for number in (number_of(name, value) for value in plain)}
     if not numbers:
