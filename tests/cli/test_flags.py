@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 
 import torch_afdm as ta
 from tests.blocks import gaussian, qpsk
-from tests.release import surface
+from tests.cli.spellings import spellings_of
 from torch_afdm.cli.main import COMMANDS, main
 from torch_afdm.evaluation import load_results
 
@@ -193,7 +193,7 @@ ELSEWHERE = {"--help", "--json", "--device", "--save_every", "--overwrite", "--c
 
 def flags_of(command):
     """Return one spelling of each flag, without the groups of train, which only hold files."""
-    spellings = {flag for flag in surface.flags(command) if flag.startswith("--")}
+    spellings = {flag for flag in spellings_of(command) if flag.startswith("--")}
     groups = {"--model", "--data", "--data.coverage", "--trainer"} if command == "train" else set()
     twins = {f for f in spellings if "_" in f and f.replace("_", "-") in spellings} | {"--snr"}
     return sorted(f for f in spellings - groups - twins if not f.endswith((".help", "+")))

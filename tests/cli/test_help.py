@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.release import surface
+from tests.cli.spellings import spellings_of
 from torch_afdm.cli.flags.parsers import PARSERS
 from torch_afdm.cli.main import COMMANDS, main
 
@@ -58,6 +58,6 @@ def test_the_help_of_train_has_all_our_flags_and_then_few_of_lightnings(capsys):
     assert listed[-len(theirs) :] == theirs
     assert "--trainer.max_steps" in theirs
     assert len(theirs) < 6
-    ours = {flag for flag in surface.flags("train") if re.fullmatch(r"--(model|data)[\w.]+", flag)}
+    ours = {flag for flag in spellings_of("train") if re.fullmatch(r"--(model|data)[\w.]+", flag)}
     assert {flag for flag in ours if not flag.endswith(".help")} <= {*listed}
     assert "type:" not in text

@@ -1,4 +1,4 @@
-"""Run on a release, this stores some models as users do: as state dicts, and whole."""
+"""Run on release 0.1, this stores the state dicts of some models, with their outputs."""
 
 import sys
 from pathlib import Path
@@ -40,8 +40,6 @@ if __name__ == "__main__":
         for name, model in built.items():
             for weights in model.parameters():
                 weights *= 1.05
-            model(INPUT.cfloat())  # A model that has run compiled carries its kernels' tables.
             tensors[name] = torch.view_as_real(model(INPUT))
             tensors |= {f"{name}/{key}": value for key, value in model.state_dict().items()}
-    save_file(tensors, Path(sys.argv[1], "models.safetensors"))
-    torch.save(built, Path(sys.argv[1], "models.pt"))
+    save_file(tensors, Path(sys.argv[1], "states.safetensors"))

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 STORED = Path(__file__).parents[1] / "stored"
 LINES = files.LINES | files.SECOND | files.THIRD
-RESULTS = sorted(f"{path.parent.name}/{path.stem}" for path in STORED.glob("release-*/*.json"))
+RESULTS = sorted(f"{path.parent.name}/{path.stem}" for path in STORED.glob("release-[123]/*.json"))
 SWEEPS = [name for name in RESULTS if name.split("/")[1].startswith(("ber", "cfar"))]
 # The default predictor was another one in the first release.
 CORRECTED = {"release-1/ber": "default predictor", "release-1/cfar": "default predictor"}
@@ -238,6 +238,15 @@ def test_an_export_gives_the_offsets_of_todays_predictor():
     [offsets] = session.run(["offsets"], {"iq": torch.view_as_real(x).numpy()})
     predictor = ta.load_predictor(ta.Problem(ta.AFDM(16), max_offset=0.2), "offsets", steps=2)
     np.testing.assert_allclose(offsets @ [1, 1j], predictor(x).detach(), atol=1e-4)
+
+
+def test_the_first_export_gives_the_rotations_of_its_checkpoint():
+    runtime, folder = pytest.importorskip("onnxruntime"), STORED / "release-1"
+    session, x = runtime.InferenceSession(folder / "predictor.onnx"), qpsk(9, 32)
+    [theta] = session.run(["theta"], {"iq": torch.view_as_real(x).numpy()})
+    problem = ta.Problem(ta.AFDM(32), papr_weight=1.0)
+    predictor = ta.load_predictor(problem, folder / "predictor.safetensors")
+    np.testing.assert_allclose(theta, predictor(x).detach(), atol=1e-4)
 
 
 @pytest.mark.parametrize("folder", ["release-1", "release-2", "release-3", "release-3/offsets"])

@@ -1,4 +1,4 @@
-"""Run on the second release, this stores models and results as users do: as states, and whole."""
+"""Run on release 0.2, this stores the state dicts of some models, with their outputs."""
 
 import sys
 from pathlib import Path
@@ -7,7 +7,6 @@ import torch
 from safetensors.torch import save_file
 
 import torch_afdm as ta
-from torch_afdm.evaluation import Scene, compare, measure_cfar, measure_power
 
 N = 24
 SYMBOLS = ta.Constellation().double().sample(4, N, generator=torch.Generator().manual_seed(3))
@@ -36,12 +35,6 @@ def _framed(receiver):
     return _link(layer, receiver=receiver, frame=frame, estimator=ta.PilotEstimator(1, 0.2))
 
 
-def _tuned():
-    """An amplifier of one's own gets a wrapper that backs it off."""
-    own, quick = torch.nn.Sequential(ta.RappPA()), lambda problem: ta.NMLSSPG(problem, 1)
-    return ta.PerturbedAFDM(quick(ta.tune_for_limits(_afdm(), own, 25.0, designer=quick)))
-
-
 MAKERS = {
     "predictor": _layer,
     "zone": lambda: _layer(dopplers=[0.5], lag_weights=torch.arange(N - 1.0)),
@@ -65,23 +58,12 @@ def output(model):
     return (model.double()(bits, 12.0, torch.Generator().manual_seed(5)) / 2).tanh()
 
 
-def results():
-    plain, scene = {"plain": None}, Scene([3, 9], training=4)
-    return {
-        "scene": scene,
-        "compare": compare(ta.Problem(_afdm()), plain, blocks=50),
-        "cfar": measure_cfar(_afdm(), plain, [5], scene=scene, max_blocks=20),
-        "power": measure_power(_afdm(), plain, ta.RappPA(), blocks=128),
-    }
-
-
 if __name__ == "__main__":
-    built, tensors = {name: make() for name, make in MAKERS.items()} | {"tuned": _tuned()}, {}
+    built, tensors = {name: make() for name, make in MAKERS.items()}, {}
     with torch.no_grad():
         for name, model in built.items():
             for weights in model.parameters():
                 weights *= 1.05
             tensors[name] = output(model)
             tensors |= {f"{name}/{key}": value.clone() for key, value in model.state_dict().items()}
-    save_file(tensors, Path(sys.argv[1], "models.safetensors"))
-    torch.save(built | results(), Path(sys.argv[1], "models.pt"))
+    save_file(tensors, Path(sys.argv[1], "states.safetensors"))

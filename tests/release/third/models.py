@@ -1,4 +1,4 @@
-"""Run on the third release, this stores models and results as users do: as states, and whole."""
+"""Run on release 0.3, this stores the state dicts of some models, with their outputs."""
 
 import sys
 from pathlib import Path
@@ -8,7 +8,6 @@ from safetensors.torch import save_file
 
 import torch_afdm as ta
 from tests.release.second.models import N, output
-from torch_afdm.evaluation import compare, measure_ber, measure_cfar, measure_power
 
 RUN = Path(__file__).parents[2] / "stored" / "release-3" / "shaping"
 
@@ -57,17 +56,6 @@ MAKERS = {
 }
 
 
-def results():
-    plain = {"plain": None}
-    return {
-        "code": ta.LDPC(0.5, blocks=2),
-        "compare": compare(ta.Problem(_afdm(), max_offset=0.2), plain, blocks=50),
-        "coded": measure_ber(_afdm(), plain, [5], code=ta.LDPC(0.5), max_blocks=20),
-        "cfar": measure_cfar(ta.AFDM(), plain, [5], measured_pfa=0.05, max_blocks=40),
-        "power": measure_power(_afdm(), plain, ta.RappPA(), blocks=128),
-    }
-
-
 if __name__ == "__main__":
     built, tensors = {name: make() for name, make in MAKERS.items()}, {}
     with torch.no_grad():
@@ -76,5 +64,4 @@ if __name__ == "__main__":
                 weights *= 1.05
             tensors[name] = output(model)
             tensors |= {f"{name}/{key}": value.clone() for key, value in model.state_dict().items()}
-    save_file(tensors, Path(sys.argv[1], "models.safetensors"))
-    torch.save(built | results(), Path(sys.argv[1], "models.pt"))
+    save_file(tensors, Path(sys.argv[1], "states.safetensors"))

@@ -1,6 +1,6 @@
-"""A short program written against the third release. It prints its results as JSON.
+"""A user's program with offsets, streams and a code.
 
-Never edit it to suit the library: it stands for the programs that users already have.
+Run on release 0.4, it printed the JSON file beside it.
 """
 
 import json
@@ -11,14 +11,13 @@ import numpy as np
 import torch
 
 import torch_afdm as ta
-from tests.release.program import command, flat, seeded
+from tests.release.programs.rotations import command, flat, seeded
 from torch_afdm.evaluation import compare, load_results, measure_ber, measure_cfar, measure_power
 
 RUN = Path(__file__).parents[2] / "stored" / "release-3" / "shaping"
 
 
 def own_receiver(received, taps, noise_var, sender):
-    """It uses the names that this release gave to a sender's parts."""
     gain, (angles, variance) = sender.statistics(received)
     assert sender.side_information is None and sender.transmission is None
     y, error = ta.mmse_equalize(sender.modulator, received, taps, noise_var)

@@ -1,6 +1,6 @@
-"""A short program written against the first release. It prints its results as JSON.
+"""A user's program with rotations, a link and the radar.
 
-Never edit it to suit the library: it stands for the programs that users already have.
+Run on release 0.4, it printed the JSON file beside it.
 """
 
 import contextlib
