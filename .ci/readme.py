@@ -10,10 +10,10 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 text = (ROOT / "README.md").read_text(encoding="utf-8")
 shutil.copytree(ROOT / "examples", "examples")
-# The first is what make run does.
-commands = ["compare", *re.findall(r"(?:`|bin/)torch-afdm ([^`\n]+)", text)]
+[make_run] = re.findall(r"^COMPARE := .*torch-afdm (.+)", (ROOT / "Makefile").read_text(), re.M)
+commands = [make_run, *re.findall(r"(?:`|bin/)torch-afdm ([^`\n]+)", text)]
 programs = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-assert len(commands) > 1
+assert {"design", "train"} <= {command.split()[0] for command in commands}
 assert programs
 for command in commands:
     print(f"torch-afdm {command}", flush=True)
