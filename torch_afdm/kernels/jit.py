@@ -9,6 +9,8 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.errors import NumbaError
 from numba.core.types import unliteral
 
 # Their stubs lack some options.
@@ -50,21 +52,19 @@ class entry:
     """A kernel that Python calls as ``launch``, always with the same types. It frees the GIL."""
 
     def __init__(self, function: Callable[..., bool]) -> None:
-        def build(**cache: bool) -> Any:
-            return _njit(function, nogil=True, **cache, **_OPTIONS)
-
-        self._build = build
-        self.kernel = _cached(build, function)
+        self._function = _named_by_sources(function)
+        self.kernel: Any = None
         self.launch = self._first_launch
 
     def _first_launch(self, *arguments: Any) -> bool:
-        try:
-            result = self.kernel(*arguments)
-        except OSError as error:  # It comes from the cache, before the kernel has run.
-            _tell_of(error)
-            if not self.kernel.overloads:
-                self.kernel = self._build()
-            result = self.kernel(*arguments)
+        def build(**cache: bool) -> Any:
+            kernel = _njit(self._function, nogil=True, **cache, **_OPTIONS)
+            kernel.compile(tuple(map(numba.typeof, arguments)))
+            return kernel
+
+        with _COMPILING:
+            self.kernel = self.kernel or _cached(build, self._function)
+        result = self.kernel(*arguments)
         # From now on skip the dispatch on types, which a lone block would feel.
         [self.launch] = (compiled.entry_point for compiled in self.kernel.overloads.values())
         return result
@@ -75,6 +75,7 @@ def linked(function: Callable[[int, int, int], None]) -> Any:
 
     Others reach it by ``structs.call``, so it is compiled only for the problems that use it.
     """
+    _named_by_sources(function)
     options = {name: value for name, value in _OPTIONS.items() if name != "no_cfunc_wrapper"}
 
     def build(**cache: bool) -> Any:
@@ -89,23 +90,32 @@ def linked(function: Callable[[int, int, int], None]) -> Any:
     return address
 
 
-def _cached(build: Callable[..., Any], function: Callable[..., Any]) -> Any:
+def _named_by_sources(function: Callable[..., Any]) -> Callable[..., Any]:
     function.__qualname__ += f"_{_DIGEST}"
+    return function
+
+
+def _cached(build: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    """Compile a function, or load it from the cache. No state of the cache may stop a run."""
+    log = logging.getLogger(__name__)
     try:
-        return build(cache=True)
+        try:
+            return build(cache=True)
+        except (OSError, NumbaError):
+            raise
+        except Exception as error:  # Reading damaged bytes can raise anything.
+            FunctionCache(function).flush()
+            log.warning("Numba's cache is damaged (%r), so the kernel is compiled anew", error)
+            return build(cache=True)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
         return build()
     except OSError as error:
-        _tell_of(error)
+        log.warning(
+            "Numba's cache cannot be used (%s), so each run compiles anew; NUMBA_CACHE_DIR can "
+            "name another folder",
+            error.strerror or error,
+        )
         return build()
-
-
-def _tell_of(error: OSError) -> None:
-    logging.getLogger(__name__).warning(
-        "Numba's cache cannot be used (%s), so each run compiles anew; NUMBA_CACHE_DIR can name "
-        "another folder",
-        error.strerror or error,
-    )
 
 
 class _Announcer(event.Listener):
