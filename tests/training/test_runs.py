@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_afdm as ta
 from tests.blocks import problem, qpsk
+from torch_afdm.training.resume import SafeCheckpointIO
 
 pytestmark = pytest.mark.slow
 
@@ -227,3 +228,29 @@ def test_a_signal_saves_the_step_and_says_how_to_resume(stop, devices, cli, spaw
 def test_our_warnings_pass_the_filter_of_lightnings(cli):
     line = "train single --trainer.max_steps 1 --data.batch_symbols 64 --data.validation_batches 1"
     assert "safe angle of 16qam" in cli(f"{line} --data.constellations [16qam]").err
+
+
+SCALED = """
+import torch
+from lightning.pytorch.plugins import MixedPrecision
+class Scaled(MixedPrecision):
+    def __init__(self):
+        scaler = torch.amp.GradScaler("cpu", init_scale=2.0**24, backoff_factor=2.0**-4)
+        super().__init__("16-mixed", "cpu", scaler)
+"""
+
+
+def test_a_gradient_scaler_may_overflow_but_a_nan_still_stops_the_run(cli, tmp_path, monkeypatch):
+    """Lightning gives 16-mixed its scaler on a GPU alone, so a plugin brings one."""
+    (tmp_path / "scaled.py").write_text(SCALED)
+    monkeypatch.syspath_prepend(tmp_path)
+    line = f"{SMALL} {define(tmp_path)} --trainer.max_steps 12 --trainer.plugins scaled.Scaled"
+    assert "warning" not in cli(f"{line} -o run").err
+    state = SafeCheckpointIO().load_checkpoint("run/resume.safetensors")
+    assert 1 < state["Scaled"]["scale"] < 2**24
+    [adam] = state["optimizer_states"]
+    assert 0 < adam["state"][0]["step"] < 12
+    broken = OWN.replace("self.calls == self.fail_at", "self.training")
+    (tmp_path / "broken.py").write_text(broken.replace("(self, n,", "(self, n=32,"))
+    said = cli(f"{line} --model.definition broken.py:Network -o broken", 2).err
+    assert "NaN or infinite gradient" in said

@@ -154,6 +154,10 @@ class DesignerTraining(LightningModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # A gradient scaler overflows on purpose. It then skips the step, and lowers its scale.
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        if scaler is not None and scaler.get_scale() > 1:
+            return
         if not all(p.grad is None or p.grad.isfinite().all() for p in self.parameters()):
             raise FloatingPointError("the loss has a NaN or infinite gradient")
 
