@@ -39,14 +39,15 @@ def cli(tmp_path, monkeypatch, capsys, threads):
     """Run a command in this process, in an empty folder, and check its exit status."""
     monkeypatch.chdir(tmp_path)
 
-    def run(line, status=0):
+    def run(line, status=0, traceback=False):
         capsys.readouterr()
         code = main(line.split() if isinstance(line, str) else line)
         out, err = capsys.readouterr()
         assert code == status, err
         if status:
             assert err.splitlines()[-1].startswith("torch-afdm: error: ")
-            assert all(row.startswith(("torch-afdm: ", "compiling")) for row in err.splitlines())
+            rows = err.splitlines()
+            assert all(row.startswith(("torch-afdm: ", "compiling")) for row in rows) != traceback
         return SimpleNamespace(out=out, err=err)
 
     return run

@@ -43,7 +43,7 @@ def test_a_command_leaves_the_english_of_a_users_code_alone(cli, tmp_path):
     (tmp_path / "talks.py").write_text(
         "def receiver(*arguments):\n    raise ValueError('seed must be sown before max_blocks')\n"
     )
-    said = cli("ber --designers conventional --receivers talks.receiver -o out", 2).err
+    said = cli("ber --designers conventional --receivers talks.receiver -o out", 2, True).err
     assert "error: seed must be sown before max_blocks" in said
 
 

@@ -182,11 +182,11 @@ def test_the_rate_that_a_refusal_names_is_allowed(cli):
     assert "raise --max-blocks to" in cli(f"cfar --measured-pfa {rate}", 2).err
 
 
-def test_a_lack_of_memory_is_one_line(cli, monkeypatch):
+def test_a_lack_of_memory_is_named(cli, monkeypatch):
     monkeypatch.setattr(
         "torch_afdm.cli.commands.cfar.run", lambda _: torch.empty(2**60, dtype=bool)
     )
-    assert "too large for the memory" in cli("cfar", 2).err
+    assert "too large for the memory" in cli("cfar", 2, traceback=True).err
 
 
 @pytest.mark.parametrize(("rate", "blocks", "bits"), [("1/3", 98, 4182), ("0.333", 99, 4224)])

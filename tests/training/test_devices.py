@@ -85,7 +85,9 @@ def test_a_run_that_fails_and_resumes_there_ends_as_one_on_the_cpu(name, cli, mo
     monkeypatch.setattr(DesignerTraining, "training_step", failing_once)
     remote.use_as_cuda(monkeypatch)
     with remote.RemoteDevice():
-        assert "a fault" in cli(f"{line} -o there --trainer.accelerator cuda", 2).err
+        assert (
+            "a fault" in cli(f"{line} -o there --trainer.accelerator cuda", 2, traceback=True).err
+        )
         there = cli(f"{line} -o there --trainer.accelerator cuda").out
     assert steps == [(k, remote.DEVICE, remote.DEVICE) for k in (0, 1, 2, 2, 3)]
     assert learned("here")

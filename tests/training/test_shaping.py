@@ -145,7 +145,7 @@ def test_a_stopped_run_ends_where_an_unbroken_one_does(cli, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(DesignerTraining, "training_step", stopped)
-        cli(f"{line} -o broken", 2)
+        cli(f"{line} -o broken", 2, traceback=True)
     assert "a linear amplifier" in cli(f"{line} -o broken --data.coverage.ibo_db 0", 2).err
     resumed = cli(f"{line} -o broken").out
     assert "Step 1 " in whole

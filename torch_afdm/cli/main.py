@@ -1,4 +1,7 @@
-"""The entry point: it picks the command, and turns a mistake or a signal into one line."""
+"""The entry point: it picks the command, and turns a mistake or a signal into one line.
+
+A mistake in a user's own code also shows its traceback.
+"""
 
 import argparse
 import contextlib
@@ -15,6 +18,7 @@ from collections.abc import Iterator, Sequence
 from types import ModuleType
 
 from torch_afdm import __version__
+from torch_afdm.arguments.tracebacks import user_traceback
 from torch_afdm.storage.signals import STOPS, clean_up, handled
 
 COMMANDS = {
@@ -51,12 +55,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with handled(end, stops), _messages(), _any_text():
             _run(_command(words), words[1:], is_program=arguments is None)
     except (*_MISTAKES, Warning) as error:
-        print(f"torch-afdm: error: {_one_line(error)}", file=sys.stderr)
+        print(f"{user_traceback(error)}torch-afdm: error: {_one_line(error)}", file=sys.stderr)
         return 2
     except RuntimeError as error:  # Torch has no MemoryError.
         if not re.search("can't allocate memory|not enough memory|out of memory", str(error)):
             raise
-        print("torch-afdm: error: the run is too large for the memory", file=sys.stderr)
+        cause = "the run is too large for the memory"
+        print(f"{user_traceback(error)}torch-afdm: error: {cause}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         sys.stderr.write(_farewell(signal.SIGINT, words))
