@@ -32,8 +32,8 @@ bench: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.speed
 
 figures: .venv/.installed
-	$(BIN)/torch-afdm reproduce
-	$(COMPARE)
+	$(BIN)/torch-afdm reproduce -o results/paper
+	$(COMPARE) -o results/compare
 	$(BIN)/python -m benchmarks.results tradeoff
 	$(BIN)/python -m benchmarks.sensing curve pictures
 	$(BIN)/python -m benchmarks.overview

@@ -83,11 +83,18 @@ def ablation() -> str:
     return table(["J", *cases], rows)
 
 
+def without_moves(problem: ta.Problem) -> str:
+    """Return the first shipped checkpoint of gradient steps that covers a problem."""
+    stem = "any_depth" if problem.max_offset is None else "offsets"
+    names = (stem + end for end in ("", "_oversampled", "_distortion", "_doppler", "_leakage"))
+    return next(name for name in names if not read_coverage(name).gaps(ta.Coverage.of(problem)))
+
+
 def few_steps() -> str:
     steps, rows = (1, 2, 4, 8, 16), []
     for kind, max_offset in (("offsets of 0.22", 0.22), ("rotations of pi/8", None)):
         problem = ta.Problem(AFDM, max_offset=max_offset)
-        for checkpoint, least in ((None, 1), ("no_moves", 2)):
+        for checkpoint, least in ((None, 1), (without_moves(problem), 2)):
             found = (ta.load_predictor(problem, checkpoint, steps=k) for k in steps if k >= least)
             cells = [f"{objective(predictor, 6_400_000):.4f}" for predictor in found]
             rows.append([f"{kind}, {checkpoint or 'default'}", *[""] * (least - 1), *cells])
@@ -105,7 +112,7 @@ def depths() -> str:
             predictors = (ta.load_predictor(problem, checkpoint, steps=k) for k in DEPTHS)
             return torch.tensor([objective(predictor, 128_000) for predictor in predictors])
 
-        new, old = curve(None), curve("no_moves")
+        new, old = curve(None), curve(without_moves(problem))
         halved = [new[DEPTHS.index(k)] - old[DEPTHS.index(2 * k)] for k in (2, 4)]
         rows.append([name, *(f"{gap:+.4f}" for gap in (*(new - old), *halved))])
     return table(["J less that without moves", *map(str, DEPTHS), "2 less 4", "4 less 8"], rows)
@@ -113,7 +120,7 @@ def depths() -> str:
 
 @torch.no_grad()
 def ranges() -> str:
-    """The default over ``no_moves``, on random problems from each checkpoint's range."""
+    """The default over its counterpart, on random problems from each checkpoint's range."""
     rows = []
     for path in sorted((ROOT / "checkpoints").glob("proximal*.safetensors")):
         points = ["bpsk", "qpsk", "16qam", "64qam"]
@@ -130,7 +137,8 @@ def ranges() -> str:
 
 def ratio(batch: Batch, steps: int) -> float:
     problem, x = batch.problem, batch.symbols
-    predictors = (ta.load_predictor(problem, name, steps=steps) for name in (None, "no_moves"))
+    names = None, without_moves(problem)
+    predictors = (ta.load_predictor(problem, name, steps=steps) for name in names)
     new, old = (problem(x, predictor(x)).mean() for predictor in predictors)
     return float(new / old)
 

@@ -17,7 +17,7 @@ import torch
 
 import torch_afdm as ta
 
-LAST = "634e90f"
+LAST = "f0cd0a2"
 ROOT = Path(__file__).resolve().parents[1]
 TDL = (
     "ber --n 256 --channel tdl-c --delay-spread-ns 300 --estimate --c1 0.00390625 "

@@ -51,7 +51,7 @@ def links(n: int, name: str) -> Iterator[tuple[str, ta.Link, tuple[int, ...]]]:
     """Yield a label, a link without a receiver, and its SNRs in dB."""
     bound, ibo_db, in_noise, in_fading = SETTINGS[name]
     afdm, fading, pa = ta.AFDM(n), ta.JakesChannel(), ta.RappPA(ibo_db)
-    layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(afdm, bound), "no_moves"))
+    layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(afdm, bound), "any_depth"))
     for label, (transmitter, amplifier, channel) in {
         "plain": (afdm, None, None),
         "mild amplifier": (afdm, ta.RappPA().at_backoff(7.0), None),
@@ -89,7 +89,7 @@ def unsafe() -> Iterator[tuple[Evidence, Tensor]]:
     generator = torch.Generator().manual_seed(1)
     for n, name in itertools.product((16, 64, 256), UNSAFE_BOUNDS):
         for bound, impaired in itertools.product(UNSAFE_BOUNDS[name], (False, True)):
-            layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM(n), bound), "no_moves"))
+            layer = ta.PerturbedAFDM(ta.load_predictor(ta.Problem(ta.AFDM(n), bound), "any_depth"))
             stages = {"pa": ta.RappPA(3.0), "channel": ta.JakesChannel()} if impaired else {}
             with warnings.catch_warnings(action="ignore"):  # It warns of the bound.
                 link = ta.Link(layer, ta.Constellation(name), **stages)

@@ -91,7 +91,7 @@ def offsets() -> Iterator[Row]:
         "1 step": (ta.load_predictor(problem, steps=1), 4.5),
         "2 steps": (ta.load_predictor(problem, steps=2), 6.5),
         "4 steps": (ta.load_predictor(problem, steps=4), 9),
-        "8 steps without moves": (ta.load_predictor(problem, "no_moves"), None),
+        "8 steps without moves": (ta.load_predictor(problem, "offsets"), None),
         "solver": (ta.NMLSSPG(problem), None),
     }
     times = race({name: partial(ta.PerturbedAFDM(one), x) for name, (one, _) in cases.items()})
@@ -463,7 +463,7 @@ def estimation() -> Iterator[Row]:
 def coding() -> Iterator[Row]:
     cost = ratio(race({"point": release.coded()}, rounds=11), "point", "F") / release.CODED_BLOCKS
     yield Row("a coded point of measure_ber", cost, "F", 550)
-    [(_, speed_up)] = release.speed_ups(release.LAST, ["a coded point"])
+    [(_, speed_up)] = release.speed_ups("634e90f", ["a coded point"])
     yield Row("  speed-up over the last release", speed_up, "x")
     hopeless, held = {}, {}
     # At these SNRs, about 10% of the QPSK codewords fail in noise alone.
@@ -497,7 +497,7 @@ def coding() -> Iterator[Row]:
 
 
 def power() -> Iterator[Row]:
-    [(_, speed_up)] = release.speed_ups(release.LAST, ["power"])
+    [(_, speed_up)] = release.speed_ups("634e90f", ["power"])
     yield Row("the command power, time over the last release's", 1 / speed_up, "x", 0.5)
 
 

@@ -1,12 +1,15 @@
 """Seeded inputs for the tests."""
 
 import math
+from pathlib import Path
 
 import torch
 
 import torch_afdm as ta
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+# The default predictor of release 0.1: 8 gradient steps, in version 1 of the format.
+ONE_DEPTH = Path(__file__).parent / "stored" / "release-1" / "shipped.safetensors"
 
 
 def seeded(seed=0):

@@ -12,9 +12,9 @@ import pytest
 import torch_afdm as ta
 
 PACKAGE = Path(ta.__file__).parent
-LAYERS = ["arguments", "upgrades", "storage", "numerics", "parts", "drawing", "waveform", "kernels"]
-LAYERS += ["regions", "amplifiers", "channels", "sending", "design", "predictors", "link"]
-LAYERS += ["sensing", "training", "evaluation", "io", "cli"]
+LAYERS = ["arguments", "migrations", "storage", "numerics", "parts", "drawing", "waveform"]
+LAYERS += ["kernels", "regions", "amplifiers", "channels", "sending", "design", "predictors"]
+LAYERS += ["link", "sensing", "training", "evaluation", "io", "cli"]
 # What we use of the private names of torch, Lightning, argparse, os and named tuples.
 FOREIGN = {
     *("_C", "_are_functorch_transforms_active", "_assert_tensor_metadata", "_conj", "_fft_c2c"),
@@ -109,16 +109,16 @@ def test_no_private_method_is_overridden_from_another_file():
                 assert not own & inherited, kind
 
 
-def test_only_the_upgrades_know_of_old_releases():
+def test_only_the_migrations_know_of_old_releases():
     old = re.compile(r"release 0\.\d|version (==|<|>) \d|format_version\"\] ==", re.IGNORECASE)
     knowing = [path for path in PACKAGE.rglob("*.py") if old.search(path.read_text())]
-    assert knowing
-    assert [path for path in knowing if "upgrades" not in (path.stem, path.parent.name)] == []
+    assert knowing == [PACKAGE / "migrations.py"]
 
 
 def test_each_file_lies_in_the_package_of_its_job_and_each_class_has_its_own_name():
-    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "public"}
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS}
+    alone = {path.stem for path in PACKAGE.glob("*.py")}
+    assert alone == {"__init__", "__main__", "public", "migrations"}
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS} - alone
     classes = (n for *_, tree in modules() for n in tree.body if isinstance(n, ast.ClassDef))
     counts = Counter(node.name for node in classes if not node.name.startswith("_"))
     assert [name for name, count in counts.items() if count > 1] == []

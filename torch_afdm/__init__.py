@@ -3,11 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torch_afdm.upgrades.modules import keep_old_modules
-
-__version__ = "0.4.0"
-
-keep_old_modules()
+__version__ = "0.5.0"
 
 if TYPE_CHECKING:
     from torch_afdm.public import *  # noqa: F403

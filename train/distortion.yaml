@@ -1,4 +1,4 @@
-# The recipe of checkpoints/distortion.safetensors.
+# A predictor of 8 gradient steps, for an amplifier's distortion.
 output: runs/distortion
 trainer:
   max_steps: 5000

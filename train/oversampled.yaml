@@ -1,4 +1,4 @@
-# The recipe of checkpoints/oversampled.safetensors.
+# A predictor of 12 gradient steps, for the peaks between the samples.
 output: runs/oversampled
 trainer:
   max_steps: 5000

@@ -1,4 +1,4 @@
-# The recipe of checkpoints/unrolled.safetensors.
+# A predictor of 8 gradient steps, for a wide range of problems.
 output: runs/unrolled
 trainer:
   max_steps: 8000

@@ -45,7 +45,7 @@ def test_design_writes_what_the_library_gives(cli, output, load, method, make, m
     result = load(output)
     expected = make(problem(theta_safe=math.pi / 12, papr_weight=0.7), backend="numba")(x)
     np.testing.assert_array_equal(result["theta"], expected)
-    assert result["format_version"] == 1
+    assert result["format_version"] == 4
     for block, change, signal in zip(x.numpy(), result["delta_c2"], result["signal"], strict=True):
         np.testing.assert_allclose(
             signal, reference.modulation_matrix(64, c2=2**0.5 + change) @ block, atol=1e-5
@@ -109,11 +109,7 @@ def test_compare_prints_a_table_or_json_alone(cli):
         < rows["gps"]["objective"]
     )
     assert rows["gps"]["side_information_bits"] == 8
-    assert {path.name for path in Path("results").iterdir()} == {
-        "compare.csv",
-        "compare.json",
-        "compare.png",
-    }
+    assert sorted(path.suffix for path in Path("results").iterdir()) == [".csv", ".json", ".png"]
 
 
 def test_compare_does_without_an_uncovered_predictor_unless_asked(cli):
@@ -261,7 +257,7 @@ def test_an_aperiodic_design_is_sent_with_silence(cli):
     stored = np.load("o.npz")
     assert stored["signal"].any(0).tolist() == [True] * 128 + [False] * 32
     names = ("format_version", "oversampling", "zero_padding", "sample_rate_hz")
-    assert [stored[name] for name in names] == [2, 2, 16, 1.92e6]
+    assert [stored[name] for name in names] == [4, 2, 16, 1.92e6]
 
 
 @pytest.mark.parametrize("output", ["o.sigmf", "o.sigmf-meta"])

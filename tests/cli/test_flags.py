@@ -12,7 +12,7 @@ import torch
 from safetensors.torch import load_file
 
 import torch_afdm as ta
-from tests.blocks import gaussian, qpsk
+from tests.blocks import ONE_DEPTH, gaussian, qpsk
 from tests.cli.spellings import spellings_of
 from torch_afdm.cli.main import COMMANDS, main
 from torch_afdm.evaluation import load_results
@@ -67,7 +67,7 @@ CASES = {
     "--pa-output": ("out2.npy", f"{PA} {CAPTURES}"),
     "--designers": ("gps:2", ""),
     "--method": ("gps:2", ""),
-    "--checkpoint": ("unrolled", PREDICTOR),
+    "--checkpoint": (str(ONE_DEPTH), PREDICTOR),
     "--steps": ("2", PREDICTOR),
     "--model": ("unrolled", PREDICTOR),
     "--max-iter": ("1", ""),
@@ -140,7 +140,7 @@ TRAINING = {
     "--model.warm_share": ("1", ""),
     "--model.warm_iterations": ("1", "--model.warm_share 1"),
     "--model.snr_db": ("5", BITS),
-    "--model.start_from": ("unrolled", ""),
+    "--model.start_from": (str(ONE_DEPTH), ""),
     "--model.receiver": ("ep", BITS),
     "--model.channel": ("awgn", BITS),
     "--model.learn": ("[constellation]", BITS),
@@ -216,7 +216,8 @@ def outcome(cli, monkeypatch, capsys):
 
     def export(predictor, path):
         x = predictor.problem.engine.region.clear(qpsk(4, predictor.problem.n))
-        made.append((path, predictor(x).tolist()))
+        path.write_text(repr(predictor(x).tolist()))
+        made.append(path.read_text())
 
     def reproduce(*settings):
         made.append(repr(settings))
@@ -226,7 +227,7 @@ def outcome(cli, monkeypatch, capsys):
 
     def figure(panels, width_in=None, titled=True):
         made.append(([panel.title for panel in panels], width_in))
-        return SimpleNamespace(savefig=Path.touch)
+        return SimpleNamespace(savefig=lambda path, **_: path.touch())
 
     for name, stand_in in {
         "cli.builders.tuning.tune_for_limits": tune,
@@ -386,7 +387,7 @@ def test_an_error_names_the_flag(command, outcome):
         ("power --papr-weight 0", "--papr-weight", "--sidelobe-gain-db"),
         ("power --papr-weight 1", "--papr-weight", "--sidelobe-gain-db"),
         ("power --oversampling 1", "--oversampling", "take 4"),
-        ("power --checkpoint unrolled", "--checkpoint", "--designers"),
+        ("power --checkpoint any_depth", "--checkpoint", "--designers"),
         ("design --sidelobe-gain-db 3", "--sidelobe-gain-db", "--aclr-db"),
         ("ber --config lags.yaml", "--lags", "--papr-weight"),
     ],

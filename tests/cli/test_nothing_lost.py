@@ -1,6 +1,5 @@
 """No run costs another its files, and no edited file passes for a measurement."""
 
-import errno
 import io
 import json
 import math
@@ -11,12 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numba.core.caching import Cache
 
 from tests.blocks import qpsk
 from torch_afdm.cli.main import main
 from torch_afdm.evaluation import load_results
-from torch_afdm.kernels import jit
 from torch_afdm.storage import atomic
 
 pytestmark = pytest.mark.slow
@@ -61,7 +58,7 @@ def test_nor_the_tables_of_reproduce_or_a_users_own(cli):
     assert "holds torch-afdm reproduce results" in cli(f"{LINES['ber']} -o sweeps/ber", 2).err
     np.savetxt("x.csv", qpsk(2, 64), delimiter=",")
     before = contents()
-    assert "x.csv is no result" in cli("compare --symbols x.csv -o x", 2).err
+    assert "x.csv is no output of torch-afdm" in cli("compare --symbols x.csv -o x", 2).err
     assert contents() == before
 
 
@@ -135,7 +132,7 @@ def test_an_edited_sweep_neither_loads_nor_resumes(kind, cli):
         ("paper-2.json", {"rate": 7}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:the equalizer behind the EVM")
+@pytest.mark.filterwarnings("ignore:.* before a correction")
 def test_nor_does_any_other_edited_result(name, change, tmp_path):
     path = shutil.copy(STORED / name, tmp_path)
     edited(path, lambda rows: rows[0].update(change))
@@ -179,22 +176,3 @@ def test_files_are_made_in_a_folder_with_the_usual_permissions(tmp_path):
             assert scratch.parent.stat().st_mode & 0o777 == 0o755
     finally:
         os.umask(usual)
-
-
-@pytest.mark.parametrize("step", ["load_overload", "save_overload"])
-def test_a_cache_that_fails_costs_only_the_compilation(step, monkeypatch, caplog):
-    def fail(*_):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    def is_even(number):
-        return number % 2 == 0
-
-    def idle(first, second, third):
-        pass
-
-    monkeypatch.setattr(Cache, "load_overload", lambda *_: None)
-    monkeypatch.setattr(Cache, step, fail)
-    kernel = jit.entry(is_even)
-    assert [kernel.launch(4), kernel.launch(5)] == [True, False]
-    assert jit.linked(idle)()
-    assert caplog.text.count("Numba's cache cannot be used (No space left") == 2

@@ -48,7 +48,7 @@ def test_design_writes_the_offsets(cli, output, load):
     np.testing.assert_array_equal(d, ta.NMLSSPG(task)(X))
     blocks = (X.numpy() + d) @ reference.modulation_matrix(32).T
     np.testing.assert_allclose(result["signal"], blocks, atol=1e-5)
-    assert result["format_version"] == 3
+    assert result["format_version"] == 4
     assert "theta" not in result
     assert json.loads(result["settings"].item())["max_offset"] == 0.2
 
@@ -103,14 +103,10 @@ def test_a_designer_learns_offsets_and_serves_the_commands(cli, definition):
     assert problem(32, max_offset=0.2)(X, d).mean() < 0.85
 
 
-def test_one_step_and_no_moves_serve_both_kinds_in_one_command(cli):
-    line = "compare --blocks 300 --json --no-curves --designers predictor:2 predictor:2@offsets"
-    new, old = (json.loads(cli(f"{line} {flag}").out) for flag in ("", "--checkpoint no_moves"))
-    for with_moves, without in zip(new["designers"], old["designers"], strict=True):
-        assert with_moves["objective"] < without["objective"] - 0.015
+def test_one_step_of_offsets_and_a_shipped_checkpoint_by_its_name(cli):
     np.save("x.npy", ta.Constellation().sample(5, 64))
     cli("design x.npy -o one.npz --method predictor:1@offsets")
-    cli("design x.npy -o old.npz --checkpoint no_moves")
+    cli("design x.npy -o old.npz --checkpoint any_depth")
     x = torch.from_numpy(np.load("x.npy"))
     with torch.no_grad():
         expected = ta.load_predictor(ta.Problem(ta.AFDM()), "any_depth")(x)

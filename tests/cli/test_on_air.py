@@ -83,7 +83,7 @@ def test_the_recording_meets_its_limits_on_the_air_and_decodes(limited, monkeypa
     assert figures[2:] == pytest.approx([before, behind], abs=0.3)
     assert "occupancy of 90%" in said.out
     fields = json.loads(Path("o.sigmf-meta").read_text())["global"]
-    assert (fields["afdm:window"], fields["core:extensions"][0]["version"]) == (8, "2.1.0")
+    assert (fields["afdm:window"], fields["core:extensions"][0]["version"]) == (8, "3.0.0")
 
     rows = torch.from_numpy(stream[::4].reshape(2000, 80))
     matrix, softer = reference.modulation_matrix(64), 10 ** (-backoff_db / 20)

@@ -85,7 +85,7 @@ def test_a_signal_during_the_work_leaves_whole_files_alone(line, begun, stop, le
 @pytest.mark.parametrize(
     ("line", "change", "name"),
     [
-        ("compare --designers conventional --blocks 20", "--seed 1", "compare.png"),
+        ("compare --designers conventional --blocks 20 -o c", "--seed 1", "c.png"),
         ("ber --designers conventional --max-blocks 5 -o b --snr-db 0", "5", "b.png"),
         ("design x.npy -o y.npz", "--max-iter 1", "y.npz"),
         ("design x.npy -o y.mat", "--max-iter 1", "y.mat"),

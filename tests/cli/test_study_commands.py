@@ -191,10 +191,12 @@ def test_torchrun_gives_the_same_studies(cli, python):
 import torch.distributed as dist
 from torch_afdm.cli.main import main
 dist.init_process_group("gloo")
+leave = dist.destroy_process_group
 dist.init_process_group = dist.destroy_process_group = lambda *_, **__: None
 for name, line in {lines}.items():
     assert main(f"{{line}} -o {{name}}.tex".split()) == 0
 assert main("{COMPARE} --ber -900 5 -o failed.tex".split()) == 2
+leave()
 """)
     said = python(*launcher(), "both.py").out
     assert said.count("Wrote") == 2

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torch_afdm as ta
 from tests import reference, remote
-from tests.blocks import angles, gaussian, problem, qpsk
+from tests.blocks import ONE_DEPTH, angles, gaussian, problem, qpsk
 from torch_afdm.design.terms import SmoothPAPR
 
 pytestmark = pytest.mark.filterwarnings("ignore:at n=")
@@ -219,5 +219,5 @@ def test_weights_with_and_without_moves_load_into_either_predictor(backend):
 @torch.no_grad()
 def test_a_checkpoint_without_moves_loads_into_the_default_predictor():
     task, x = problem(), qpsk(5, 64)
-    tuned = ta.load_predictor(task, "unrolled", model=ta.load_predictor(task))
-    assert torch.equal(tuned(x), ta.load_predictor(task, "unrolled")(x))
+    tuned = ta.load_predictor(task, ONE_DEPTH, model=ta.load_predictor(task))
+    assert torch.equal(tuned(x), ta.load_predictor(task, ONE_DEPTH)(x))

@@ -1,7 +1,6 @@
 """Reserved subcarriers: their region, their objective, its kernels and the shipped predictors."""
 
 import copy
-import pickle
 
 import numpy as np
 import pytest
@@ -58,12 +57,6 @@ def test_a_frame_keeps_them_apart_from_all_other_uses():
             ta.Frame.of(8, **wrong)
     with pytest.raises(TypeError, match=r"reserved must be bool \[n\], or list places"):
         problem(8, reserved=3)
-
-
-def test_a_frame_that_was_pickled_without_them_reserves_none():
-    frame = ta.Frame.of(8, empty=[1])
-    del frame.reserved
-    assert repr(pickle.loads(pickle.dumps(frame))) == "Frame(data=7, pilots=0, empty=1)"
 
 
 def test_data_on_a_reserved_subcarrier_is_refused():
@@ -238,8 +231,6 @@ def test_a_problem_and_its_checkpoint_keep_them(tmp_path):
         ta.save_predictor(network, tmp_path / "p")
         assert read_coverage(tmp_path / "p").reserved == [0.125, 0.125]
         assert torch.equal(ta.load_predictor(task, tmp_path / "p")(x), network(x))
-    with pytest.raises(ValueError, match="none of those has reserved subcarriers"):
-        ta.load_predictor(task, "no_moves")
     with pytest.raises(ValueError, match=r"reserved is 0.75, .* --data.coverage.reserved=0.75"):
         ta.load_predictor(problem(16, reserved=range(12)))
     cache = tmp_path / "targets"

@@ -231,7 +231,6 @@ def test_a_checkpoint_for_blocks_warns_on_a_train_and_one_for_trains_is_saved(tm
         (lambda: ta.PerturbedAFDM(ta.NMLSSPG(small())).frozen(), "unit is a train"),
         (lambda: ta.export_onnx(ta.load_predictor(small()), "x.onnx"), "block by block"),
         (lambda: ta.tune_for_limits(ta.AFDM(), ta.RappPA(), train_blocks=4), "block by block"),
-        (lambda: ta.load_predictor(small(), "no_moves"), "the unit is a train"),
         (lambda: ta.load_predictor(small(theta_safe=math.pi)), "coverage.train_blocks=5"),
     ],
 )

@@ -4,6 +4,7 @@ import json
 import math
 import re
 import sys
+import tomllib
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from tests.blocks import seeded
 from torch_afdm.evaluation import load_results, measure_ber
 from torch_afdm.evaluation.measures.rates import Tally
 from torch_afdm.link.code import Codec
+from torch_afdm.storage.shipped import ROOT
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sionna")]
 AFDM, PLAIN, CPU = ta.AFDM(32), {"plain": None}, torch.device("cpu")
@@ -120,10 +122,27 @@ def test_sionnas_import_leaves_torchs_generator_alone(python):
     assert python("-c", code).out == "True True\n"
 
 
-def test_without_the_extra_one_line_says_how_to_install_it(cli, monkeypatch):
-    monkeypatch.setitem(sys.modules, "sionna.phy.fec.ldpc", None)
-    [line] = cli("ber --code-rate 0.5", 2).err.splitlines()
-    assert "pip install '.[ldpc]'" in line
+def test_gpus_that_are_counted_but_cannot_start_are_left_alone(sionna, monkeypatch, tmp_path):
+    def start(*_, **__):
+        raise RuntimeError("The NVIDIA driver on your system is too old")
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "get_rng_state", start)
+    settings = {"channel": None, "code": ta.LDPC(0.5), "output": tmp_path / "run"}
+    sweep = measure_ber(ta.AFDM(), {"plain": None}, [20], max_blocks=4, **settings)
+    assert [point.events for point in sweep.points] == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("extra", "module", "command"),
+    [("ldpc", "sionna.phy.fec.ldpc", "ber --code-rate 0.5"), ("onnx", "onnxruntime", "export")],
+)
+def test_without_an_extra_one_line_names_its_packages(extra, module, command, cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    packages = " ".join(f"'{one}'" for one in project["optional-dependencies"][extra])
+    assert f"pip install {packages} (" in cli(command, 2).err.splitlines()[-1]
 
 
 @pytest.mark.parametrize(

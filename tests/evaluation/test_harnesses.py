@@ -210,23 +210,3 @@ def test_a_point_waits_for_enough_blocks_with_errors():
     [point] = measure_ber(ta.AFDM(4096), PLAIN, [8], channel=flat, constellation=bpsk).points
     assert point.blocks >= 100
     assert point.rate == pytest.approx((1 - math.sqrt(1 / (1 + 10**-0.8))) / 2, rel=0.2)
-
-
-def test_one_rank_can_stay_out_of_the_group(python, tmp_path):
-    (tmp_path / "job.py").write_text(
-        "import torch.distributed as dist, torch_afdm as ta\n"
-        "from torch_afdm.evaluation import measure_ber, measure_cfar\n"
-        "dist.init_process_group('gloo')\n"
-        "arguments = ta.AFDM(), {'plain': None}, [5]\n"
-        "if dist.get_rank() == 1:\n"
-        "    for measure in (measure_ber, measure_cfar):\n"
-        "        measure(*arguments, max_blocks=9, output=measure.__name__, distributed=False)\n"
-        "try:\n"
-        "    measure_ber(*arguments, output='job.py/inside')\n"
-        "except OSError as error:\n"
-        "    open(f'error-{dist.get_rank()}', 'w').write(str(error))\n"
-        "dist.destroy_process_group()\n"
-    )
-    assert "distributed=False" in python(*launcher(), "job.py").err
-    assert all((tmp_path / f"measure_{kind}.json").exists() for kind in ("ber", "cfar"))
-    assert all("cannot write" in (tmp_path / f"error-{rank}").read_text() for rank in (0, 1))

@@ -124,7 +124,7 @@ def test_the_commands_take_limits(cli):
     plain, clip, _ = json.loads(cli(line).out)["designers"]
     assert clip["power_db"] > plain["power_db"] + 1.5
     assert 0.16 < clip["evm"] <= 0.175
-    assert Path("results/power.png").exists()
+    assert [*Path("results").glob("power-*.png")]
 
 
 def test_a_stored_result_opens():

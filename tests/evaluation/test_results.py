@@ -74,7 +74,7 @@ def test_a_result_prints_saves_loads_and_plots_as_on_the_command_line(cli, line,
 
 def test_the_rates_and_costs_that_compare_adds_are_loaded_too(cli):
     line = "compare --n 32 --blocks 9 --designers predictor --ber 5 --receivers informed ep --pd 9"
-    said = cli(line)
+    said = cli(f"{line} -o results/compare")
     scores = load_results("results/compare")
     assert said.out.startswith(f"{scores}\n")
     assert all(title in said.out for title in ("BER informed", "BER ep", "Pd"))

@@ -1,9 +1,6 @@
 """Stored points are reused only while they still hold."""
 
 import itertools
-import json
-import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +12,7 @@ from torch_afdm.evaluation import measure_ber, measure_cfar
 
 pytestmark = pytest.mark.slow
 
-AFDM, PLAIN, STORED = ta.AFDM(), {"plain": None}, Path(__file__).parents[1] / "stored"
+AFDM = ta.AFDM()
 CELL = """
 import torch, torch_afdm as ta
 class Mine(torch.nn.Module):
@@ -96,57 +93,6 @@ def test_captures_are_known_by_content(cli):
         np.save("out.npy", u * (1 - bend * abs(u) ** 2))
         reused.append("reused 1 of 1" in cli(f"{line} --snr-db 5 --max-blocks 9").err)
     assert reused == [False, True, False]
-
-
-def test_version_1_goes_on_and_stays_marked(tmp_path):
-    path = Path(shutil.copy(STORED / "ber-1.json", tmp_path))
-    stored = json.loads(path.read_text())
-    for snr_db, reused in (([3], 1), ([3, 6], 1), ([3, 6], 2)):
-        with pytest.warns(UserWarning, match="version 1, which cannot be checked"):
-            sweep = measure_ber(AFDM, PLAIN, snr_db, max_blocks=10, output=path)
-        assert (sweep.reused, sweep.as_dict()["points"][:1]) == (reused, stored["points"])
-        assert (json.loads(path.read_text()) == stored) == (len(snr_db) == 1)
-    with pytest.raises(ValueError, match=r"other settings \(channel\)"):
-        measure_ber(
-            AFDM,
-            PLAIN,
-            [3],
-            channel=None,
-            max_blocks=10,
-            output=shutil.copy(STORED / "ber-1.json", path),
-        )
-    path.write_text(json.dumps(stored | {"format_version": 99}))
-    with pytest.raises(ValueError, match="format version 99"):
-        measure_ber(AFDM, PLAIN, [3], max_blocks=10, output=path)
-
-
-def test_version_2_is_reused_without_a_warning(tmp_path, recwarn):
-    path, pa = shutil.copy(STORED / "ber-2.json", tmp_path), ta.RappPA(3.0)
-    sweep = measure_ber(AFDM, PLAIN, [3], pa=pa, max_blocks=10, output=path)
-    assert (sweep.reused, notices(recwarn)) == (1, [])
-
-
-@pytest.mark.parametrize(
-    ("name", "line", "cause"),
-    [
-        ("odd", "cfar --n 63 --snr-db 20 --max-blocks 50 --designers conventional", "prefix"),
-        ("long", "ber --n 4096 --snr-db 10 --designers conventional", "too few blocks"),
-        ("pilots", "ber --snr-db 5 --max-blocks 50 --designers gps --pilots 8", "baselines"),
-    ],
-)
-def test_points_that_a_fault_made_wrong_are_measured_again(cli, name, line, cause):
-    original = (STORED / f"{name}-1.json").read_bytes()
-    Path("old.json").write_bytes(original)
-    again, fresh = (cli(f"{line} --json -o {output}") for output in ("old", "fresh"))
-    assert cause in again.err
-    assert again.out == fresh.out
-    assert Path("old.v1.json").read_bytes() == original
-
-
-def test_version_1_is_not_trusted_for_an_amplifier_in_other_units(tmp_path):
-    path, pa = shutil.copy(STORED / "units-1.json", tmp_path), ta.RappPA(nominal_power=4.0)
-    with pytest.warns(UserWarning, match="not reused, since nominal_power"):
-        assert not measure_ber(AFDM, PLAIN, [3], pa=pa, max_blocks=10, output=path).reused
 
 
 def test_cfar_notices_an_edit_too(tmp_path):

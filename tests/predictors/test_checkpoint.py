@@ -11,16 +11,14 @@ import safetensors.torch
 import torch
 
 import torch_afdm as ta
-from tests.blocks import angles, problem, qpsk
-from torch_afdm.storage.shipped import ROOT
+from tests.blocks import ONE_DEPTH, angles, problem, qpsk
 
-SHIPPED = ROOT / "checkpoints" / "unrolled.safetensors"
 STORED = Path(__file__).parents[1] / "stored"
 
 
 def altered(path, weights=None, **metadata):
-    with safetensors.safe_open(SHIPPED, "pt") as file:
-        tensors = safetensors.torch.load_file(SHIPPED) | (weights or {})
+    with safetensors.safe_open(ONE_DEPTH, "pt") as file:
+        tensors = safetensors.torch.load_file(ONE_DEPTH) | (weights or {})
         safetensors.torch.save_file(tensors, path, file.metadata() | metadata)
     return path
 
@@ -55,7 +53,7 @@ def test_gradients_choose_the_back_end():
     with pytest.raises(ValueError, match="a gradient is wanted"):
         frozen(x, torch.zeros(64))  # From a warm start, the backward pass has no kernel.
     with pytest.raises(ValueError, match="a gradient is wanted"):
-        ta.load_predictor(problem(), "no_moves", "numba")(x)
+        ta.load_predictor(problem(), "any_depth", "numba")(x)
 
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
@@ -119,7 +117,7 @@ def test_damaged_checkpoints_are_refused(changes, message, tmp_path):
 
 
 def test_truncated_files_and_pickles_are_refused(tmp_path):
-    (tmp_path / "cut").write_bytes(SHIPPED.read_bytes()[:-10])
+    (tmp_path / "cut").write_bytes(ONE_DEPTH.read_bytes()[:-10])
     torch.save({"hidden": torch.ones(1)}, tmp_path / "pickled")
     for name in ("cut", "pickled"):
         with pytest.raises(ValueError, match=f"{name} is not a whole safetensors checkpoint"):

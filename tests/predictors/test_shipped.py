@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import torch_afdm as ta
-from tests.blocks import peak_at_one_percent, problem, qpsk, seeded, sidelobes_db
+from benchmarks.moves import without_moves
+from tests.blocks import ONE_DEPTH, peak_at_one_percent, problem, qpsk, seeded, sidelobes_db
 from torch_afdm.evaluation import measure_ber
 
 
@@ -76,7 +77,7 @@ def test_more_steps_reach_the_solver(divisor, papr_weight):
     def mean(designer):
         return task(x, designer(x)).mean()
 
-    assert mean(learned()) <= 1.005 * mean(learned("unrolled"))
+    assert mean(learned()) <= 1.005 * mean(learned(ONE_DEPTH))
     assert mean(learned(steps=16)) <= 1.01 * mean(ta.NMLSSPG(task, 20))
     assert mean(learned(steps=32)) <= (1.05 if divisor == 4 else 1.01) * mean(ta.NMLSSPG(task, 500))
 
@@ -98,7 +99,7 @@ def test_any_depth_is_differentiable_compiled_and_saved(steps, tmp_path):
     with pytest.raises(ValueError, match="steps must be between 1 and 64"):
         ta.load_predictor(task, steps=65)
     with pytest.raises(ValueError, match="steps must be between 2 and 64"):
-        ta.load_predictor(task, "no_moves", steps=1)
+        ta.load_predictor(task, "any_depth", steps=1)
 
 
 @pytest.mark.parametrize("case", ["pilots", "empty", "zone", "256qam"])
@@ -161,7 +162,7 @@ def test_four_moves_of_offsets_reach_the_converged_solver():
 def test_moves_of_offsets_need_half_the_steps(settings):
     task = problem(**settings)
     for steps in (2, 4):
-        assert reached(task, steps) <= 1.001 * reached(task, 2 * steps, "no_moves")
+        assert reached(task, steps) <= 1.001 * reached(task, 2 * steps, without_moves(task))
 
 
 @pytest.mark.slow
@@ -182,22 +183,8 @@ def test_the_default_is_no_worse_than_gradient_steps_at_any_depth(settings, max_
     task = problem(**settings, max_offset=max_offset)
     assert reached(task, 1) < 0.9
     for steps in (2, 3, 4, 8, 12, 16, 17, 32, 64):
-        new, old = (reached(task, steps, name, 16_000) for name in (None, "no_moves"))
+        new, old = (reached(task, steps, name, 16_000) for name in (None, without_moves(task)))
         assert new <= 1.001 * old, steps
-
-
-@pytest.mark.parametrize(
-    ("settings", "name"),
-    [
-        ({}, "any_depth"),
-        ({"max_offset": 0.1}, "offsets"),
-        ({"oversampling": 2}, "any_depth_oversampled"),
-        ({"max_offset": 0.1, "dopplers": [0.5]}, "offsets_doppler"),
-    ],
-)
-def test_no_moves_names_the_checkpoint_of_gradient_steps_for_each_problem(settings, name):
-    found, named = (ta.load_predictor(problem(**settings), k) for k in ("no_moves", name))
-    assert torch.equal(found.output, named.output)
 
 
 @pytest.mark.parametrize(

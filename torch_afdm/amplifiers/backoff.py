@@ -11,7 +11,7 @@ from .memory_polynomial import MemoryPolynomialPA
 from .rapp import RappPA
 
 
-class _Softer(Part):
+class Softer(Part):
     """An amplifier driven softer, as ``pa(g s) / g``."""
 
     def __init__(self, pa: Amplifier, backoff_db: float) -> None:
@@ -25,9 +25,6 @@ class _Softer(Part):
 
     def settings(self) -> dict[str, object]:
         return settings_of(self, "gain", "memory", "latency", "least_oversampling")
-
-
-Softer = _Softer  # Stored identities and pickles hold the first name.
 
 
 def at_backoff(pa: Amplifier, backoff_db: float) -> Amplifier:

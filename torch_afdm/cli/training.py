@@ -27,9 +27,8 @@ from torch_afdm.training.validation import RESULT, SOLVER
 from torch_afdm.waveform.constellation import Constellation
 from .builders.problem import fit_amplifier
 from .flags.numbers import samples
+from .run_folder import CONFIG, PICTURE, POINTS, PREDICTOR, RECEIVER, own_files
 
-PREDICTOR, _RECEIVER = "predictor.safetensors", "receiver.safetensors"
-_POINTS, _PICTURE = "constellation.csv", "constellation.png"
 _FILES = ("data.symbols", "data.pa_input", "data.pa_output", "model.start_from", "model.receiver")
 
 
@@ -96,13 +95,10 @@ def file_contents(config: Namespace) -> dict[str, Evidence]:
 
 def earlier_files(config: Namespace, snapshots: Snapshots) -> list[Path]:
     """Return what a run has left in the output's folder, but for files that this one reads."""
-    folder = Path(config.output)
-    results = (folder / name for name in (PREDICTOR, _RECEIVER, _POINTS, _PICTURE))
-    logs = folder.glob("logs/events.out.tfevents.*")
     sources = [*(config[name] for name in _FILES), *listed(config["data.constellations"])]
     inputs = {split_source(source)[0].resolve() for source in sources if source}
-    files = *results, snapshots.state_path, snapshots.weights_path, *logs
-    return [path for path in files if path.is_file() and path.resolve() not in inputs]
+    files = (path for path in own_files(snapshots) if path.name != CONFIG)  # That is written anew.
+    return [path for path in files if path.resolve() not in inputs]
 
 
 def write_results(training: DesignerTraining, data: DesignData, folder: Path) -> list[Path]:
@@ -112,10 +108,10 @@ def write_results(training: DesignerTraining, data: DesignData, folder: Path) ->
         writers[PREDICTOR] = lambda path: save_predictor(training.designer, path, data.coverage)
     if points := training.constellation:
         [start] = data.constellations.values()
-        writers[_POINTS] = functools.partial(write_constellation, points)
-        writers[_PICTURE] = points_picture(points, start, data.coverage).savefig
+        writers[POINTS] = functools.partial(write_constellation, points)
+        writers[PICTURE] = points_picture(points, start, data.coverage).savefig
     if receiver := training.learned_receiver:
-        writers[_RECEIVER] = functools.partial(save_receiver, receiver)
+        writers[RECEIVER] = functools.partial(save_receiver, receiver)
     write_together({folder / name: write for name, write in writers.items()})
     return [folder / name for name in writers]
 

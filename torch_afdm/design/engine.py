@@ -15,7 +15,6 @@ from torch_afdm.numerics.bridge import is_disabled, needs_gradient
 from torch_afdm.numerics.devices import chunk_size
 from torch_afdm.parts.roles import Modulator, is_ours, modules_of
 from torch_afdm.regions.base import Region
-from torch_afdm.upgrades.names import with_old_engine_names
 from torch_afdm.waveform.afdm import is_chirped, paired
 from torch_afdm.waveform.bases import check_unitary, trial_symbols
 from torch_afdm.waveform.pulses import roll_off_of
@@ -32,7 +31,6 @@ _CACHED_SAMPLES = 2**17
 KERNEL_SYMBOLS = 2**12
 
 
-@with_old_engine_names
 class Engine:
     """Evaluates a problem, in torch or by its kernels.
 

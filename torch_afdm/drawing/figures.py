@@ -3,6 +3,7 @@
 import io
 import textwrap
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -16,6 +17,7 @@ import torch_afdm.arguments.check as check
 from .styles import INVISIBLE, plain
 
 COLUMN_IN = 3.5  # the width of a column in IEEE's journals
+MARK = "torch-afdm, beside a result"  # by which a later run knows a figure that it may replace
 _FONT_PT, _PANEL_IN = 8, 2.6
 _HANDLE_IN, _LINE_IN = 0.56, 0.16  # what an entry of a legend takes beside its text
 _LEGEND: dict[str, Any] = {"handlelength": 3.2, "columnspacing": 1.0, "labelspacing": 0.35}
@@ -62,6 +64,11 @@ def figure_of(
             axes.tick_params(which="both", labelsize=_FONT_PT)
         _legend_below(figure)
     return figure
+
+
+def write_marked(figure: Figure, path: Path) -> None:
+    """Write a figure that belongs to other files, with :data:`MARK` as its creator."""
+    figure.savefig(path, metadata={"Creator": MARK})
 
 
 def own_axes(axes: Axes | None) -> Axes:

@@ -41,7 +41,7 @@ def measure_ber(
     seed: int = 0,
     output: str | Path | None = None,
     progress: bool = True,
-    distributed: bool | None = None,
+    distributed: bool = False,
     ebno_db: Sequence[float] | None = None,
     device: str | torch.device = "cpu",
     receivers: Mapping[str, Receiver] | None = None,

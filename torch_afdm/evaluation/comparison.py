@@ -26,7 +26,7 @@ from torch_afdm.waveform.frame import Frame, check_frame, whole_blocks
 from torch_afdm.waveform.prefixes import warn_unless_cyclic
 from .measures.record import Record, drawn_reach
 from .results.base import saved
-from .results.files import claimed_output
+from .results.outputs import claimed_output
 from .results.scores import Scores
 from .running.blocks import batch_size, random_blocks
 from .running.transmitters import Designers, as_transmitters, check_designers

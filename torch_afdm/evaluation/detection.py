@@ -46,7 +46,7 @@ def measure_cfar(
     seed: int = 0,
     output: str | Path | None = None,
     progress: bool = True,
-    distributed: bool | None = None,
+    distributed: bool = False,
     device: str | torch.device = "cpu",
     frame: Frame | None = None,
     pa: Amplifier | None = None,
@@ -126,7 +126,8 @@ def measure_cfar(
         if not rates:
             in_noise = Measure("pfa", [int(radar.searched.sum())] * len(senders))
             tasks.append(Task(None, [in_noise], trials.in_noise))
-        experiment.radio = settings_of(scene, "carrier_hz", "spacing_hz")
+        experiment.radio = radio = settings_of(scene, "carrier_hz", "spacing_hz")
+        experiment.other_radio = {k: v for k, v in radio.items() if v != vars(Scene())[k]}
         pfa, maps = min(rates, default=scene.pfa), {}
         for name, sender in senders.items():
             if sender.chain.block_settings is None:  # Those need a whole batch.

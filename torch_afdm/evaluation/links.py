@@ -38,7 +38,7 @@ def measure_links(
     seed: int = 0,
     output: str | Path | None = None,
     progress: bool = True,
-    distributed: bool | None = None,
+    distributed: bool = False,
     device: str | torch.device = "cpu",
 ) -> Sweep:
     """Measure the error rates of any links. Each decides by the sign of its LLRs.
@@ -66,9 +66,8 @@ def measure_links(
             that the first holds are not measured again, unless a link acts otherwise by now, which
             is an error. ``{id}`` in it stands for a digest of the settings.
         progress: Show a bar on a terminal, and elsewhere log a line every half minute.
-        distributed: If ``torch.distributed`` is initialised, its processes share the work, with
-            the same result, and **all must make this call**. False stays out of the group, as a
-            call on one rank of your own job must. True joins it without a notice.
+        distributed: Share the work between the processes of ``torch.distributed``, with the same
+            result. All must make this call, and it is refused if their settings differ.
         device: Where the links get their bits; it changes no draw. Move their weights there.
 
     Example:

@@ -40,7 +40,7 @@ from torch_afdm.waveform.spectral import decimate, fft, power
 from .measures.delivery import ByCode, ByInformation, blocks_for
 from .measures.zone import zone_db, zone_lobes
 from .results.base import saved
-from .results.files import claimed_output
+from .results.outputs import claimed_output
 from .results.powers import PowerScore, PowerScores
 from .running.transmitters import Designers, as_transmitters, check_designers
 from .running.work import check_work

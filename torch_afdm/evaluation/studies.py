@@ -10,13 +10,15 @@ from pathlib import Path
 
 from torch_afdm.arguments.errors import SettingTypeError
 from torch_afdm.arguments.grids import grid_of, key_of
+from torch_afdm.parts.fingerprints import Fingerprint
 from torch_afdm.storage.atomic import write_together
+from torch_afdm.storage.names import OtherSettings, is_filled, under_fitting_name
 from .results import load_results
 from .results.base import Result
-from .results.files import Row, claimed_output
+from .results.files import Row, sibling
+from .results.outputs import claimed_output
 from .results.studies import Study, StudyRun
-from .running.processes import ProcessGroup
-from .running.resuming import OtherSettings, in_fitting_file
+from .running.processes import ProcessGroup, raised
 from .running.saving import Saves
 from .running.values import Call, Caller, Values
 
@@ -29,7 +31,7 @@ def study(
     /,
     *,
     output: str | Path | None = None,
-    distributed: bool | None = None,
+    distributed: bool = False,
     **values: Iterable[float],
 ) -> Study:
     """Call a function for each value of a setting, or for each combination of several settings.
@@ -42,8 +44,9 @@ def study(
             the function still gives the same figures. If it does not, that is an error. A function
             that has a parameter ``output``, and hands it to its sweep, resumes at each SNR instead.
             It may then also ask for more SNRs.
-        distributed: As for :func:`measure_links`. The processes take the values in turn. But if
-            the function has a parameter ``distributed``, all call it together for each value.
+        distributed: As for :func:`measure_links`. The processes take the values in turn, after all
+            have measured the last one and agree on it. But if the function has a parameter
+            ``distributed``, all call it together for each value.
         values: Each setting's numbers, as a list, an array or a tensor. All combinations together
             may make up to 1,000 calls.
 
@@ -79,19 +82,36 @@ class StudyPlan:
     settings: Row = field(default_factory=dict)
     seal: str | None = None
 
-    def run(self, output: str | Path | None, distributed: bool | None) -> Study:
+    def run(self, output: str | Path | None, distributed: bool) -> Study:
         """Measure the values that ``output`` does not hold yet, saving after each."""
         caller = Caller(self.function, ProcessGroup(distributed))
+        self._require_same(caller, output)
         if output is None:
             runs = [call.run for batch in caller.rounds(self.grid) for call in batch]
             return Study(runs, self.settings, self.seal)
         identity = {"varied": sorted(self.grid[0]), **self.settings}
-        return in_fitting_file(output, identity, functools.partial(self._resume, caller, output))
+        return under_fitting_name(output, identity, functools.partial(self._resume, caller))
 
-    def _resume(self, caller: Caller, output: str | Path, path: Path) -> Study:
-        group, saves = caller.group, Saves(path, output)
+    def _require_same(self, caller: Caller, output: str | Path | None) -> None:
+        """Refuse processes with different plans. Without a seal, only figures can tell that."""
+        group, plan = caller.group, Fingerprint(self.settings, {})
+        group.require_same(plan, values=list(self.grid), seal=self.seal, output=str(output))
+        if group.size == 1 or self.seal is not None or caller.shares_itself:
+            return
+        first, *others = raised(group.outcomes(lambda: _figures(caller.alone(self.grid[-1]))))
+        for rank, figures in enumerate(others, 1):
+            if changed := _changes(first, figures):
+                raise ValueError(
+                    f"the processes share this study, but for {key_of(self.grid[-1])} rank {rank} "
+                    f"gets other figures than rank 0 ({', '.join(changed)}): give all the same "
+                    "function and seed, or let each run alone"
+                )
+
+    def _resume(self, caller: Caller, name: Path) -> Study:
+        path = sibling(name, ".json")
+        group, saves = caller.group, Saves(path, name)
         with ExitStack() as lock:
-            kept, is_sealed = group.from_leader(lambda: self._open(path, lock))
+            kept, is_sealed = group.from_leader(lambda: self._open(name, lock))
             caller.path, caller.stored = path, kept
 
             def keep(calls: Sequence[Call], is_last: bool) -> None:
@@ -120,10 +140,10 @@ class StudyPlan:
                 keep([], is_last=True)
         return Study([done[key_of(values)] for values in self.grid], self.settings, self.seal, path)
 
-    def _open(self, path: Path, lock: ExitStack) -> tuple[dict[str, StudyRun], bool]:
+    def _open(self, name: Path, lock: ExitStack) -> tuple[dict[str, StudyRun], bool]:
         """Claim a file. Return its runs, and whether they hold without a check."""
-        lock.enter_context(claimed_output(path, "study"))
-        if not path.exists():
+        lock.enter_context(claimed_output(name, "study"))
+        if not is_filled(path := sibling(name, ".json")):
             return {}, False
         stored, names = load_results(path), list(self.grid[0])
         changed = [
@@ -132,7 +152,7 @@ class StudyPlan:
         if changed := [*sorted(stored.values.keys() ^ set(names)), *changed]:
             raise OtherSettings(path, f"other settings ({', '.join(dict.fromkeys(changed))})")
         runs = (
-            StudyRun({name: run.values[name] for name in names}, run.results) for run in stored.runs
+            StudyRun({key: run.values[key] for key in names}, run.results) for run in stored.runs
         )
         is_sealed = self.seal is not None and self.seal == stored.seal
         return {key_of(run.values): run for run in runs}, is_sealed

@@ -14,6 +14,7 @@ from torch_afdm.storage.atomic import replacing
 from .arrays import MAX_VALUES
 
 ARRAYS = (".npz", ".mat")
+_VERSION = 4
 
 
 class Design(NamedTuple):
@@ -32,17 +33,12 @@ def write_arrays(
 ) -> None:
     """Write a .npz or .mat file, with the settings as JSON text.
 
-    ``framing`` describes the signal's guard, its pulse and its predistortion. A file has the least
-    version that can hold it: 4 with a pulse, predistorted or for another modulator's rotations;
-    else 3 with offsets; else 2 with a guard; else 1.
+    ``framing`` describes the signal's guard, its pulse and its predistortion.
     """
     suffix = path.suffix.lower()
     with replacing(path) as scratch:
         parts = _write_parts(scratch.parent, _within_limit(path, chunks, blocks), blocks)
-        version = 3 if "offsets" in parts else 2 if framing else 1
-        if {"roll_off", "predistorted"} & {*framing} or not {"offsets", "delta_c2"} & {*parts}:
-            version = 4
-        notes: dict = {"format_version": version, **framing}
+        notes: dict = {"format_version": _VERSION, **framing}
         notes["settings"] = json.dumps(settings)
         if suffix == ".mat":
             arrays = {name: np.load(part) for name, part in parts.items()}

@@ -9,12 +9,14 @@ from pathlib import Path
 
 from torch_afdm.parts.roles import Modulator
 from torch_afdm.storage.atomic import replacing_all
+from torch_afdm.storage.names import check_own, holds, is_filled
 from torch_afdm.waveform.afdm import AFDM
 from torch_afdm.waveform.otfs import OTFS
 from torch_afdm.waveform.subband import Subband
 from .designs import Design
 
 SIGMF = (".sigmf", ".sigmf-meta", ".sigmf-data")
+_VERSION = "3.0.0"  # of our extension
 
 
 def recording_files(path: Path) -> list[Path]:
@@ -22,6 +24,19 @@ def recording_files(path: Path) -> list[Path]:
     if path.suffix.lower() == ".sigmf":
         return [path]
     return [path.with_suffix(".sigmf-data"), path.with_suffix(".sigmf-meta")]
+
+
+def check_partner(path: Path) -> None:
+    """Refuse a name if the other file of its pair is not of a recording that we wrote."""
+    *others, meta = recording_files(path)
+    is_ours = holds(meta, '"core:recorder": "torch-afdm"')
+    for data in others:
+        if path.suffix.lower() == data.suffix:
+            check_own(meta, is_ours)
+        elif is_filled(data):
+            with data.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha512").hexdigest()
+            check_own(data, is_ours and holds(meta, digest))
 
 
 def modulator_fields(modulator: Modulator) -> dict[str, object]:
@@ -90,11 +105,6 @@ def _waveform(settings: dict[str, object]) -> str:
 def _header(digest: str, sample_rate: float, settings: dict[str, object]) -> dict[str, object]:
     import sigmf  # Slow to import, and seldom needed.
 
-    # A reader of version 1 would cut an oversampled recording in the wrong places.
-    version = "2.0.0" if "oversampling" in settings else "1.1.0"
-    version = "2.1.0" if "window" in settings else version
-    version = "2.2.0" if "max_offset" in settings else version
-    version = "3.0.0" if {"roll_off", "predistorted", "used"} & {*settings} else version
     change = "a perturbed c2" if "c2" in settings else "rotated symbols"
     change = "offsets on their symbols" if "max_offset" in settings else change
     fields = {
@@ -103,7 +113,7 @@ def _header(digest: str, sample_rate: float, settings: dict[str, object]) -> dic
         "core:sha512": digest,
         "core:description": f"{_waveform(settings)} blocks with {change}, each with its guard",
         "core:recorder": "torch-afdm",
-        "core:extensions": [{"name": "afdm", "version": version, "optional": True}],
+        "core:extensions": [{"name": "afdm", "version": _VERSION, "optional": True}],
     }
     recording = sigmf.SigMFFile(global_info=fields | {f"afdm:{k}": v for k, v in settings.items()})
     recording.add_capture(0)

@@ -13,6 +13,7 @@ from torch import Tensor
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import SettingTypeError
 from torch_afdm.numerics.devices import chunk_size
+from torch_afdm.numerics.seeds import kept_generators
 from .backend import kernels_for
 
 # The least rate of TS 38.212 without repetition, and the highest of TS 38.214.
@@ -118,9 +119,9 @@ def _in_chunks(coder: Callable[[Tensor], Tensor], words: Tensor) -> Tensor:
 def _sionna() -> ModuleType:
     try:
         # Importing it reseeds torch on every device.
-        with torch.random.fork_rng(range(torch.cuda.device_count())):
+        with kept_generators():
             return importlib.import_module("sionna.phy.fec.ldpc")
     except ImportError as error:
         raise ImportError(
-            f"the LDPC code needs the ldpc extra: pip install '.[ldpc]' ({error})"
+            f"the LDPC code needs Sionna: pip install 'sionna-no-rt>=2,<3' ({error})"
         ) from None

@@ -14,7 +14,6 @@ from torch_afdm.parts.roles import Amplifier, Modulator, Transmitter
 from torch_afdm.sending.adapter import Adapter
 from torch_afdm.sending.chain import Chain, Transmission
 from torch_afdm.sending.trains import whole_trains
-from torch_afdm.upgrades.names import with_old_sender_names
 from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.spectral import phasor, rotate
@@ -32,7 +31,6 @@ class _Call(NamedTuple):
     averages: dict[tuple, Averages]
 
 
-@with_old_sender_names
 @dataclass(frozen=True)
 class Sender:
     """A link's sending chain, as a :class:`Receiver` knows it, and what came with some blocks.

@@ -1,6 +1,7 @@
 """Independent random streams, each named by what it is for."""
 
 import hashlib
+from contextlib import AbstractContextManager
 
 import torch
 
@@ -14,3 +15,11 @@ def stream(purpose: str, *numbers: int) -> torch.Generator:
     name = " ".join([purpose, *map(str, numbers)])
     digest = hashlib.sha256(name.encode()).digest()
     return torch.Generator().manual_seed(int.from_bytes(digest[:7], "big"))
+
+
+def kept_generators() -> AbstractContextManager[None]:
+    """Put back, after the block, the states of the global generators that a seed sets.
+
+    Beside an old driver, GPUs are counted that cannot be started.
+    """
+    return torch.random.fork_rng(range(torch.cuda.device_count() * torch.cuda.is_available()))

@@ -5,8 +5,6 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from torch_afdm.upgrades.pickles import upgraded_state
-
 
 class Part(nn.Module):
     """A module that states its settings. They identify it in stored work."""
@@ -19,9 +17,6 @@ class Part(nn.Module):
         something else, so a part calls the method through its own class.
         """
         return {}
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__(upgraded_state(self, state))
 
 
 class ExactModule(Part):

@@ -4,14 +4,14 @@ import hashlib
 import math
 import re
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_afdm.numerics.seeds import stream
-from torch_afdm.upgrades.formats import stored_name
+from torch_afdm.migrations import stored_name
+from torch_afdm.numerics.seeds import kept_generators, stream
 from .base import Part
 from .roles import is_ours
 
@@ -45,6 +45,16 @@ def changes(earlier: Fingerprint, now: Fingerprint, tolerance: float = 1e-5) -> 
     return [name for name in names if not is_same(name)]
 
 
+def check_shared(ranks: Sequence[Fingerprint], tolerance: float = 1e-5) -> None:
+    """Require that the processes which share some work all have the same to do."""
+    for rank, other in enumerate(ranks[1:], 1):
+        if changed := changes(ranks[0], other, tolerance):
+            raise ValueError(
+                f"the processes share this run, but rank {rank} has other settings than rank 0 "
+                f"({', '.join(changed)}): give all the same, or let each run alone"
+            )
+
+
 def probe(answer: Callable[[torch.Generator], Tensor]) -> Probe | None:
     """Return random projections of an answer, or None if it differs from one call to the next.
 
@@ -54,7 +64,7 @@ def probe(answer: Callable[[torch.Generator], Tensor]) -> Probe | None:
     return first if _agree(first, second, 1e-5) else None
 
 
-def describe(part: object, without: Collection[str] = ()) -> str:
+def describe(part: object) -> str:
     """Return a text that changes when a module's settings or weights do.
 
     Stored files and their default names hold these texts, so the method must stay as it is.
@@ -63,12 +73,7 @@ def describe(part: object, without: Collection[str] = ()) -> str:
         return getattr(part, "__qualname__", None) or without_addresses(repr(part))
     kind = stored_name(part)
     digest = hashlib.sha256(repr(part).replace(type(part).__name__, kind, 1).encode())
-    settings = [
-        value
-        for module in part.modules()
-        for name, value in _settings(module).items()
-        if name not in without
-    ]
+    settings = [value for module in part.modules() for value in _settings(module).values()]
     for value in (*settings, *part.state_dict().values()):
         if isinstance(value, Tensor) and not value.is_meta:
             digest.update(repr(value.cpu().tolist()).encode())
@@ -101,7 +106,7 @@ def _agree(old: Evidence, new: Evidence, tolerance: float) -> bool:
 
 
 def _project(answer: Callable[[torch.Generator], Tensor]) -> Probe:
-    with torch.no_grad(), torch.random.fork_rng(), warnings.catch_warnings(action="ignore"):
+    with torch.no_grad(), kept_generators(), warnings.catch_warnings(action="ignore"):
         torch.manual_seed(0)
         values = answer(stream("probe")).cpu().to(torch.complex128).flatten()
     values = torch.view_as_real(values.resolve_conj()).flatten().nan_to_num(0, 0, 0)

@@ -15,7 +15,6 @@ from torch_afdm.design.combined import Bounded, unwrapped
 from torch_afdm.design.problem import Problem, check_problem, problem_of
 from torch_afdm.storage.shipped import ROOT
 from torch_afdm.storage.stored import Format
-from torch_afdm.upgrades.formats import without_later_ranges
 from .any_depth import MOST_STEPS, AnyDepthPredictor
 from .coverage import Coverage
 from .direct import DirectPredictor
@@ -29,7 +28,6 @@ ARCHITECTURES = {
     "direct": DirectPredictor,
 }
 _TERMS = ("distortion_weight", "leakage_weight", "doppler", "the unit")
-NO_MOVES = "no_moves"
 
 
 class _Shipped(NamedTuple):
@@ -88,7 +86,7 @@ def load_predictor(
         problem: What to minimise.
         checkpoint: A safetensors file, or the name of a shipped one; it warns if that was trained
             for other problems. None picks the best shipped one for the problem and the steps, or
-            says how to train one. ``"no_moves"`` picks among those that take gradients alone.
+            says how to train one.
         backend: ``"auto"``, ``"torch"``, or ``"numba"``, which freezes the weights and raises
             wherever the kernel cannot run.
         model: For the checkpoint of your own architecture, an instance to load it into. A file
@@ -106,9 +104,7 @@ def load_predictor(
     """
     wanted = Coverage.of(check_problem(problem))
     check.choice("backend", backend, BACKENDS)
-    path = checkpoint
-    if path is None or is_family(path):
-        path = _shipped_for(wanted, steps, path is None)
+    path = _shipped_for(wanted, steps) if checkpoint is None else checkpoint
     weights, architecture, coverage = _read(path)
     network = _build(path, architecture, problem) if model is None else unwrapped(model)
     _restore(path, network, weights)
@@ -152,21 +148,12 @@ def save_predictor(
     for name, built_in in ARCHITECTURES.items():
         if kind is built_in:
             architecture = {"name": name, **network.architecture()}  # type: ignore[operator]
-    ranges = without_later_ranges(dataclasses.asdict(coverage))
-    # Earlier releases can still read a checkpoint without what version 2 adds.
-    is_new = "moves" in architecture or coverage.train_blocks or coverage.reserved
-    stored = CHECKPOINT if is_new else dataclasses.replace(CHECKPOINT, version=1)
-    stored.save(path, weights, architecture=architecture, coverage=ranges)
+    CHECKPOINT.save(path, weights, architecture=architecture, coverage=dataclasses.asdict(coverage))
 
 
 def read_coverage(path: str | Path) -> Coverage:
     """Return the range of problems that a checkpoint was trained for."""
     return _read(path)[2]
-
-
-def is_family(checkpoint: str | Path) -> bool:
-    """Tell whether a name stands for several checkpoints, of which the problem picks one."""
-    return checkpoint == NO_MOVES and not Path(checkpoint).is_file()
 
 
 def is_built_in(path: str | Path) -> bool:
@@ -201,21 +188,15 @@ def _shipped_path(name: str | Path) -> Path:
     return ROOT / "checkpoints" / f"{name}.safetensors"
 
 
-def _shipped_for(wanted: Coverage, steps: int | None, allows_moves: bool) -> Path:
+def _shipped_for(wanted: Coverage, steps: int | None) -> Path:
     misses = []
-    if not (allows_moves or any(pair.without_moves for pair in _SHIPPED[wanted.kind.name])):
-        raise SettingError(
-            f"`checkpoint` is {NO_MOVES}, but none of those has reserved subcarriers"
-        )
     for pair in _SHIPPED[wanted.kind.name]:
         first = pair.without_moves or pair.with_moves
-        if not (allows_moves or pair.without_moves):
-            continue
         _, architecture, coverage = _read(_shipped_path(first))
         if not (gaps := coverage.gaps(wanted)):
             depth = architecture["steps"] if steps is None else steps
             leads = check.integer("steps", depth, 1, MOST_STEPS) <= pair.lead  # type: ignore[arg-type]
-            return _shipped_path(pair.with_moves if allows_moves and leads else first)
+            return _shipped_path(pair.with_moves if leads else first)
         misses.append(gaps)
     # The lack of a whole term is a wider miss than a range that falls short.
     nearest = min(misses, key=lambda gaps: (sum(gap.startswith(_TERMS) for gap in gaps), len(gaps)))

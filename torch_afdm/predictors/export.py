@@ -18,8 +18,7 @@ from torch_afdm.numerics.seeds import stream
 from torch_afdm.storage.atomic import replacing
 from .real_graph import RealGraph
 
-# The format's version, by the name of the output.
-_VERSIONS = {"theta": 1, "offsets": 2}
+_VERSION = 2
 # By how much any output may differ from torch's, beyond what the predictor makes of rounding.
 _TOLERANCE = 1e-3
 
@@ -40,7 +39,8 @@ def export_onnx(predictor: nn.Module, path: str | Path) -> None:
         from onnxscript import optimizer
     except ImportError as error:
         raise ImportError(
-            f"exporting needs the onnx extra: pip install '.[onnx]' ({error})"
+            "exporting needs ONNX: pip install 'onnx>=1.17' 'onnxscript>=0.7.2' "
+            f"'onnxruntime>=1.20' ({error})"
         ) from None
     if (problem := problem_of(predictor)) is None:
         raise TypeError("predictor must have a problem, as those from load_predictor do")
@@ -60,7 +60,7 @@ def export_onnx(predictor: nn.Module, path: str | Path) -> None:
         expected = model(iq)
         jitter = 1 + 1e-6 * torch.randn(iq.shape, generator=stream("export jitter"))
         allowed = _TOLERANCE + 3 * float((model(iq * jitter) - expected).abs().max())
-    program.model.metadata_props.update(format_version=str(_VERSIONS[name]), problem=repr(problem))
+    program.model.metadata_props.update(format_version=str(_VERSION), problem=repr(problem))
     with replacing(path) as scratch:
         program.save(scratch, external_data=False)
         session = onnxruntime.InferenceSession(scratch)

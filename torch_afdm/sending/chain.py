@@ -11,7 +11,6 @@ from torch_afdm.arguments.warning import warn
 from torch_afdm.parts.roles import Amplifier, Modulator, declared
 from torch_afdm.regions.kinds import kind_of, perturb
 from torch_afdm.regions.rotations import Rotations
-from torch_afdm.upgrades.names import with_old_transmission_names
 from torch_afdm.waveform.constellation import Constellation, exact_points
 from torch_afdm.waveform.frame import Frame
 from torch_afdm.waveform.pulses import roll_off_of
@@ -109,7 +108,6 @@ class Chain:
         return clean.reshape(x.shape), None if theta is None else theta.reshape(x.shape)
 
 
-@with_old_transmission_names
 @dataclass(frozen=True)
 class Transmission:
     """Some blocks on their way through a chain. Each tensor is ``[..., n]``."""

@@ -15,14 +15,19 @@ from .signals import cleaned_by, held
 _WRITE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 
+def check_writable(*paths: Path) -> None:
+    """Check that files in one folder can be written."""
+    with _scratch_folder(paths) as folder:
+        (folder / "trial").write_bytes(b"\0")
+
+
 @contextlib.contextmanager
 def claimed(*paths: Path) -> Iterator[None]:
     """Check that files in one folder can be written, and refuse other runs the first of them.
 
     The lock is the operating system's, so it ends with the process, however that ends.
     """
-    with _scratch_folder(paths) as folder:
-        (folder / "trial").write_bytes(b"\0")
+    check_writable(*paths)
     lock_path = paths[0].with_name(f".{paths[0].name}.lock")
     lock = filelock.FileLock(lock_path)
     try:

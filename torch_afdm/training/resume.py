@@ -10,16 +10,17 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor, nn
 
-from torch_afdm.parts.fingerprints import Fingerprint, Probe, changes, probe
+from torch_afdm.migrations import upgraded_training_state, without_unset
+from torch_afdm.parts.fingerprints import Fingerprint, Probe, changes, check_shared, probe
 from torch_afdm.predictors.checkpoint import save_predictor
 from torch_afdm.predictors.definition import build_designer
 from torch_afdm.storage.signals import held
 from torch_afdm.storage.stored import Format
-from torch_afdm.upgrades.formats import upgraded_training_state, without_unset
 from .data import DesignData
 from .module import DesignerTraining
 
 STATE = Format("training state", 2, ("state",))
+_TOLERANCE = 1e-3  # A job may resume on another processor, or share its work with one.
 
 
 class SafeCheckpointIO(CheckpointIO):
@@ -52,6 +53,10 @@ class Snapshots(Callback):
         self.weights_path = folder / "last.safetensors"
         self.every, self.fingerprint = every, fingerprint
         self._hold = contextlib.ExitStack()
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        ranks = range(trainer.world_size)
+        check_shared([trainer.strategy.broadcast(self.fingerprint, k) for k in ranks], _TOLERANCE)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._signals = self._hold.enter_context(held())
@@ -93,7 +98,7 @@ class Snapshots(Callback):
             Fingerprint({name: without_unset(value) for name, value in recipe.items()}, contents)
             for recipe, contents in ((stored["recipe"], stored["contents"]), self.fingerprint)
         )
-        if changed := changes(earlier, now, 1e-3):  # A job may resume on another processor.
+        if changed := changes(earlier, now, _TOLERANCE):
             raise ValueError(
                 f"{path.parent} holds a run with other settings ({', '.join(changed)}): "
                 "give another --output, or --overwrite true"

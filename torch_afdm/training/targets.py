@@ -9,11 +9,11 @@ from torch import Tensor
 from torch_afdm.arguments.warning import warn
 from torch_afdm.design.problem import Problem
 from torch_afdm.design.solver import NMLSSPG
+from torch_afdm.migrations import upgraded_target_set
 from torch_afdm.numerics.seeds import stream
 from torch_afdm.parts.base import settings_of
 from torch_afdm.parts.fingerprints import Fingerprint, changes, describe
 from torch_afdm.storage.stored import Format
-from torch_afdm.upgrades.formats import upgraded_target_set
 from torch_afdm.waveform.afdm import AFDM, is_chirped
 
 TARGETS = Format("target set", 2, ("settings",))

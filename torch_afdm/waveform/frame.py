@@ -55,9 +55,6 @@ class Frame:
             raise SettingError("`reserved` subcarriers can carry neither data nor a pilot")
         self._places = self.data.nonzero().squeeze(-1)
 
-    def __setstate__(self, state: dict[str, Tensor]) -> None:
-        vars(self).update({"reserved": torch.zeros_like(state["data"])} | state)
-
     @classmethod
     def of(
         cls,

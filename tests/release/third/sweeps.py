@@ -49,7 +49,7 @@ SWEEPS = {
 }
 
 
-def parts():
+def parts(unrolled="unrolled"):
     """Return one of each part that a stored result may describe."""
     problem, frame = ta.Problem(AFDM), ta.Frame.of(32, [3])
     fitted = ta.MemoryPolynomialPA(torch.tensor([[1, 0.25j], [0, 0]]), 4.0)
@@ -65,7 +65,7 @@ def parts():
         "amplified": ta.NMLSSPG(
             problem.replace(pa=fitted, oversampling=2, distortion_weight=0.5, equalized=True)
         ),
-        "predictor": ta.load_predictor(problem, "unrolled"),
+        "predictor": ta.load_predictor(problem, unrolled),
         "detached": ta.PerturbedAFDM(ta.GPS(AFDM, problem=problem), detach=True),
         "warm": ta.PerturbedAFDM(ta.WarmStart(ta.PerSlot(AFDM), ta.NMLSSPG(problem))),
         "rapp": ta.RappPA(2.0),

@@ -8,10 +8,11 @@ from datetime import timedelta
 import torch.distributed as dist
 
 from torch_afdm.evaluation.results.base import Result, saved
-from torch_afdm.evaluation.results.files import claimed_output, result_files, to_json
+from torch_afdm.evaluation.results.files import result_files, to_json
+from torch_afdm.evaluation.results.outputs import SWEEPS, claimed_output
 from torch_afdm.evaluation.running.processes import ProcessGroup
 from ..flags.options import Options
-from .studies import SWEEPS, output_of, plan_of
+from .studies import output_of, plan_of
 
 # A process may wait for as long as another's run takes.
 _PATIENCE = timedelta(days=7)

@@ -10,6 +10,7 @@ from torch_afdm import __version__
 from torch_afdm.arguments.grids import combinations, grid_of
 from torch_afdm.evaluation.measures.radar import Radar
 from torch_afdm.evaluation.results.base import Result
+from torch_afdm.evaluation.results.outputs import SWEEPS
 from torch_afdm.evaluation.studies import StudyPlan
 from torch_afdm.io.constellations import is_points_file
 from torch_afdm.io.symbols import SymbolFile
@@ -21,7 +22,6 @@ from .radar import build_scene
 from .run import open_symbols
 from .tuning import within_limits
 
-SWEEPS = ("ber", "cfar")
 # These flags of compare take an SNR, and have the names of what they measure.
 _SETTINGS = {"ber": "ber_snr_db", "pd": "pd_snr_db"}
 _FLAGS = {setting: flag for flag, setting in _SETTINGS.items()}

@@ -8,8 +8,8 @@ from pathlib import Path
 import torch
 
 from torch_afdm.io.designs import ARRAYS
-from torch_afdm.io.recordings import SIGMF, recording_files
-from torch_afdm.predictors.checkpoint import is_family, read_coverage
+from torch_afdm.io.recordings import SIGMF, check_partner, recording_files
+from torch_afdm.predictors.checkpoint import read_coverage
 from torch_afdm.storage.atomic import claimed
 from ..designing import Job
 from ..flags.names import LEARNED
@@ -31,6 +31,8 @@ def run(options: Options) -> None:
         raise ValueError(f"--output {output} would replace the input")
     options = _following_checkpoint(options).with_defaults(method=method_of(options))
     with claimed(*files):
+        if recording:
+            check_partner(output)
         job = Job(options, recording)
         job.write(output)
     print(f"{job.report()}\nWrote {output}")
@@ -41,7 +43,7 @@ def _following_checkpoint(options: Options) -> Options:
     paths = [
         part.source or options.checkpoint for part in options.named[0].chain if part.kind in LEARNED
     ]
-    paths = [path for path in paths if path and not is_family(path)]
+    paths = [path for path in paths if path]
     if not paths:
         return options
     coverage = read_coverage(paths[0])

@@ -14,8 +14,13 @@ from typing import Any
 import torch
 import yaml
 from jsonargparse import get_loader, set_dumper, set_loader
-from lightning import Trainer
-from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
+from lightning import LightningModule, Trainer
+from lightning.pytorch.cli import (
+    ArgsType,
+    LightningArgumentParser,
+    LightningCLI,
+    SaveConfigCallback,
+)
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -24,7 +29,7 @@ from torch_afdm.arguments.errors import SettingError, message_of
 from torch_afdm.parts.fingerprints import Fingerprint
 from torch_afdm.predictors.coverage import Coverage
 from torch_afdm.predictors.definition import read_definition
-from torch_afdm.storage.atomic import claimed
+from torch_afdm.storage.atomic import claimed, replacing
 from torch_afdm.storage.decimal_yaml import decimal_yaml
 from torch_afdm.storage.shipped import find_yaml
 from torch_afdm.storage.signals import if_stopped
@@ -34,8 +39,9 @@ from torch_afdm.training.resume import SafeCheckpointIO, Snapshots, probe_design
 from ..flags.configs import any_encoding
 from ..flags.idle import idle_training_flags, warn_of_idle
 from ..flags.messages import name_flags_of_wrong_types, naming_flags
+from ..run_folder import CONFIG, LOGS, PREDICTOR, check_folder
 from ..train_help import HEADING, TrainingParser
-from ..training import PREDICTOR, FileData, earlier_files, file_contents, summary, write_results
+from ..training import FileData, earlier_files, file_contents, summary, write_results
 
 _TRAINER: dict[str, object] = {
     "max_steps": 1000,
@@ -69,6 +75,14 @@ _DECISIVE = (
 _ASCII_YAML = "torch-afdm train"
 set_loader(_ASCII_YAML, get_loader("yaml"), (yaml.YAMLError,))
 set_dumper(_ASCII_YAML, functools.partial(yaml.safe_dump, sort_keys=False))
+
+
+class _SaveConfig(SaveConfigCallback):
+    """Saves the config in the run's folder. Without a logger, Lightning takes the working one."""
+
+    def save_config(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        with replacing(Path(self.config.output, LOGS, CONFIG)) as scratch:
+            scratch.write_text(self.parser.dump(self.config, skip_none=False))
 
 
 class _Training(LightningCLI):
@@ -114,7 +128,7 @@ class _Training(LightningCLI):
         if config.trainer.val_check_interval is None:
             kwargs["val_check_interval"] = min(max(config.trainer.max_steps // 10, 1), 500)
         if config.trainer.logger in (None, True):
-            kwargs["logger"] = TensorBoardLogger(self.folder, "", "logs", default_hp_metric=False)
+            kwargs["logger"] = TensorBoardLogger(self.folder, "", LOGS, default_hp_metric=False)
         trainer = super().instantiate_trainer(**kwargs)
         trainer.callbacks.append(self.snapshots)  # type: ignore[attr-defined]
         trainer.strategy.checkpoint_io = SafeCheckpointIO()
@@ -149,7 +163,8 @@ def _train(arguments: list[str]) -> None:
             seed_everything_default=0,
             trainer_defaults=_TRAINER | {"enable_progress_bar": sys.stdout.isatty()},
             auto_configure_optimizers=False,
-            save_config_kwargs={"overwrite": True},
+            save_config_callback=_SaveConfig,
+            save_config_kwargs={"save_to_log_dir": False},
             parser_class=TrainingParser,
             parser_kwargs=HEADING | {"exit_on_error": False, "parser_mode": _ASCII_YAML},
         )
@@ -170,6 +185,8 @@ def _train(arguments: list[str]) -> None:
 
 def _fit(cli: _Training) -> None:
     trainer, snapshots = cli.trainer, cli.snapshots
+    if trainer.is_global_zero:
+        check_folder(snapshots, cli.model.learn, cli.config.overwrite)
     resume = None if cli.config.overwrite else snapshots.resume_path()
     replaces = cli.config.overwrite and trainer.is_global_zero
     earlier = earlier_files(cli.config, snapshots) if replaces else []

@@ -81,7 +81,7 @@ def add_predictor(parser: Parser) -> None:
     parser.flag(
         "checkpoint",
         str,
-        "The predictor's file or name, or no_moves; the shipped default if unset.",
+        "The predictor's file or name; the shipped default if unset.",
     )
     parser.flag("steps", int, "The predictor's steps, from 1 to 64, where its name gives none.")
     parser.flag("model", str, "Your own YAML definition or class, for the checkpoints' weights.")

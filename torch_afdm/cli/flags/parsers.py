@@ -81,7 +81,7 @@ def compare() -> Parser:
     flag("ber", float, "Add the BER at this SNR in dB, over the paper's channel.")
     flag("pd", float, "Add the detection probability at this SNR in dB, for the paper's targets.")
     flag("no_curves", False, "Do not run solver and predictors at other depths for the figure.")
-    groups.add_run(parser, "results/compare")
+    groups.add_run(parser, "results/compare-{id}")
     parser.flag_of["snr_db"] = "--ber or --pd"
     return parser
 
@@ -163,7 +163,7 @@ def power() -> Parser:
     flag("information", 0.75, "Without a code, the bitwise mutual information whose SNR counts.")
     groups.add_code(parser)
     flag("bler", 0.1, "With a code, the block error rate whose SNR counts.")
-    groups.add_run(parser, "results/power")
+    groups.add_run(parser, "results/power-{id}")
     flag("blocks", int, "How many random blocks; a million symbols' worth if unset.")
     searched = "Leave it out: it is searched if unset."
     parser.restate(
@@ -183,7 +183,7 @@ def show() -> Parser:
         "show",
         "Print the table of a saved result and the names of its panels, or write either for a "
         "paper. Nothing is measured again.",
-        "results/compare.json --panel papr -o papr.pdf",
+        "comparison.json --panel papr -o papr.pdf",
         "study.json --measure ber --against pd -o tradeoff.pdf",
     )
     parser.operand("result", "The JSON file of compare, ber, cfar, power, a study or reproduce.")
@@ -209,7 +209,7 @@ def reproduce() -> Parser:
     )
     parser.topic("Output")
     parser.flag("format", "png", "The figures' format: png, pdf or svg.")
-    groups.add_run(parser, "results/paper", "Folder for the figures and their numbers.")
+    groups.add_run(parser, "results/paper-{id}", "Folder for the figures and their numbers.")
     parser.flag("quick", False, "Few blocks: it shows that all runs, and little else.")
     parser.flag("max_offset", float, "Add the predictor of offsets with this EVM, as 0.22.")
     return parser
@@ -225,7 +225,7 @@ def export() -> Parser:
         "-o offsets.onnx --n 128 --max-offset 0.22 --steps 4",
     )
     parser.topic("Output")
-    parser.flag("output", "predictor.onnx", "The file to write.", "-o")
+    parser.flag("output", "predictor-{id}.onnx", "The file to write. {id} is a digest.", "-o")
     groups.add_problem(parser)
     groups.add_predictor(parser)
     groups.add_device(parser)

@@ -1,17 +1,10 @@
-"""What the harnesses return, with its tables, figures and files. Pickles name this module."""
+"""What the harnesses return, with its tables, figures and files."""
 
 from pathlib import Path
 from typing import Any
 
 from .files import reading, sibling
-from .maps import RadarMap
-from .points import Point
-from .powers import PowerScore, PowerScores
 from .readers import result_of
-from .scores import Score, Scores
-from .sweeps import Sweep
-
-__all__ = ["Point", "PowerScore", "PowerScores", "RadarMap", "Score", "Scores", "Sweep"]
 
 
 def load_results(path: str | Path) -> Any:

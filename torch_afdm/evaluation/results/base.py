@@ -9,19 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import torch_afdm.arguments.check as check
-from torch_afdm.drawing.figures import Panel, add_legend, figure_of, own_axes
+from torch_afdm.drawing.figures import Panel, add_legend, figure_of, own_axes, write_marked
 from torch_afdm.storage.atomic import write_together
-from .files import (
-    FORMAT_VERSION,
-    LATEX,
-    Row,
-    check_replaceable,
-    result_files,
-    write_csv,
-    write_json,
-)
+from torch_afdm.storage.names import under_fitting_name
+from .files import FORMAT_VERSION, LATEX, Row, result_files, write_csv, write_json
 from .latex import to_latex
 from .measurements import Measurement, measurements_of
+from .outputs import check_replaceable
 from .tables import Table
 
 Kind = TypeVar("Kind", bound="Result")
@@ -34,8 +28,9 @@ class Result(abc.ABC):
     the harness wrote or that it was loaded from.
     """
 
+    settings: Row
     path: Path | None
-    version = FORMAT_VERSION  # A loaded one keeps its own, so that saving it hides no old fault.
+    version = FORMAT_VERSION  # the format that was the newest when it was measured
 
     @abc.abstractmethod
     def rows(self) -> list[Row]:
@@ -119,12 +114,11 @@ class Result(abc.ABC):
     def save(self, output: str | Path) -> None:
         """Write the .json, .csv and .png files of a name: all of them, or none.
 
-        They replace an earlier result of this kind, but none of another. A name that ends in .pdf
-        or .svg gives the figure that format. One that ends in .tex gives :meth:`latex` in place of
-        the figure.
+        They replace an earlier result of this kind, but no other file. A name that ends in .pdf or
+        .svg gives the figure that format. One that ends in .tex gives :meth:`latex` in place of the
+        figure. ``{id}`` in the name stands for a digest of the settings and the numbers.
         """
-        check_replaceable(output, str(self.as_dict()["format"]).removeprefix("torch-afdm "))
-        write_together(writers(self, output))
+        _save(self, output)
 
     def __str__(self) -> str:
         return self.table()
@@ -133,9 +127,23 @@ class Result(abc.ABC):
 def saved(result: Kind, output: str | Path | None) -> Kind:
     """Return a result after saving it under a harness's ``output``, if there is one."""
     if output:
-        result.save(output)
-        result.path = result_files(output)[0]
+        result.path = _save(result, output)
     return result
+
+
+def identity_of(result: Result) -> list[object]:
+    """Return all that tells one run from another. Times are never the same twice."""
+    rows = [{k: v for k, v in row.items() if k != "microseconds"} for row in result.rows()]
+    return [result.settings, rows]
+
+
+def _save(result: Result, output: str | Path) -> Path:
+    def write(name: Path) -> Path:
+        check_replaceable(name, str(result.as_dict()["format"]).removeprefix("torch-afdm "))
+        write_together(writers(result, name))
+        return result_files(name)[0]
+
+    return under_fitting_name(output, identity_of(result), write)
 
 
 def writers(result: Result, output: str | Path) -> dict[Path, Callable[[Path], None]]:
@@ -153,4 +161,4 @@ def write_view(result: Result, path: Path) -> None:
     if path.suffix == LATEX:
         path.write_text(result.latex(), encoding="utf-8")
     else:
-        result.figure().savefig(path)
+        write_marked(result.figure(), path)

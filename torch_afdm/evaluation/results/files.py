@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from torch_afdm.storage.atomic import claimed
-from torch_afdm.upgrades.formats import upgraded_results
+from torch_afdm import __version__
+from torch_afdm.migrations import upgraded_results
 
 FORMAT_VERSION = 5
 FIGURES, LATEX = (".png", ".pdf", ".svg"), ".tex"
@@ -18,9 +18,15 @@ PAPER = "paper.json"
 Row = dict[str, object]
 
 
-def document(kind: str, version: int = FORMAT_VERSION) -> dict[str, object]:
-    """Return the name and the version of a format, which its results start with."""
-    return {"format": f"torch-afdm {kind}", "format_version": version}
+def document(kind: str, measured_in: int = FORMAT_VERSION) -> dict[str, object]:
+    """Return the name and the version of a format, which its results start with.
+
+    A result of an earlier version says so, since that tells which corrections it lacks.
+    """
+    fields: dict[str, object] = {"format": f"torch-afdm {kind}", "format_version": FORMAT_VERSION}
+    return (
+        fields if measured_in == FORMAT_VERSION else fields | {"measured_in_version": measured_in}
+    )
 
 
 def to_json(content: object) -> str:
@@ -29,8 +35,8 @@ def to_json(content: object) -> str:
 
 
 def write_json(path: Path, content: dict[str, object]) -> None:
-    """Write a :func:`document`."""
-    path.write_text(to_json(content) + "\n")
+    """Write a :func:`document`, with the release that writes it."""
+    path.write_text(to_json(content | {"written_by": __version__}) + "\n")
 
 
 @contextlib.contextmanager
@@ -60,39 +66,6 @@ def check_format(content: dict, path: Path, kind: str = "") -> None:
         )
 
 
-@contextlib.contextmanager
-def claimed_output(output: str | Path | None, kind: str) -> Iterator[None]:
-    """Check that the files of a result of this kind may be written, and keep other runs away."""
-    if not output:
-        yield
-        return
-    with claimed(*result_files(output)):
-        check_replaceable(output, kind)
-        yield
-
-
-def check_replaceable(output: str | Path, kind: str) -> None:
-    """Refuse a name whose files hold a result of another kind, or a table that is no result."""
-    path, sheet, _ = result_files(output)
-    held = _content(path).get("format")
-    # The figures of reproduce have their tables, but share one JSON file.
-    if held is None and sheet.exists():
-        paper = _content(shared := path.with_name(PAPER))
-        if path.stem in paper:
-            path, held = shared, paper.get("format")
-    if str(held).startswith("torch-afdm ") and held != f"torch-afdm {kind}":
-        raise FileExistsError(
-            f"{path} holds {held} results, which {kind} does not replace: name another output, or "
-            "delete it"
-        )
-    if held is None and sheet.is_file() and sheet.stat().st_size:
-        with sheet.open("rb") as file:
-            if b"format_version" not in file.readline(2**16):
-                raise FileExistsError(
-                    f"{sheet} is no result, and is not replaced: name another output or delete it"
-                )
-
-
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
     """Write rows so that a spreadsheet shows their text as text, in any script."""
     rows = [row | {"format_version": FORMAT_VERSION} for row in rows]
@@ -115,14 +88,6 @@ def result_files(stem: str | Path) -> list[Path]:
     """Return the JSON, the CSV and the view of a result, whose name may give its format."""
     view = Path(stem).suffix if Path(stem).suffix in VIEWS else ".png"
     return [sibling(stem, suffix) for suffix in (".json", ".csv", view)]
-
-
-def _content(path: Path) -> dict[str, object]:
-    """Return the fields of a JSON file; none if it is missing, or is anything else."""
-    with contextlib.suppress(OSError, ValueError, RecursionError):
-        if isinstance(content := json.loads(path.read_bytes()), dict):
-            return content
-    return {}
 
 
 def _number(text: str) -> float:

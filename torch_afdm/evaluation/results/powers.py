@@ -83,7 +83,7 @@ class PowerScores(Result, dict[str, PowerScore]):
             spectrum = tuple(content["spectra_db"][row["designer"]])
             scores[row["designer"]] = PowerScore(**numbers, spectrum_db=spectrum)  # type: ignore[arg-type]
         scores.settings, scores.path = content["settings"], path
-        scores.version = content["format_version"]
+        scores.version = content["measured_in_version"]
         return scores
 
     def rows(self) -> list[Row]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch_afdm.arguments.check as check
-from torch_afdm.upgrades.formats import upgraded_results
+from torch_afdm.migrations import upgraded_results
 from .base import Result
 from .checks import check_rows
 from .files import check_format

@@ -53,7 +53,7 @@ class Reproduction(Result, dict[str, list[Row]]):
         found.update({name: content[name] for name in FIGURES})
         found.lines = dict(content.get("curves", {}))
         found.path = path
-        found.version = content["format_version"]
+        found.version = content["measured_in_version"]
         return found
 
     def rows(self) -> list[Row]:

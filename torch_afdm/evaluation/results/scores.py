@@ -136,7 +136,7 @@ class Scores(Result, dict[str, Score]):
         rates: By designer, each BER or Pd that the command adds, with the ends of its interval.
     """
 
-    settings: dict[str, object] = {}  # noqa: RUF012 (for old pickles; it is never changed)
+    settings: dict[str, object]
     path: Path | None = None
     lag_weights: Sequence[float] | None = None
     doppler_reach: float | None = None
@@ -296,7 +296,7 @@ def scores_of(content: dict[str, Any], path: Path) -> Scores:
     scores.settings = content["settings"]
     scores.path = path
     vars(scores).update({name: content.get("zone", {}).get(name) for name in _ZONE})
-    scores.version = content["format_version"]
+    scores.version = content["measured_in_version"]
     scores.tradeoff = [Cost(**cost) for cost in content.get("tradeoff", ())]
     scores.rates = {k: {key: row[key] for key in row if key not in own} for k, row in rows.items()}
     return scores

@@ -86,9 +86,6 @@ class Sweep(Result):
     targets: list[TargetScore] = field(default_factory=list, compare=False)
     maps: Mapping[str, RadarMap] = field(default_factory=dict, compare=False)
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"targets": [], "maps": {}} | state)
-
     def curve(
         self,
         designer: str,
@@ -316,7 +313,7 @@ def sweep_of(content: dict[str, Any], path: Path) -> Sweep:
     )
     example = example and RadarMap.of(example)
     amplifier = content.get("amplifier")
-    version = content["format_version"]
+    version = content["measured_in_version"]
     _check_points(sweep)
     if gaps := incomplete(sweep):
         where = ", ".join("noise alone" if snr is None else f"{snr:g} dB" for snr in gaps)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -44,9 +44,9 @@ class Component(NamedTuple):
         """Its place, with dots between the names."""
         return ".".join(self.place)
 
-    def description(self, without: Collection[str] = ()) -> str:
-        """Return the text for the settings, leaving out some of the part's own."""
-        return self.label + describe(self.part, without)
+    def description(self) -> str:
+        """Return the text for the settings."""
+        return self.label + describe(self.part)
 
 
 def probe_blocks(n: int) -> int:

@@ -15,11 +15,10 @@ from torch import Tensor
 import torch_afdm.arguments.check as check
 from torch_afdm.arguments.errors import SettingError
 from torch_afdm.numerics.seeds import stream
+from torch_afdm.parts.fingerprints import probe
 from torch_afdm.sending.trains import whole_trains
 from torch_afdm.storage.atomic import write_together
-from torch_afdm.upgrades.formats import has_outdated_evm
 from ..measures.rates import Tally
-from ..results.files import FORMAT_VERSION
 from ..results.maps import RadarMap
 from ..results.points import Point
 from ..results.sweeps import Sweep, axis_of
@@ -27,7 +26,7 @@ from ..results.targets import TargetScore
 from .lineup import Curve, Lineup
 from .processes import ProcessGroup
 from .progress import Progress
-from .resuming import open_sweep
+from .resuming import fingerprint_of, open_sweep
 from .saving import Saves
 
 _BATCH_SYMBOLS = 2**16
@@ -67,7 +66,7 @@ class Experiment:
     target_errors: int
     max_blocks: int
     seed: int
-    distributed: bool | None
+    distributed: bool
     # Each curve's SNR over its Eb/N0, if the points are to carry that too.
     snr_over_ebno_db: Mapping[Curve, float] | None = None
     weight: int = 1  # the memory that a block takes, over the usual
@@ -76,6 +75,7 @@ class Experiment:
     example: RadarMap | None = None
     maps: Mapping[str, RadarMap] = field(default_factory=dict)
     radio: Mapping[str, float] = field(default_factory=dict)  # the units of the targets' errors
+    other_radio: Mapping[str, float] = field(default_factory=dict)  # those that are not the usual
 
     def __post_init__(self) -> None:
         self.group = ProcessGroup(self.distributed)
@@ -94,13 +94,17 @@ class Experiment:
         """Measure the tasks that ``output`` does not hold yet, saving after each."""
         sweep = Sweep(self.kind, self.settings, [], example=self.example, maps=self.maps)
         group = self.group
+        if output is not None or group.size > 1:
+            sweep.probes.update({one.key: probe(one.respond) for one in self.lineup.components})
+        levels = [task.level_db for task in tasks]
+        group.require_same(fingerprint_of(sweep), levels=levels, output=str(output), **self.radio)
         with contextlib.ExitStack() as locks:
             if output is not None:
-                sweep = group.from_leader(lambda: open_sweep(sweep, self.lineup, output, locks))
+                identity = {**self.settings, **self.other_radio}
+                sweep = group.from_leader(lambda: open_sweep(sweep, output, identity, locks))
             amplifier = self.lineup.amplifier_table(min(self.max_blocks, 2000), self.seed)
-            outdated = amplifier is not None and has_outdated_evm(sweep.version)
             stored = list(sweep.points)
-            sweep = replace(sweep, amplifier=amplifier, version=FORMAT_VERSION)
+            sweep = replace(sweep, amplifier=amplifier)
             measured = set(map(self._level, stored))
             missing = [task for task in tasks if task.level_db not in measured]
             if (reused := len(tasks) - len(missing)) and group.leads:
@@ -112,9 +116,6 @@ class Experiment:
             def save(is_last: bool) -> None:
                 if saves is not None and sweep.path is not None:
                     files = saves.writers(sweep, is_last)
-                    # If it stays as it is, the release that wrote it can still read it.
-                    if sweep.points == stored and not outdated:
-                        del files[sweep.path]
                     group.from_leader(lambda: write_together(files))
 
             sweep.points[:] = map(self._labelled, stored)
@@ -133,9 +134,8 @@ class Experiment:
                 save(is_last=task is missing[-1])
             if not missing:
                 save(is_last=True)
-        wanted = {task.level_db for task in tasks}
-        points = [point for point in sweep.points if self._level(point) in wanted]
-        targets = [target for target in sweep.targets if target.snr_db in wanted]
+        points = [point for point in sweep.points if self._level(point) in levels]
+        targets = [target for target in sweep.targets if target.snr_db in levels]
         return replace(sweep, points=points, targets=targets, reused=reused)
 
     def batch_sizes(self, blocks: int) -> list[int]:

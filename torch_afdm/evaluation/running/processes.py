@@ -1,30 +1,26 @@
 """The processes that share a sweep or a study."""
 
 import contextlib
-import logging
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TypeVar, cast
 
 import torch.distributed as dist
 
+from torch_afdm.arguments.tracebacks import note_origin
+from torch_afdm.parts.fingerprints import Fingerprint, check_shared
+
 Value = TypeVar("Value")
 _IS_APART = ContextVar("apart", default=False)
 
 
 class ProcessGroup:
-    """That of ``torch.distributed``, or this process alone. None joins it with a notice."""
+    """That of ``torch.distributed`` if it is asked for and exists, or this process alone."""
 
-    def __init__(self, distributed: bool | None) -> None:
-        wanted = distributed is not False and not _IS_APART.get()
+    def __init__(self, distributed: bool) -> None:
+        wanted = distributed and not _IS_APART.get()
         joined = wanted and dist.is_available() and dist.is_initialized()
         self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if joined else (0, 1)
-        if distributed is None and self.size > 1:
-            logging.getLogger(__name__).warning(
-                "this run is shared, and waits until all %d processes make the same call; "
-                "pass distributed=False to run it in this one alone",
-                self.size,
-            )
 
     @property
     def leads(self) -> bool:
@@ -38,20 +34,29 @@ class ProcessGroup:
             dist.all_gather_object(values, own)
         return values
 
+    def require_same(self, own: Fingerprint, **more: object) -> None:
+        """Refuse, in each process, work whose fingerprint or further settings are not the same."""
+        check_shared(self.gather(own._replace(settings={**own.settings, **more})))
+
     def outcomes(self, work: Callable[[], Value]) -> list[Value | Exception]:
         """Have each process do its work. All get each result or error, so that none waits."""
         try:
             own: Value | Exception = work()
         except (OSError, ValueError, TypeError) as error:
-            own = error
+            own = note_origin(error) if self.size > 1 else error
         return self.gather(own)
 
     def from_leader(self, work: Callable[[], Value]) -> Value:
         """Have the leader do some work. All get its result, or its error."""
-        result = self.outcomes(lambda: work() if self.leads else None)[0]
-        if isinstance(result, Exception):
-            raise result
-        return cast(Value, result)
+        return cast(Value, raised(self.outcomes(lambda: work() if self.leads else None))[0])
+
+
+def raised(outcomes: list[Value | Exception]) -> list[Value]:
+    """Return the processes' results, or raise the first of their errors."""
+    for outcome in outcomes:
+        if isinstance(outcome, Exception):
+            raise outcome
+    return cast(list[Value], outcomes)
 
 
 @contextlib.contextmanager

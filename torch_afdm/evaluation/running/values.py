@@ -10,12 +10,12 @@ import torch
 
 from torch_afdm.arguments.grids import key_of
 from torch_afdm.storage.atomic import replacing
+from torch_afdm.storage.names import OtherSettings
 from ..results import load_results
 from ..results.files import LATEX, result_files, write_json
 from ..results.studies import StudyRun
 from ..results.sweeps import Sweep
-from .processes import ProcessGroup, apart
-from .resuming import OtherSettings
+from .processes import ProcessGroup, apart, raised
 
 Values = dict[str, float]
 
@@ -53,8 +53,12 @@ class Caller:
             found = self.group.outcomes(lambda: self._own_share(batch))  # noqa: B023 (called at once)
             if calls := [one for one in found if isinstance(one, Call)]:
                 yield calls
-            for error in (one for one in found if isinstance(one, Exception)):
-                raise error
+            raised(found)
+
+    def alone(self, values: Values) -> StudyRun:
+        """Measure in this process, and keep no points."""
+        with apart():
+            return self._run(values, {"output": None} if self.takes_output else {})
 
     def clear(self, values: Values) -> None:
         """Delete the files in which a sweep kept its points, once the study's file has them."""
