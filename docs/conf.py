@@ -15,7 +15,8 @@ from torch_afdm import evaluation
 project, release = "torch-afdm", torch_afdm.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/tutorials/*.ipynb", "models/README.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "models/README.md"]
+include_patterns += ["docs/*.md", "docs/tutorials/*.ipynb"]
 exclude_patterns = [".*", "build", "site", "torch_afdm", "tests"]
 html_theme, html_title = "furo", f"torch-afdm {release}"
 html_copy_source = html_show_copyright = False
@@ -31,8 +32,8 @@ add_module_names, toc_object_entries_show_parents = False, "hide"
 napoleon_use_ivar, napoleon_attr_annotations = True, False
 # These are public only to the library itself.
 INTERNAL = (
-    "extra_repr, architecture, modulated, own_obstacle, step_weights, detect, linearised, told, "
-    "habits, select, trial_blocks"
+    "extra_repr, architecture, modulated, own_obstacle, step_weights, detect, linearised, "
+    "select, trial_blocks"
 )
 PUBLIC = {name: package for package in (torch_afdm, evaluation) for name in package.__all__}
 
