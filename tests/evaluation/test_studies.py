@@ -315,3 +315,15 @@ def test_a_damaged_file_is_refused(damage):
     Path("run.json").write_text(json.dumps(content))
     with pytest.raises(ValueError, match=r"run\.json is damaged"):
         load_results("run")
+
+
+@pytest.mark.parametrize("second", [measure_ber, measure_cfar])
+def test_two_sweeps_under_one_output_are_refused_whatever_the_name(second, tmp_path):
+    def both(seed, output):
+        common = {"max_blocks": 2, "output": output}
+        first = measure_ber(ta.AFDM(), {"plain": None}, [5], seed=seed, **common)
+        return first, second(ta.AFDM(), {"plain": None}, [5], seed=seed + 1, **common)
+
+    for _ in range(2):
+        with pytest.raises(ValueError, match="the function cannot write its output"):
+            study(both, seed=[0], output=tmp_path / "{id}")

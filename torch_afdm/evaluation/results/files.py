@@ -24,9 +24,9 @@ def document(kind: str, measured_in: int = FORMAT_VERSION) -> dict[str, object]:
     A result of an earlier version says so, since that tells which corrections it lacks.
     """
     fields: dict[str, object] = {"format": f"torch-afdm {kind}", "format_version": FORMAT_VERSION}
-    return (
-        fields if measured_in == FORMAT_VERSION else fields | {"measured_in_version": measured_in}
-    )
+    if measured_in != FORMAT_VERSION:
+        fields["measured_in_version"] = measured_in
+    return fields
 
 
 def to_json(content: object) -> str:

@@ -83,10 +83,13 @@ class Caller:
             return Call(self._run(values, shared))
         path = result_files(partial)[0]
         is_copy = group.from_leader(lambda: self._restore(values, path))
+        was_there = group.from_leader(path.exists)
         try:
             run = self._run(values, shared | {"output": partial})
-        except OtherSettings as error:
-            if not is_copy:
+        except (OtherSettings, FileExistsError) as error:
+            if not was_there:  # It would be in its own way under any other name too.
+                raise ValueError(f"the function cannot write its output: {error}") from error
+            if not (is_copy and isinstance(error, OtherSettings)):
                 raise
             group.from_leader(lambda: self.clear(values))
             raise OtherSettings(self.path, error.args[1]) from None
