@@ -1,12 +1,14 @@
 """What earlier releases stored, brought up to date as it loads. No other module knows of them.
 
 Release 0.1 wrote version 1 of each format, 0.2 version 2, and 0.3 version 3 of results. Versions 4
-and 5 of results mark corrections. A result knows its parts only by their descriptions, which start
-with the name of the class. So where a fault depends on more than that, its warning says "if".
+and 5 of results mark corrections, and up to 0.4 they lack ``written_by``. A result knows its parts
+only by their descriptions, which start with the name of the class. So where a fault depends on more
+than that, its warning says "if".
 """
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -23,7 +25,8 @@ _DESIGNERS |= {"UnrolledPredictor", "AnyDepthPredictor", "DirectPredictor"}
 def upgraded_results(content: dict[str, Any], path: Path) -> dict[str, Any]:
     """Return a file of results in today's form, and warn of each corrected fault that it may have.
 
-    ``measured_in_version`` stays with a result that is saved again, and so do these warnings.
+    ``measured_in_version`` stays with a result that is saved again, and so do the warnings
+    that follow from it.
     """
     version = content.setdefault("measured_in_version", content["format_version"])
     kind = content["format"].rpartition(" ")[2]
@@ -32,9 +35,11 @@ def upgraded_results(content: dict[str, Any], path: Path) -> dict[str, Any]:
         content |= {"probes": {}, "unchecked_snr_db": snrs}
     if version < 3 and kind == "compare":
         content["settings"].setdefault("reference", "the solver")
-    if version < 5 and kind in _FAULTS:
-        for fault in _FAULTS[kind](content, version):
-            warn(f"{path} was measured before a correction, so run it again: {fault}")
+    faults = list(_FAULTS[kind](content, version)) if version < 5 and kind in _FAULTS else []
+    if "written_by" not in content:
+        faults += _files_of_one_name(content["settings"])
+    for fault in faults:
+        warn(f"{path} was measured before a correction, so run it again: {fault}")
     return content
 
 
@@ -76,6 +81,14 @@ def upgraded_target_set(
     Version 1 knew a problem by its settings alone, and those say nothing of a user's ``own`` terms.
     """
     return None if own and "objective" not in stored else {"objective": objective} | stored
+
+
+def _files_of_one_name(settings: dict) -> Iterator[str]:
+    names = [*(settings.get("designers") or ()), *(settings.get("receivers") or ())]
+    files = {Path(file) for name in names for file in re.findall(r"([^=+]+\.py):", name)}
+    for name, count in Counter(file.name for file in files).items():
+        if count > 1:
+            yield f"of the files named {name}, the first was used for all"
 
 
 def _faults_of_compare(content: dict, version: int) -> Iterator[str]:

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from torch_afdm.arguments.importing import import_named
+from torch_afdm.evaluation import load_results
 
 NET = """
 import torch
@@ -49,6 +50,7 @@ def test_files_of_one_name_are_two_designers(module, name, class_path, by_helper
     assert still == pytest.approx(1)
     assert turned == expected != pytest.approx(1, abs=1e-3)
     assert objectives(cli, f"b/{name} a/{name}") == [turned, still]
+    assert all(load_results(path) for path in Path("results").glob("*.json"))  # without a warning
     assert hasattr(sys.modules["random"], "shuffle")
 
 

@@ -24,9 +24,12 @@ pytestmark = pytest.mark.slow
 STORED = Path(__file__).parents[1] / "stored" / "release-4"
 
 
-def without_quantiles(content):
+def comparable(content):
+    """Leave out our release, and the quantiles that a comparison takes anew."""
     return re.sub(
-        r'"papr_db": \[\[.*?\]\]|"ccdf": \[.*?\]', "", json.dumps(content, sort_keys=True)
+        r', "written_by": ".*?"|"papr_db": \[\[.*?\]\]|"ccdf": \[.*?\]',
+        "",
+        json.dumps(content, sort_keys=True),
     )
 
 
@@ -34,8 +37,7 @@ def without_quantiles(content):
 def test_a_result_opens_whole(name):
     content, result = json.loads((STORED / f"{name}.json").read_text()), load_results(STORED / name)
     again = json.loads(to_json(result.as_dict() | result.curves()))
-    # A comparison's quantiles are taken anew from those that it stored.
-    assert without_quantiles({name: again[name] for name in content}) == without_quantiles(content)
+    assert comparable({name: again[name] for name in content}) == comparable(content)
     assert result.figure().axes
 
 
@@ -56,6 +58,14 @@ def test_a_sweep_takes_more_points_beside_its_table_and_its_figure(tmp_path):
     assert (sweep.reused, sweep.points[:2]) == (1, load_results(STORED / "links").points)
     with (tmp_path / "links.csv").open() as file:
         assert len(list(csv.DictReader(file))) == 4
+
+
+def test_a_result_that_took_one_file_for_another_says_so():
+    with pytest.warns(
+        UserWarning, match=r"of the files named mine\.py, the first was used for all"
+    ):
+        first, second = load_results(STORED / "one-stem").points
+    assert first.events == second.events
 
 
 @pytest.mark.parametrize("name", files.RUNS)

@@ -92,7 +92,8 @@ def test_the_faults_of_other_settings_are_named(name, change, fault, tmp_path):
 def test_the_papers_numbers_open_as_the_dictionary_that_they_were():
     content, result = json.loads((path := STORED / "paper-2.json").read_text()), load_results(path)
     assert result == {name: content[name] for name in ("papr", "pacf", "pareto", "ber", "pd")}
-    assert result.as_dict() == content | {"format_version": 5, "measured_in_version": 2}
+    marks = {"format_version": 5, "measured_in_version": 2, "written_by": ta.__version__}
+    assert result.as_dict() == content | marks
     assert len(result.figure().axes) == 8  # The file lacks the lines of the others.
     assert "solver, pi/8 & $" in result.latex()
 

@@ -42,6 +42,12 @@ RUNS = {
     "shaping": SHAPING,
 }
 EXPORTS = {"theta.onnx": {}, "offsets.onnx": {"max_offset": 0.2}}
+NET = """
+import torch
+class Net(torch.nn.Module):
+    def forward(self, x):
+        return {} * x.real.sign()
+"""
 
 
 def links():
@@ -52,6 +58,14 @@ if __name__ == "__main__":
     for name, line in RESULTS.items():
         run(f"{line} -o {name}")
     measure_links(links(), ebno_db=[4], max_blocks=50, output="links")
+    for folder, angle in (("a", 0.0), ("b", 0.3)):
+        Path(folder).mkdir()
+        Path(folder, "mine.py").write_text(NET.format(angle))
+    both = "--designers a/mine.py:Net b/mine.py:Net --n 16"
+    run(f"ber {both} --snr-db 5 --max-blocks 9 -o a/one-stem")
+    shutil.move("a/one-stem.json", ".")
+    for folder in "ab":
+        shutil.rmtree(folder)
     run("reproduce --quick -o paper")
     for name, line in RUNS.items():
         run(f"{line} -o {name}")

@@ -19,14 +19,14 @@ Row = dict[str, object]
 
 
 def document(kind: str, measured_in: int = FORMAT_VERSION) -> dict[str, object]:
-    """Return the name and the version of a format, which its results start with.
+    """Return what a result starts with: the name and the version of its format, and our release.
 
     A result of an earlier version says so, since that tells which corrections it lacks.
     """
     fields: dict[str, object] = {"format": f"torch-afdm {kind}", "format_version": FORMAT_VERSION}
     if measured_in != FORMAT_VERSION:
         fields["measured_in_version"] = measured_in
-    return fields
+    return fields | {"written_by": __version__}
 
 
 def to_json(content: object) -> str:
@@ -35,8 +35,8 @@ def to_json(content: object) -> str:
 
 
 def write_json(path: Path, content: dict[str, object]) -> None:
-    """Write a :func:`document`, with the release that writes it."""
-    path.write_text(to_json(content | {"written_by": __version__}) + "\n")
+    """Write a :func:`document`."""
+    path.write_text(to_json(content) + "\n")
 
 
 @contextlib.contextmanager
