@@ -464,7 +464,7 @@ def coding() -> Iterator[Row]:
     cost = ratio(race({"point": release.coded()}, rounds=11), "point", "F") / release.CODED_BLOCKS
     yield Row("a coded point of measure_ber", cost, "F", 550)
     [(_, speed_up)] = release.speed_ups("634e90f", ["a coded point"])
-    yield Row("  speed-up over the last release", speed_up, "x")
+    yield Row("  speed-up over release 0.3", speed_up, "x")
     hopeless, held = {}, {}
     # At these SNRs, about 10% of the QPSK codewords fail in noise alone.
     for bits, count, snr_db in ((128, 2048, 5.1), (1024, 512, 4.5), (8192, 64, 4.17)):
@@ -498,7 +498,7 @@ def coding() -> Iterator[Row]:
 
 def power() -> Iterator[Row]:
     [(_, speed_up)] = release.speed_ups("634e90f", ["power"])
-    yield Row("the command power, time over the last release's", 1 / speed_up, "x", 0.5)
+    yield Row("the command power, time over release 0.3", 1 / speed_up, "x", 0.5)
 
 
 def probe(name: str, cache: str) -> list[float]:

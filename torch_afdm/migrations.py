@@ -16,10 +16,11 @@ from typing import Any
 from torch_afdm.arguments.warning import warn
 
 # The classes of ours that a sweep of version 4 or before may name as a designer.
-_MODULATORS = {"None", "AFDM", "OTFS", "SingleCarrier", "Subband"}
-_RIVALS = {"ClipAndFilter", "ActiveConstellationExtension"}
+_TRANSMITTERS = {"None", "AFDM", "OTFS", "SingleCarrier", "Subband"}
+_TRANSMITTERS |= {"ClipAndFilter", "ActiveConstellationExtension"}
 _DESIGNERS = {"NMLSSPG", "GPS", "PerSlot", "WarmStart", "Bounded", "Layer"}
 _DESIGNERS |= {"UnrolledPredictor", "AnyDepthPredictor", "DirectPredictor"}
+_MOVED_PILOTS = "a designer could move the frame's pilots, if its own bounds did not freeze them"
 
 
 def upgraded_results(content: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -97,7 +98,7 @@ def _faults_of_compare(content: dict, version: int) -> Iterator[str]:
         yield "its EVM and ACLR are means of each block's own ratio, where today's sum the powers"
     # The command gave each designer the frame's bounds. Only the function records a problem.
     if "problem" in settings and _count(settings, "pilots") and _classes(settings) != {"None"}:
-        yield "a designer could move the frame's pilots, if its own bounds did not freeze them"
+        yield _MOVED_PILOTS
     if any(key.startswith("ber") for row in rows for key in row):
         yield from _outward_moves(content)
     if version < 4:
@@ -129,7 +130,7 @@ def _faults_of_ber(content: dict, version: int) -> Iterator[str]:
         yield "replay was overconfident at a low SNR"
     if version < 4:
         yield from _overconfident_llrs(settings)
-    if own := designers - _MODULATORS - _RIVALS - _DESIGNERS:
+    if own := designers - _TRANSMITTERS - _DESIGNERS:
         yield (
             f"if {' or '.join(sorted(own))} wraps a layer or is a subclass of one, the link may "
             "have missed its forward or its theta"
@@ -148,7 +149,7 @@ def _overconfident_llrs(settings: dict) -> Iterator[str]:
     # Without any of these, the nearest point was taken. The default bound is safe for up to QPSK.
     by_llrs = settings.keys() & {"receivers", "frame", "estimator", "code"}
     is_dense = not settings["constellation"].startswith(("bpsk", "qpsk"))
-    if by_llrs and is_dense and _classes(settings) - _MODULATORS - _RIVALS:
+    if by_llrs and is_dense and _classes(settings) - _TRANSMITTERS:
         yield "if a design rotates to the safe angle or beyond, the LLRs grew sure of errors"
     equalizes_again = "frame" in settings or "EPReceiver" in _classes(settings, "receivers")
     if "code" in settings and settings["channel"] != "None" and equalizes_again:
@@ -167,8 +168,8 @@ def _faults_of_cfar(content: dict, version: int) -> Iterator[str]:
     gaps = (abs(a - b) for a, b in itertools.combinations(scene["delays"], 2))
     if version < 3 and any(gap <= 3 for gap in gaps):
         yield "one peak could count for two targets, if their lobes touch"
-    if _count(settings, "pilots") and _classes(settings) - _MODULATORS - _RIVALS:
-        yield "a designer could move the frame's pilots, if its own bounds did not freeze them"
+    if _count(settings, "pilots") and _classes(settings) - _TRANSMITTERS:
+        yield _MOVED_PILOTS
 
 
 def _faults_of_sweep(content: dict, version: int) -> Iterator[str]:

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from tests.blocks import qpsk
+from tests.cli.folders import contents
 from torch_afdm.cli.main import main
 from torch_afdm.evaluation import load_results
 from torch_afdm.storage import atomic
@@ -28,10 +29,6 @@ LINES = {
 }
 TRAIN = "--data.coverage.n 16 --data.batch_symbols 64 --data.validation_batches 1 -o run"
 TRAIN += " --trainer.max_steps 2"
-
-
-def contents(folder="."):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("first", LINES)

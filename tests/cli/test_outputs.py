@@ -10,15 +10,12 @@ import numpy as np
 import pytest
 
 from tests.blocks import qpsk
+from tests.cli.folders import contents
 from torch_afdm.storage.atomic import write_together
 
 pytestmark = pytest.mark.slow
 
 LONG = "ber --designers conventional --snr-db 0 90 --max-blocks 100000000 -o run"
-
-
-def listing():
-    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
 
 
 def wait_for(process, pattern):
@@ -95,12 +92,12 @@ def test_a_signal_during_the_work_leaves_whole_files_alone(line, begun, stop, le
 def test_a_full_disk_is_named_and_changes_nothing(cli, line, change, name):
     np.save("x.npy", qpsk(100, 64))
     cli(line)
-    before = listing()
+    before = contents()
     with disk_of(8000):
         said = cli(f"{line} {change}", 2).err
     assert name in said
     assert "File too large" in said
-    assert listing() == before
+    assert contents() == before
 
 
 @pytest.mark.parametrize(
@@ -126,7 +123,7 @@ def test_a_rename_that_fails_undoes_the_others(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in "ac":
         Path(name).write_text("old")
-    before, replace = listing(), Path.replace
+    before, replace = contents(), Path.replace
 
     def refuse(path, target):
         if target.name == "c":
@@ -136,4 +133,4 @@ def test_a_rename_that_fails_undoes_the_others(tmp_path, monkeypatch):
     monkeypatch.setattr(Path, "replace", refuse)
     with pytest.raises(PermissionError, match="cannot write a, b, c: it is open"):
         write_together({Path(name): lambda path: path.write_text("new") for name in "abc"})
-    assert listing() == before
+    assert contents() == before

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from safetensors.torch import save_file
 
 from tests.blocks import qpsk
+from tests.cli.folders import contents
 from torch_afdm.evaluation import load_results, paper
 
 pytestmark = pytest.mark.slow
@@ -38,14 +39,10 @@ def users_file(name):
     return path
 
 
-def everything():
-    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
-
-
 def is_refused(cli, line, name):
     users_file(name)
-    before, said = everything(), cli(line, 2).err
-    return f"{Path(name)} is no output of torch-afdm" in said and everything() == before
+    before, said = contents(), cli(line, 2).err
+    return f"{Path(name)} is no output of torch-afdm" in said and contents() == before
 
 
 @pytest.fixture
@@ -109,13 +106,13 @@ def test_reproduce_keeps_a_users_file(name, cli, tiny_paper):
 )
 def test_two_runs_have_two_default_names_and_a_repeat_has_its_own(line, other, cli, tiny_paper):
     cli(line)
-    first = everything()
+    first = contents()
     cli(f"{line} {other}")
-    both = everything()
+    both = contents()
     assert len(both) == 2 * len(first)
     assert first.items() <= both.items()
     cli(line)
-    assert everything().keys() == both.keys()
+    assert contents().keys() == both.keys()
 
 
 def test_the_same_flags_on_other_symbols_are_another_run(cli):
@@ -137,7 +134,7 @@ def test_two_exports_have_two_default_names(cli):
     pytest.importorskip("onnxscript")
     said = [cli(f"export --n 16 --steps 1 --papr-weight {weight}").out for weight in (0, 1)]
     assert {text.split()[1] for text in said} == {f"{path}:" for path in Path().glob("*.onnx")}
-    assert len(everything()) == 2
+    assert len(contents()) == 2
 
 
 @pytest.mark.parametrize(("named", "other"), [("meta", "data"), ("data", "meta")])
@@ -172,16 +169,16 @@ def test_training_keeps_a_users_file(name, overwrite, cli):
 def test_training_neither_deletes_nor_replaces_what_it_has_no_use_for(cli):
     for name in ("config.yaml", "run/constellation.csv", "run/receiver.safetensors"):
         users_file(name)
-    before = everything()
+    before = contents()
     for _ in range(2):
         cli(f"train single {TRAIN} -o run --overwrite true --trainer.logger false")
-    assert before.items() <= everything().items()
+    assert before.items() <= contents().items()
     assert "max_steps: 2" in Path("run/logs/config.yaml").read_text()
 
 
 def test_a_predictor_outlives_the_state_of_its_run(cli):
     cli(f"train single {TRAIN}")
     Path("runs/single/resume.safetensors").unlink()
-    before = everything()
+    before = contents()
     assert "cannot be resumed" in cli(f"train single {TRAIN} --seed_everything 1", 2).err
-    assert everything() == before
+    assert contents() == before

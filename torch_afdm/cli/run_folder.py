@@ -13,7 +13,24 @@ LOGS, CONFIG = "logs", "config.yaml"
 _RESULTS = {"designer": [PREDICTOR], "constellation": [POINTS, PICTURE], "demapper": [RECEIVER]}
 
 
-def own_files(snapshots: Snapshots) -> list[Path]:
+def check_folder(snapshots: Snapshots, learn: Iterable[str], overwrite: bool) -> list[Path]:
+    """Refuse a folder in which the run would replace a user's file, or another run's result.
+
+    Return the files that starting anew would delete. The config is written over instead.
+    """
+    folder, own = snapshots.state_path.parent, _own_files(snapshots)
+    paths = [folder / name for part in learn for name in _RESULTS[part]]
+    for path in (*paths, snapshots.state_path, snapshots.weights_path, *_logs(folder)):
+        check_own(path, path in own)
+    if not (overwrite or snapshots.state_path.exists()) and any(map(is_filled, paths)):
+        raise FileExistsError(
+            f"{folder} holds the result of a run that cannot be resumed: give another --output, "
+            "or --overwrite true"
+        )
+    return [path for path in own if path.name != CONFIG]
+
+
+def _own_files(snapshots: Snapshots) -> list[Path]:
     """Return what an earlier run has left in the folder."""
     folder = snapshots.state_path.parent
     tensors = folder / PREDICTOR, folder / RECEIVER, snapshots.state_path, snapshots.weights_path
@@ -23,19 +40,6 @@ def own_files(snapshots: Snapshots) -> list[Path]:
     if holds(folder / LOGS / CONFIG, "save_every:"):
         files += _logs(folder)
     return [path for path in files if path.is_file()]
-
-
-def check_folder(snapshots: Snapshots, learn: Iterable[str], overwrite: bool) -> None:
-    """Refuse a folder in which the run would replace a user's file, or another run's result."""
-    folder, own = snapshots.state_path.parent, own_files(snapshots)
-    paths = [folder / name for part in learn for name in _RESULTS[part]]
-    for path in (*paths, snapshots.state_path, snapshots.weights_path, *_logs(folder)):
-        check_own(path, path in own)
-    if not (overwrite or snapshots.state_path.exists()) and any(map(is_filled, paths)):
-        raise FileExistsError(
-            f"{folder} holds the result of a run that cannot be resumed: give another --output, "
-            "or --overwrite true"
-        )
 
 
 def _logs(folder: Path) -> list[Path]:

@@ -22,12 +22,11 @@ from torch_afdm.storage.atomic import write_together
 from torch_afdm.training.data import DesignData
 from torch_afdm.training.module import DesignerTraining
 from torch_afdm.training.pictures import points_picture
-from torch_afdm.training.resume import Snapshots
 from torch_afdm.training.validation import RESULT, SOLVER
 from torch_afdm.waveform.constellation import Constellation
 from .builders.problem import fit_amplifier
 from .flags.numbers import samples
-from .run_folder import CONFIG, PICTURE, POINTS, PREDICTOR, RECEIVER, own_files
+from .run_folder import PICTURE, POINTS, PREDICTOR, RECEIVER
 
 _FILES = ("data.symbols", "data.pa_input", "data.pa_output", "model.start_from", "model.receiver")
 
@@ -93,11 +92,10 @@ def file_contents(config: Namespace) -> dict[str, Evidence]:
     return contents
 
 
-def earlier_files(config: Namespace, snapshots: Snapshots) -> list[Path]:
-    """Return what a run has left in the output's folder, but for files that this one reads."""
+def without_inputs(files: list[Path], config: Namespace) -> list[Path]:
+    """Return those of some files that the run does not read."""
     sources = [*(config[name] for name in _FILES), *listed(config["data.constellations"])]
     inputs = {split_source(source)[0].resolve() for source in sources if source}
-    files = (path for path in own_files(snapshots) if path.name != CONFIG)  # That is written anew.
     return [path for path in files if path.resolve() not in inputs]
 
 

@@ -28,15 +28,16 @@ def recording_files(path: Path) -> list[Path]:
 
 def check_partner(path: Path) -> None:
     """Refuse a name if the other file of its pair is not of a recording that we wrote."""
-    *others, meta = recording_files(path)
+    if len(files := recording_files(path)) == 1:
+        return
+    data, meta = files
     is_ours = holds(meta, '"core:recorder": "torch-afdm"')
-    for data in others:
-        if path.suffix.lower() == data.suffix:
-            check_own(meta, is_ours)
-        elif is_filled(data):
-            with data.open("rb") as file:
-                digest = hashlib.file_digest(file, "sha512").hexdigest()
-            check_own(data, is_ours and holds(meta, digest))
+    if path.suffix.lower() == data.suffix:
+        check_own(meta, is_ours)
+    elif is_filled(data):
+        with data.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha512").hexdigest()
+        check_own(data, is_ours and holds(meta, digest))
 
 
 def modulator_fields(modulator: Modulator) -> dict[str, object]:

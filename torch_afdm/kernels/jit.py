@@ -52,7 +52,7 @@ class entry:
     """A kernel that Python calls as ``launch``, always with the same types. It frees the GIL."""
 
     def __init__(self, function: Callable[..., bool]) -> None:
-        self._function = _named_by_sources(function)
+        self._function = function
         self.kernel: Any = None
         self.launch = self._first_launch
 
@@ -75,7 +75,6 @@ def linked(function: Callable[[int, int, int], None]) -> Any:
 
     Others reach it by ``structs.call``, so it is compiled only for the problems that use it.
     """
-    _named_by_sources(function)
     options = {name: value for name, value in _OPTIONS.items() if name != "no_cfunc_wrapper"}
 
     def build(**cache: bool) -> Any:
@@ -90,13 +89,9 @@ def linked(function: Callable[[int, int, int], None]) -> Any:
     return address
 
 
-def _named_by_sources(function: Callable[..., Any]) -> Callable[..., Any]:
-    function.__qualname__ += f"_{_DIGEST}"
-    return function
-
-
 def _cached(build: Callable[..., Any], function: Callable[..., Any]) -> Any:
     """Compile a function, or load it from the cache. No state of the cache may stop a run."""
+    function.__qualname__ += f"_{_DIGEST}"
     log = logging.getLogger(__name__)
     try:
         try:

@@ -41,7 +41,7 @@ from ..flags.idle import idle_training_flags, warn_of_idle
 from ..flags.messages import name_flags_of_wrong_types, naming_flags
 from ..run_folder import CONFIG, LOGS, PREDICTOR, check_folder
 from ..train_help import HEADING, TrainingParser
-from ..training import FileData, earlier_files, file_contents, summary, write_results
+from ..training import FileData, file_contents, summary, without_inputs, write_results
 
 _TRAINER: dict[str, object] = {
     "max_steps": 1000,
@@ -185,11 +185,10 @@ def _train(arguments: list[str]) -> None:
 
 def _fit(cli: _Training) -> None:
     trainer, snapshots = cli.trainer, cli.snapshots
-    if trainer.is_global_zero:
-        check_folder(snapshots, cli.model.learn, cli.config.overwrite)
-    resume = None if cli.config.overwrite else snapshots.resume_path()
-    replaces = cli.config.overwrite and trainer.is_global_zero
-    earlier = earlier_files(cli.config, snapshots) if replaces else []
+    overwrite = cli.config.overwrite
+    own = check_folder(snapshots, cli.model.learn, overwrite) if trainer.is_global_zero else []
+    resume = None if overwrite else snapshots.resume_path()
+    earlier = without_inputs(own, cli.config) if overwrite else []
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)  # The tensors are too small for threads to pay.
     try:

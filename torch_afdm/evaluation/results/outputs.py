@@ -31,8 +31,7 @@ def check_replaceable(output: str | Path, kind: str) -> None:
     A figure or a table in LaTeX that the name spells out is replaced, whoever wrote it.
     """
     document, sheet, view = result_files(output)
-    content = _result_in(document)
-    check_own(document, bool(content))
+    content = _own_result(document)
     # The figures of reproduce have their tables, but share one JSON file.
     paper = document.with_name(PAPER)
     if not content and sheet.exists() and document.stem in (shared := _result_in(paper)):
@@ -40,18 +39,17 @@ def check_replaceable(output: str | Path, kind: str) -> None:
     _check_kind(document, content, kind)
     _check_sheet(sheet)
     if view != Path(output):
-        check_own(view, holds(view, figure_mark(content, MARK)))
+        _check_figure(view, content)
 
 
 def check_paper(document: Path, sheets: list[Path], figures: list[Path]) -> None:
     """Refuse files that are not those of an earlier run of ``reproduce``."""
-    content = _result_in(document)
-    check_own(document, bool(content))
+    content = _own_result(document)
     _check_kind(document, content, "reproduce")
     for sheet, figure in zip(sheets, figures, strict=True):
         _check_kind(own := sheet.with_suffix(".json"), _result_in(own), "reproduce")
         _check_sheet(sheet)
-        check_own(figure, holds(figure, figure_mark(content, MARK)))
+        _check_figure(figure, content)
 
 
 def _check_kind(path: Path, content: dict[str, object], kind: str) -> None:
@@ -72,6 +70,17 @@ def _check_kind(path: Path, content: dict[str, object], kind: str) -> None:
 def _check_sheet(path: Path) -> None:
     """Refuse to replace a table that is no result."""
     check_own(path, holds(path, ",format_version"))
+
+
+def _check_figure(path: Path, content: dict[str, object]) -> None:
+    """Refuse to replace a figure that was not written with this result."""
+    check_own(path, holds(path, figure_mark(content, MARK)))
+
+
+def _own_result(path: Path) -> dict[str, object]:
+    """Return the fields of the result that a JSON file holds, and refuse any other content."""
+    check_own(path, bool(content := _result_in(path)))
+    return content
 
 
 def _result_in(path: Path) -> dict[str, object]:

@@ -103,9 +103,8 @@ class Experiment:
                 identity = {**self.settings, **self.other_radio}
                 sweep = group.from_leader(lambda: open_sweep(sweep, output, identity, locks))
             amplifier = self.lineup.amplifier_table(min(self.max_blocks, 2000), self.seed)
-            stored = list(sweep.points)
             sweep = replace(sweep, amplifier=amplifier)
-            measured = set(map(self._level, stored))
+            measured = set(map(self._level, sweep.points))
             missing = [task for task in tasks if task.level_db not in measured]
             if (reused := len(tasks) - len(missing)) and group.leads:
                 text = f"reused {reused} of {len(tasks)} points from {sweep.path}"
@@ -114,11 +113,11 @@ class Experiment:
             saves = None if output is None or sweep.path is None else Saves(sweep.path, output)
 
             def save(is_last: bool) -> None:
-                if saves is not None and sweep.path is not None:
+                if saves is not None:
                     files = saves.writers(sweep, is_last)
                     group.from_leader(lambda: write_together(files))
 
-            sweep.points[:] = map(self._labelled, stored)
+            sweep.points[:] = [self._labelled(point) for point in sweep.points]
             kept = (target for target in sweep.targets if target.snr_db in measured)
             sweep.targets[:] = (target.for_radio(**self.radio) for target in kept)
             shown = Progress(self.kind, len(missing), self.max_blocks, progress and group.leads)
